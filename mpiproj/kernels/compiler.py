@@ -1,0 +1,118 @@
+"""The `jit` decorator, with a disk cache that many processes can share.
+
+numba's own cache keeps an unlocked index per function, so two writers can pair a signature with the wrong
+code, and it misses changes to a callee in another file. Here each entry is one file, renamed into place,
+whose name is a hash of all that the code depends on. Nothing is shared, so nothing needs a lock.
+"""
+
+import contextlib
+import functools
+import hashlib
+import os
+import pickle
+import sys
+import tempfile
+import uuid
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar
+
+import llvmlite
+import numba
+import numpy as np
+from numba.core import caching, compiler, registry, serialize
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_DIGEST = hashlib.sha256().digest_size
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first usable folder for compiled code, or None if every process has to compile for itself."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    for root in (os.environ.get("NUMBA_CACHE_DIR"), home):
+        if root and not root.startswith("~"):  # "~" stays when the user has no home
+            with contextlib.suppress(OSError):
+                folder = Path(root, "mpiproj").absolute()
+                folder.mkdir(parents=True, exist_ok=True)
+                if os.access(folder, os.W_OK) or any(folder.glob(f"{_sources()}-*")):
+                    return folder
+    with contextlib.suppress(OSError):
+        folder = Path(tempfile.gettempdir(), f"mpiproj-{os.getuid()}")
+        folder.mkdir(mode=0o700, exist_ok=True)
+        status = folder.lstat()
+        # Entries are code: in a public place, trust only a folder that nobody else can write to.
+        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+            return folder
+    return None
+
+
+def cpu() -> tuple[str, list[str]]:
+    """The CPU that kernels are compiled for, and its vector features."""
+    _, name, features = registry.cpu_target.target_context.codegen().magic_tuple()
+    wanted = ("sse4.2", "avx", "avx2", "fma", "avx512f", "neon", "sve")
+    return name, [feature for feature in wanted if f"+{feature}" in features.split(",")]
+
+
+@functools.cache
+def _sources() -> str:
+    versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    digest = hashlib.sha256(repr((versions, numba.config.BOUNDSCHECK, numba.config.OPT)).encode())
+    for path in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(path.read_bytes())
+    return digest.hexdigest()[:12]
+
+
+class _Cache(caching.NullCache):
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+
+    def _path(self, signature: Any, codegen: Any) -> Path | None:
+        folder = cache_folder()
+        key = hashlib.sha256(repr((str(signature), codegen.magic_tuple())).encode()).hexdigest()[:24]
+        return folder and folder / f"{_sources()}-{self._name}-{key}"
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        context.refresh()
+        path = self._path(signature, context.codegen())
+        try:
+            data = path.read_bytes() if path else b""
+        except OSError:
+            return None
+        if hashlib.sha256(data[_DIGEST:]).digest() != data[:_DIGEST]:
+            return None
+        return compiler.CompileResult._rebuild(context, *pickle.loads(data[_DIGEST:]))
+
+    def save_overload(self, signature: Any, result: Any) -> None:
+        path = self._path(signature, result.codegen)
+        if path is None or result.library.has_dynamic_globals:
+            return
+        data = serialize.dumps(result._reduce())
+        draft = path.with_name(f".{uuid.uuid4().hex}")
+        try:
+            draft.write_bytes(hashlib.sha256(data).digest() + data)
+            draft.replace(path)
+        except OSError:
+            with contextlib.suppress(OSError):
+                draft.unlink()
+
+
+def _decorator(**options: Any) -> Callable[[Function], Function]:
+    def decorate(function: Function) -> Function:
+        kernel = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, **options)
+        if not options.get("no_cpython_wrapper"):
+            kernel._cache = _Cache(function)
+        return kernel
+
+    return decorate
+
+
+jit = _decorator(nogil=True, _nrt=False)
+"""Compile on first use. The kernel releases the GIL and may not allocate, which spares it reference counts."""
+
+jit_allocating = _decorator(nogil=True)
+"""As `jit`, for a kernel that makes arrays."""
+
+inline = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True)
+"""A part of other kernels, which Python must not call."""

@@ -1,0 +1,81 @@
+"""From a threshold to the projected entries."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.kernels import lanes as ln
+from mpiproj.kernels.compiler import inline, jit
+from mpiproj.kernels.lanes import BLOCK, WIDTH
+
+
+@inline
+def rebuild_inline(
+    d: NDArray,
+    w: NDArray | None,
+    lower: NDArray | None,
+    upper: NDArray | None,
+    absolute: bool,
+    terms: NDArray,
+    out: NDArray,
+) -> None:
+    """`rebuild`, for kernels whose vectors are too short to pay for a call."""
+    for at in range(0, d.size, WIDTH):
+        entries, weights = ln.load(d, at, 0.0), ln.load(w, at, 1.0)
+        x = ln.magnitude(entries, absolute)
+        for k in range(terms.size):
+            x = ln.fma(-terms[k], weights, x)
+        x = ln.maximum(x, ln.load(lower, at, 0.0))
+        if upper is not None:
+            x = ln.minimum(x, ln.load(upper, at, 0.0))
+        if absolute:
+            x = ln.copysign(x, entries) + 0.0  # the sum turns -0 into 0
+        ln.store(out, at, x)
+
+
+@jit
+def rebuild(
+    d: NDArray,
+    w: NDArray | None,
+    lower: NDArray | None,
+    upper: NDArray | None,
+    absolute: bool,
+    terms: NDArray,
+    out: NDArray,
+) -> None:
+    """Write ``clip(d - tau * w, lower, upper)``, taking off tau's terms in turn. `out` may be d.
+
+    With `absolute`, the magnitudes are shrunk and the signs kept.
+    """
+    rebuild_inline(d, w, lower, upper, absolute, terms, out)
+
+
+@jit
+def count_nonzeros(v: NDArray) -> int:
+    """The number of entries that are not 0."""
+    count = 0
+    for at in range(0, v.size, BLOCK):
+        count += ln.count_bits(~(ln.load_block(v, at, 0.0) == 0.0))
+    return count
+
+
+@jit
+def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> None:
+    """Copy out the entries that are not 0, and their indices counted from `first`."""
+    size = 0
+    for at in range(0, v.size, BLOCK):
+        bits = ~(ln.load_block(v, at, 0.0) == 0.0)
+        while bits:
+            lane, bits = ln.pop_bit(bits)
+            indices[size], values[size] = first + at + lane, v[at + lane]
+            size += 1
+
+
+def nonzeros(v: NDArray, first: int) -> tuple[NDArray, NDArray]:
+    """The indices, counted from `first`, and the values of the entries that are not 0."""
+    if v.dtype.kind == "c":
+        places = np.flatnonzero(v)
+        return places + first, v[places]
+    count = count_nonzeros(v)
+    indices, values = np.empty(count, np.int64), np.empty(count, v.dtype)
+    copy_nonzeros(v, first, indices, values)
+    return indices, values
