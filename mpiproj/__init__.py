@@ -1,0 +1,55 @@
+"""Exact Euclidean projection onto a simplex, in one process or on many MPI ranks.
+
+The names in ``__all__``, here and in `mpiproj.lasso` and `mpiproj.interop`, are the public interface.
+Every other module is private.
+"""
+
+import importlib as _importlib
+import typing as _typing
+
+from mpiproj.errors import InputError
+from mpiproj.version import __version__
+
+__all__ = [
+    "METHODS",
+    "CappedSimplex",
+    "InputError",
+    "L1Ball",
+    "ParityPolytope",
+    "Simplex",
+    "SparseResult",
+    "__version__",
+    "load_result",
+    "project",
+    "project_file",
+    "project_sparse",
+    "threshold",
+]
+
+if _typing.TYPE_CHECKING:
+    from mpiproj.files import load_result, project_file
+    from mpiproj.methods import METHODS
+    from mpiproj.projection import project, project_sparse, threshold
+    from mpiproj.result import SparseResult
+    from mpiproj.sets import CappedSimplex, L1Ball, ParityPolytope, Simplex
+else:
+    # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
+    _HOMES = {
+        "files": ("load_result", "project_file"),
+        "methods": ("METHODS",),
+        "projection": ("project", "project_sparse", "threshold"),
+        "result": ("SparseResult",),
+        "sets": ("CappedSimplex", "L1Ball", "ParityPolytope", "Simplex"),
+    }
+
+    def __getattr__(name: str) -> object:
+        if name in ("interop", "lasso"):
+            return _importlib.import_module(f"mpiproj.{name}")
+        for home, names in _HOMES.items():
+            if name in names:
+                globals()[name] = getattr(_importlib.import_module(f"mpiproj.{home}"), name)
+                return globals()[name]
+        raise AttributeError(f"module 'mpiproj' has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return [*__all__, "interop", "lasso"]

@@ -1,0 +1,68 @@
+"""The methods: each finds the threshold of a `Problem`, in one process or on ranks."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from mpiproj.memory import demand
+from mpiproj.methods import condat, pivot, sort
+from mpiproj.methods.auto import auto
+from mpiproj.methods.problem import Problem, Threshold
+from mpiproj.methods.search import search
+from mpiproj.methods.sieve import Bracket
+from mpiproj.methods.values import TRY_AUTO, Values, is_borrowed, load
+from mpiproj.team import Team
+
+
+class Method(NamedTuple):
+    """A named method: its estimate of tau, and how many copies of the values it may hold beside them."""
+
+    estimate: Callable[[Values, float, Team], float]
+    copies: int
+
+
+NAMED = {
+    "sort-scan": Method(sort.sort_scan, 3),
+    "sort-partial-scan": Method(sort.sort_partial_scan, 3),
+    "pivot-random": Method(functools.partial(pivot.distributed, pivot.random_pivot), 1),
+    "pivot-median": Method(functools.partial(pivot.distributed, pivot.median_pivot), 1),
+    "michelot": Method(functools.partial(pivot.distributed, pivot.michelot), 1),
+    "condat": Method(condat.condat, 1),
+    "bucket": Method(functools.partial(pivot.distributed, pivot.bucket), 1),
+}
+
+METHODS = ("auto", *NAMED)
+
+
+def find_threshold(problem: Problem, method: str, team: Team) -> Threshold:
+    """Solve a problem by the method of this name. Collective."""
+    if method == "auto":
+        return auto(problem, team)
+    return search(problem, team, _estimate(problem, method, team))
+
+
+def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
+    """Run a named method, and turn its estimate into tight brackets for the finish to check against all of d."""
+    method, block = NAMED[name], problem.block
+    if block.size > 1 << 20:
+        copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.plain else 2)
+        length = max(block.length, block.size // team.size)
+        demand(8 * copies * length, team, f"method {name!r}", TRY_AUTO)
+    values = load(problem, team)
+    tau = method.estimate(values, problem.radius, team)
+    if not math.isfinite(tau):
+        return []
+    some = values.r[:: 1 + (block.size >> 14)]
+    active = some[some >= tau]
+    with np.errstate(all="ignore"):
+        mine = active.size, some.size, float(active.sum() / max(active.size, 1))
+    count, size, scale = team.combine(
+        mine, lambda a, b: (a[0] + b[0], a[1] + b[1], max(abs(a[2]), abs(b[2])))
+    )
+    slack = min(2.0**-36 * max(abs(tau), abs(scale)), 1e300) + 5e-324
+    tight = Bracket(tau - slack, tau + slack)
+    # When few are active, keep them all in the first round, which spares a sparse result another pass.
+    return [Bracket(tight.low, math.inf), tight] if count <= size >> 7 else [tight]

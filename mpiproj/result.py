@@ -1,0 +1,159 @@
+"""The sparse result, and the writing of a solved block, dense or sparse."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.blocks import Block
+from mpiproj.errors import out_of_range, require
+from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.sets.base import Solution
+from mpiproj.team import Team
+
+
+class SparseResult:
+    """The non-zero entries of a projection; under a communicator, those of this rank's piece.
+
+    `project_sparse` and `load_result` make it; its constructor is not public.
+
+    Attributes
+    ----------
+    indices : ndarray of int64
+        Ascending positions in the whole vector, counted from 0 in C order.
+    values : ndarray
+        The entries there. None is 0.
+    size : int
+        The length of the whole vector.
+    shape : tuple of int
+        The shape of the whole input.
+    tau : float
+        The threshold, rounded. Do not rebuild the result from it: with large entries that loses digits.
+
+    Examples
+    --------
+    >>> import mpiproj
+    >>> result = mpiproj.project_sparse([1.0, -1.0, 0.5])
+    >>> result.indices, result.values, result.tau
+    (array([0, 2]), array([0.75, 0.25]), 0.25)
+    """
+
+    __module__ = "mpiproj"
+
+    def __init__(
+        self,
+        indices: NDArray,
+        values: NDArray,
+        shape: tuple[int, ...],
+        tau: float,
+        offset: int = 0,
+        piece_shape: tuple[int, ...] | None = None,
+    ) -> None:
+        self.indices, self.values, self.shape, self.tau = indices, values, shape, tau
+        self.size = int(np.prod(shape, dtype=np.int64))
+        self._offset, self._piece_shape = offset, shape if piece_shape is None else piece_shape
+
+    def __repr__(self) -> str:
+        return f"<SparseResult: {self.values.size} non-zeros of {self.values.dtype}, shape {self.shape}, tau {self.tau}>"
+
+    def to_dense(self) -> NDArray:
+        """Make an array of the result; under a communicator, of this rank's piece.
+
+        Returns
+        -------
+        ndarray
+            Shaped like the input, or like this rank's block of it.
+
+        Examples
+        --------
+        >>> import mpiproj
+        >>> mpiproj.project_sparse([1.0, -1.0, 0.5]).to_dense()
+        array([0.75, 0.  , 0.25])
+        """
+        dense = np.zeros(self._piece_shape, self.values.dtype)
+        dense.reshape(-1)[self.indices - self._offset] = self.values
+        return dense
+
+    def to_scipy(self) -> Any:
+        """Make a SciPy sparse array of the whole shape; under a communicator it holds this rank's entries.
+
+        Returns
+        -------
+        scipy.sparse.coo_array
+
+        Examples
+        --------
+        >>> import mpiproj
+        >>> mpiproj.project_sparse([[1.0, -1.0], [0.5, 0.0]]).to_scipy().nnz
+        2
+        """
+        shape = self.shape or (1,)
+        sparse = require("scipy.sparse", "to_scipy()")
+        return sparse.coo_array((self.values.copy(), np.unravel_index(self.indices, shape)), shape=shape)
+
+
+class Summary(dict[str, Any]):
+    """What a job did: a dict whose keys are also attributes."""
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in self:
+            raise AttributeError(name)
+        return self[name]
+
+
+def dense_chunk(block: Block, solution: Solution, start: int, stop: int) -> NDArray:
+    """A range of the result."""
+    chunk = block.read(start, stop)
+    solution.rebuild(chunk, start, v := np.empty_like(chunk.d))
+    return v
+
+
+def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
+    """Where the result might overflow, try it before anything is written. Collective."""
+
+    def finite(start: int, stop: int, thread: int) -> bool:
+        return bool(np.isfinite(dense_chunk(block, solution, start, stop)).all())
+
+    if solution.may_overflow and not team.combine(all(block.sweep(team, finite)), min):
+        raise out_of_range()
+
+
+def from_support(block: Block, solution: Solution) -> tuple[NDArray, NDArray] | None:
+    """The non-zeros' global indices and values, if the search kept all that can be non-zero."""
+    if solution.support is None:
+        return None
+    places, chunk = solution.support
+    solution.rebuild(chunk.frozen(), 0, v := np.empty_like(chunk.d))
+    which, values = nonzeros(v, 0)
+    order = np.argsort(places[which], kind="stable")
+    return places[which[order]] + block.offset, values[order]
+
+
+def sparse_chunk(block: Block, solution: Solution, start: int, stop: int) -> tuple[NDArray, NDArray]:
+    """The global indices and values of the non-zeros in a range of the result."""
+    return nonzeros(dense_chunk(block, solution, start, stop), block.offset + start)
+
+
+def sparse_piece(block: Block, solution: Solution, team: Team) -> tuple[NDArray, NDArray]:
+    """The global indices and values of this rank's non-zeros. Collective."""
+    if piece := from_support(block, solution):
+        return piece
+    block = block.through(lambda chunk, start: chunk)  # short chunks, so that each stays in the cache
+    parts = block.sweep(team, lambda start, stop, thread: sparse_chunk(block, solution, start, stop))
+    indices, values = map(np.concatenate, zip(sparse_chunk(block, solution, 0, 0), *parts, strict=True))
+    return indices, values
+
+
+def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
+    """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
+    piece, dtype = from_support(block, solution), block.read(0, 0).d.dtype
+    v = out if out is not None else (np.zeros if piece else np.empty)(block.length, dtype)
+    if not piece:
+        block.sweep(
+            team, lambda start, stop, _: solution.rebuild(block.read(start, stop), start, v[start:stop])
+        )
+        return v
+    if out is not None:
+        block.sweep(team, lambda start, stop, _: v[start:stop].fill(0))
+    v[piece[0] - block.offset] = piece[1]
+    return v

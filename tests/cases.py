@@ -1,0 +1,61 @@
+"""Seeded inputs and sets, from the ordinary to the cruel."""
+
+import dataclasses
+
+import numpy as np
+
+from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex
+
+INPUTS = {
+    "normal": lambda rng, n, w: rng.standard_normal(n),
+    "ascending": lambda rng, n, w: np.linspace(0, 1, n),
+    "descending": lambda rng, n, w: np.linspace(1, -1, n),
+    "equal": lambda rng, n, w: np.full(n, 0.1),
+    "tied": lambda rng, n, w: rng.integers(-2, 3, n) / 2,
+    "offset": lambda rng, n, w: 1e9 + rng.random(n),
+    "along weights": lambda rng, n, w: 1e6 * w + 1e-3 * rng.standard_normal(n),
+}
+
+CRUEL_INPUTS = {
+    "huge": lambda rng, n, w: 1e17 * w * rng.choice([1, 1 + 2**-52], n),
+    "huge negative": lambda rng, n, w: -1e30 * w,
+    "mostly zero": lambda rng, n, w: rng.random(n) * (rng.random(n) < 0.1),
+    "feasible": lambda rng, n, w: rng.dirichlet(np.ones(n)),
+    "softmax": lambda rng, n, w: (p := np.exp(30 * rng.standard_normal(n))) / p.sum(),
+    "heavy tails": lambda rng, n, w: rng.standard_cauchy(n),
+    "outlier": lambda rng, n, w: np.where(np.arange(n) == rng.integers(n), 1e12, rng.random(n)),
+    "every scale": lambda rng, n, w: rng.choice([-1, 1], n) * 10 ** rng.uniform(-30, 30, n),
+    "near the cube": lambda rng, n, w: rng.integers(0, 2, n) + rng.standard_normal(n) / n,
+}
+
+SETS = {
+    "simplex": lambda radius, w: Simplex(radius),
+    "ball": lambda radius, w: L1Ball(radius),
+    "weighted simplex": lambda radius, w: Simplex(radius, weights=w),
+    "weighted ball": lambda radius, w: L1Ball(radius, weights=w),
+    "parity": lambda radius, w: ParityPolytope(),
+    "centered parity": lambda radius, w: ParityPolytope(centered=True),
+}
+
+CAPPED_SETS = {
+    "capped": lambda radius, w: CappedSimplex(radius, upper=1.7 * radius / w.size),
+    "knapsack": lambda radius, w: CappedSimplex(
+        radius, upper=3 * radius / w.size / w, lower=-radius * w[::-1], weights=w
+    ),
+    "hyperplane": lambda radius, w: CappedSimplex(radius, upper=np.inf, lower=-np.inf, weights=w),
+}
+
+
+def case(input_name, set_name, n, radius, dtype=np.float64, seed=0, wild_weights=False):
+    rng = np.random.default_rng(seed)
+    w = 10 ** rng.uniform(-8, 8, n) if wild_weights else rng.uniform(0.1, 2, n)
+    d = (INPUTS | CRUEL_INPUTS)[input_name](rng, n, w)
+    if "parity" in set_name and input_name in ("normal", "ascending"):
+        d = d + np.copysign(1, d)  # far enough from the middle for the simplex step to be needed
+    return np.clip(d, -1e38, 1e38).astype(dtype), (SETS | CAPPED_SETS)[set_name](radius, w)
+
+
+def piece_of(onto, which):
+    """The set with its weights and bounds cut to a block."""
+    names = [name for name in ("weights", "lower", "upper") if np.ndim(getattr(onto, name, None))]
+    return dataclasses.replace(onto, **{name: getattr(onto, name)[which] for name in names})

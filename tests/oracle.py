@@ -1,0 +1,140 @@
+"""Exact projections in fractions, which share nothing with the package, and the accuracy that it promises."""
+
+import itertools
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from mpiproj import CappedSimplex, L1Ball, ParityPolytope
+
+
+def fractions(values):
+    return [Fraction(x) if math.isfinite(x) else x for x in np.ravel(values).astype(float).tolist()]
+
+
+def _column(values, default, n):
+    return fractions(np.broadcast_to(np.ravel(default if values is None else values), n))
+
+
+def knapsack(d, w, lower, upper, radius):
+    """clip(d - tau * w) with the weighted sum at the radius, and tau: bisection over the kinks."""
+    entries = list(zip(d, w, lower, upper, strict=True))
+
+    def point(t):
+        return [low if x == -math.inf else min(max(x - t * wi, low), up) for x, wi, low, up in entries]
+
+    def total(t):
+        return sum(wi * v for wi, v in zip(w, point(t), strict=True) if wi)
+
+    live = [entry for entry in entries if entry[1] and entry[0] != -math.inf]
+    kinks = sorted({(x - b) / wi for x, wi, *bounds in live for b in bounds if abs(b) != math.inf}) or [0]
+    kinks = [kinks[0] - 1, *kinks, kinks[-1] + 1]
+    first, last = 0, len(kinks) - 1
+    while last - first > 1:
+        middle = (first + last) // 2
+        first, last = (middle, last) if total(kinks[middle]) > radius else (first, middle)
+    a, b = Fraction(kinks[first]), Fraction(kinks[last])
+    at_a, at_b = total(a), total(b)
+    tau = a if at_a == at_b else a + (at_a - radius) * (b - a) / (at_a - at_b)
+    return point(tau), tau
+
+
+def simplex(d, w, radius):
+    return knapsack(d, w, [0] * len(d), [math.inf] * len(d), radius)
+
+
+def parity(d):
+    """The projection in [0, 1]^n: the clipped point, or a point of the one facet that it violates."""
+    clipped = [min(max(x, 0), 1) for x in d]
+    top = [x >= Fraction(1, 2) for x in d]
+    if sum(top) % 2 == 0:
+        nearest = min(
+            range(len(d)), key=lambda i: math.inf if d[i] == -math.inf else abs(d[i] - Fraction(1, 2))
+        )
+        top[nearest] = not top[nearest]
+    if sum(1 - x if t else x for x, t in zip(clipped, top, strict=True)) >= 1:
+        return clipped, Fraction(0)
+    depths, tau = simplex([1 - x if t else x for x, t in zip(d, top, strict=True)], [1] * len(d), 1)
+    return [1 - u if t else u for u, t in zip(depths, top, strict=True)], tau
+
+
+def is_parity_projection(d, v):
+    """The definition itself, on every vertex: v is in the hull, and d - v makes no acute angle with it."""
+    corners = list(itertools.product((0, 1), repeat=len(d)))
+    inside = all(0 <= x <= 1 for x in v) and all(
+        sum(abs(x - c) for x, c in zip(v, corner, strict=True)) >= 1 for corner in corners if sum(corner) % 2
+    )
+    return inside and all(
+        sum((a - x) * (c - x) for a, x, c in zip(d, v, corner, strict=True)) <= 0
+        for corner in corners
+        if sum(corner) % 2 == 0
+    )
+
+
+def exact(d, onto):
+    """The projection and tau, as fractions."""
+    d = fractions(d)
+    if isinstance(onto, ParityPolytope):
+        half = Fraction(int(onto.centered), 2)
+        v, tau = parity([x + half for x in d])
+        return [x - half for x in v], tau
+    w, radius = _column(onto.weights, 1, len(d)), Fraction(float(onto.radius))
+    if isinstance(onto, CappedSimplex):
+        return knapsack(d, w, _column(onto.lower, 0, len(d)), _column(onto.upper, 0, len(d)), radius)
+    if not isinstance(onto, L1Ball):
+        return simplex(d, w, radius)
+    if sum(wi * abs(x) for wi, x in zip(w, d, strict=True)) <= radius:
+        return d, Fraction(0)
+    v, tau = simplex([abs(x) for x in d], w, radius)
+    return [u if x >= 0 else -u for u, x in zip(v, d, strict=True)], tau
+
+
+def assert_accurate(v, d, onto, wanted=None):
+    """The promised accuracy. An entry of weight 0 is outside that measure, and must be right too."""
+    wanted = exact(d, onto)[0] if wanted is None else wanted
+    w = _column(getattr(onto, "weights", None), 1, len(wanted))
+    rows = list(zip(w, fractions(v), wanted, strict=True))
+    rtol = Fraction(1e-6 if v.dtype == np.float32 else 1e-13)
+    size = max(sum(wi * abs(x) for wi, _, x in rows), int(isinstance(onto, ParityPolytope)))
+    error = sum(wi * abs(got - x) for wi, got, x in rows)
+    subnormal = sum(w) * Fraction(float(np.finfo(v.dtype).tiny))
+    assert error <= rtol * size + subnormal, f"off by {float(error / (size or 1)):.3g}"
+    assert all(abs(got - x) <= rtol * abs(x) for wi, got, x in rows if not wi)
+
+
+def exact_long(d, radius):
+    """The unweighted simplex projection of a long vector, exact up to the last two roundings of each entry."""
+    d = np.ravel(d).astype(np.float64)
+    descending = -np.sort(-d[d >= d.max() - radius])
+
+    def pivot(count):
+        entries, total = descending[:count].tolist(), Fraction(0)
+        while rest := math.fsum(entries):
+            total += Fraction(rest)
+            entries.append(-rest)
+        return (total - Fraction(radius)) / count
+
+    count = int(
+        np.count_nonzero(
+            np.cumsum(descending - descending[0]) - radius
+            < (descending - descending[0]) * np.arange(1, descending.size + 1)
+        )
+    )
+    tau = pivot(max(count, 1))
+    while True:  # Michelot's passes, exactly, from a lower bound that is very near
+        head = float(tau)
+        v = np.maximum((d - head) - float(tau - Fraction(head)), 0)
+        if (new := pivot(int(np.count_nonzero(v)))) == tau:
+            return v
+        tau = new
+
+
+def assert_accurate_long(v, d, radius, ball=False):
+    magnitudes = np.abs(np.ravel(d).astype(np.float64))
+    if ball and math.fsum(magnitudes.tolist()) <= radius:
+        wanted = np.ravel(d)
+    else:
+        wanted = np.copysign(exact_long(magnitudes, radius), np.ravel(d)) if ball else exact_long(d, radius)
+    error = np.abs(np.ravel(v) - wanted).sum() / radius
+    assert error <= (1e-6 if v.dtype == np.float32 else 1e-13), f"off by {error:.3g}"
