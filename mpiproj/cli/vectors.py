@@ -1,0 +1,141 @@
+"""The commands project, verify and generate."""
+
+import argparse
+from typing import Any
+
+from mpiproj.cli.parser import add_command, add_force, whole
+from mpiproj.cli.report import counted, report
+from mpiproj.cli.watch import Console
+from mpiproj.errors import InputError
+from mpiproj.files import project_file
+from mpiproj.generate import DISTRIBUTIONS, generate
+from mpiproj.methods import METHODS
+from mpiproj.sets import CappedSimplex, ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.storage.stored import Address
+from mpiproj.team import Team
+from mpiproj.verify import verify
+
+_SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "simplex": (Simplex, ("radius", "weights")),
+    "l1-ball": (L1Ball, ("radius", "weights")),
+    "parity": (ParityPolytope, ()),
+    "centered-parity": (lambda: ParityPolytope(centered=True), ()),
+    "capped-simplex": (CappedSimplex, ("radius", "weights", "upper", "lower")),
+}
+
+
+def add_commands(commands: Any) -> None:
+    parser = add_command(
+        commands,
+        "project",
+        _project,
+        "project a vector in a file, and write the result",
+        "  mpirun -n 4 mpiproj project d.h5 v.h5\n"
+        "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100 --weights /area",
+    )
+    add = parser.add_argument
+    add("source", metavar="IN", help="an HDF5 (also netCDF-4, MATLAB 7.3) or .npy file")
+    add("target", metavar="OUT", help="the HDF5 result file")
+    add("--dataset", metavar="PATH", help="the dataset of IN (default: the only numeric one, or else d)")
+    add(
+        "--onto",
+        choices=_SETS,
+        default="simplex",
+        metavar="SET",
+        help=f"{', '.join(_SETS)} (default: simplex)",
+    )
+    add("--radius", type=float, metavar="B", help="the radius (default: 1)")
+    add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
+    add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")
+    add("--upper", metavar="U", help="for capped-simplex: a number or a dataset of IN")
+    add("--lower", metavar="L", help="for capped-simplex: a number or a dataset of IN (default: 0)")
+    add(
+        "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"
+    )
+    add("--threads", type=whole(1), default=1, metavar="T", help="threads on each rank (default: 1)")
+    add("--dense", action="store_true", help="write every entry as v, not indices and values")
+    add_force(parser)
+
+    examples = "  mpiproj verify d.h5 v.h5"
+    parser = add_command(
+        commands, "verify", _verify, "check a result against the optimality conditions", examples
+    )
+    parser.add_argument("source", metavar="IN", help="the input of the projection")
+    parser.add_argument("target", metavar="OUT", help="its result file")
+
+    examples = "  mpiproj generate d.h5 -n 1e8 --distribution normal"
+    parser = add_command(
+        commands, "generate", _generate, "write a seeded test vector as the dataset d", examples
+    )
+    add = parser.add_argument
+    add("target", metavar="OUT", help="the HDF5 file to write")
+    add("-n", "--size", type=whole(1), required=True, metavar="N", help="the number of entries, such as 1e8")
+    names = ", ".join(DISTRIBUTIONS)
+    add(
+        "--distribution",
+        choices=DISTRIBUTIONS,
+        default="uniform",
+        metavar="D",
+        help=f"{names} (default: uniform)",
+    )
+    add("--dtype", choices=("float64", "float32"), default="float64", help="(default: float64)")
+    add("--seed", type=whole(0), default=0, metavar="S", help="(default: 0)")
+    add_force(parser)
+
+
+def _bound(text: str | None, source: str) -> float | Address | None:
+    try:
+        return None if text is None else float(text)
+    except ValueError:
+        return Address(source, text)
+
+
+def _set(options: argparse.Namespace) -> ConvexSet:
+    make, takes = _SETS[options.onto]
+    weighted = options.weights is not None or options.weights_file is not None
+    given = {
+        "radius": options.radius,
+        "weights": Address(options.weights_file or options.source, options.weights) if weighted else None,
+        "upper": _bound(options.upper, options.source),
+        "lower": _bound(options.lower, options.source),
+    }
+    given = {name: value for name, value in given.items() if value is not None}
+    for name in given:
+        if name not in takes:
+            takers = " or ".join(onto for onto, (_, names) in _SETS.items() if name in names)
+            raise InputError(f"--{name} does not apply to {options.onto}; it needs --onto {takers}")
+    if "upper" in takes and "upper" not in given:
+        raise InputError(f"--onto {options.onto} needs --upper: a number or a dataset of IN")
+    return make(**given)
+
+
+def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
+    settings = {name: getattr(options, name) for name in ("dataset", "method", "threads", "dense", "force")}
+    done = project_file(options.source, options.target, _set(options), comm=team, **settings)
+    radius = "" if "parity" in done.set else f", radius {done.radius:g}"
+    text = (
+        f"{options.target}: {done.nonzeros:,} of {counted(done.size, 'entry', 'entries')} non-zero, "
+        f"tau {done.tau:.10g} ({done.set}{radius})\n"
+        f"{done.method} on {counted(done.ranks, 'rank')}: {counted(done.passes, 'pass', 'passes')}, "
+        f"{counted(done.gathered, 'entry', 'entries')} gathered, {done.seconds:.2f} s"
+    )
+    report(done, text, options, console)
+    return 0
+
+
+def _verify(options: argparse.Namespace, team: Team, console: Console) -> int:
+    done = verify(options.source, options.target, team)
+    if done.ok or options.json:
+        report(done, f"{options.target}: verified as the projection of {options.source}", options, console)
+    if not done.ok:
+        console.say(f"error: {options.target} is not the projection of {options.source}: {done.problem}")
+    return 0 if done.ok else 1
+
+
+def _generate(options: argparse.Namespace, team: Team, console: Console) -> int:
+    done = generate(
+        options.target, options.size, options.distribution, options.dtype, options.seed, options.force, team
+    )
+    text = f"{options.target}: {done.size:,} {done.distribution} {done.dtype} entries in /d, seed {done.seed}"
+    report(done, text, options, console)
+    return 0

@@ -1,0 +1,114 @@
+"""The job's side of the terminal or log: messages, progress and signals."""
+
+import contextlib
+import os
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from mpiproj.watch import Watch
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
+_GRACE = 3.0
+"""Seconds that the ranks get to stop together, before each ends itself."""
+
+
+def _on_terminal() -> bool:
+    """Whether stderr ends at a terminal. A launcher gives its ranks pipes, so ask where its own goes."""
+    process, found = os.getppid(), sys.stderr.isatty()
+    with contextlib.suppress(OSError):
+        while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+            found = os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    return found
+
+
+class Console(Watch):
+    """Speaks on one rank only, so that each message appears once."""
+
+    def __init__(self, speaks: bool) -> None:
+        super().__init__()
+        self.speaks, self.quiet, self.in_step = speaks, False, False
+        self._began = self._last_line = time.monotonic()
+        self._terminal = _on_terminal()
+        self._bar: Any = None
+
+    def say(self, message: str) -> None:
+        """Write a message to stderr."""
+        if self.speaks:
+            print(f"mpiproj: {message}", file=sys.stderr, flush=True)
+
+    def show(self, text: str) -> None:
+        """Write a result to stdout."""
+        self.close()
+        if self.speaks:
+            print(text.encode(errors="backslashreplace").decode(), flush=True)
+
+    def let_the_speaker_finish(self) -> None:
+        """A launcher kills all ranks when one fails. Until MPI holds them in step, give rank 0 time to speak."""
+        if not (self.speaks or self.in_step):
+            time.sleep(_GRACE)
+
+    def advance(self, label: str, done: float, total: float) -> None:
+        now = time.monotonic()
+        wait = float(os.environ.get("MPIPROJ_PROGRESS_SECONDS") or (2 if self._terminal else 30))
+        if self.quiet or not self.speaks or now - self._last_line < wait:
+            return
+        if not self._terminal:
+            self._last_line = now
+            self.say(f"{label}: {done / total:.0%} after {now - self._began:.0f} s")
+            return
+        if self._bar is None or (self._bar.desc, self._bar.total) != (label, total):
+            from tqdm import tqdm
+
+            self.close()
+            shape = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
+            self._bar = tqdm(desc=label, total=total, initial=done, leave=False, bar_format=shape, ncols=79)
+        self._bar.update(done - self._bar.n)
+
+    def close(self) -> None:
+        """Take the progress bar away."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
+
+    @contextlib.contextmanager
+    def catching_signals(self) -> Iterator[None]:
+        """Turn a signal into an error that the ranks share at their next meeting.
+
+        A thread hears the signal, as Python runs no handler while the main thread is inside MPI or a kernel.
+        """
+        reader, writer = os.pipe()
+        os.set_blocking(writer, False)
+        done = threading.Event()
+        caught = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
+        handlers = {number: signal.signal(number, lambda *_: None) for number in caught}
+        before = signal.set_wakeup_fd(writer)
+        threading.Thread(target=self._await_signal, args=(reader, done), daemon=True).start()
+        try:
+            yield
+        finally:
+            done.set()
+            signal.set_wakeup_fd(before)
+            os.close(writer)
+            for number, handler in handlers.items():
+                signal.signal(number, signal.SIG_IGN if self.stop_reason else handler)
+
+    def _await_signal(self, reader: int, done: threading.Event) -> None:
+        with open(reader, "rb", buffering=0) as pipe:
+            while (byte := pipe.read(1)) and byte[0] not in _SIGNALS:
+                pass
+            if not byte:
+                return
+            self.stop_reason = f"stopped by {signal.Signals(byte[0]).name}"
+            self.discard_drafts()  # now, as a launcher may follow up with SIGKILL
+            if not done.wait(_GRACE + (not self.speaks)):
+                self.speaks = True
+                self.say(f"error: {self.stop_reason}; {self.stakes}")
+                self.discard_drafts()
+                os._exit(1)

@@ -1,0 +1,210 @@
+"""The public functions for vectors in files."""
+
+import contextlib
+import math
+import os
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.blocks import BUFFERED_STEP, Block, place, share
+from mpiproj.errors import InputError
+from mpiproj.inputs import Inputs, file_name, open_inputs
+from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.projection import UNIT_SIMPLEX, check_call, solve
+from mpiproj.result import SparseResult, Summary, dense_chunk, from_support, sparse_chunk
+from mpiproj.sets import ConvexSet, arguments
+from mpiproj.sets.base import Solution
+from mpiproj.storage.output import Output
+from mpiproj.storage.results import ResultFile, header
+from mpiproj.team import Team, team_for
+
+_HELD_BYTES = 1 << 25
+"""So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""
+
+
+def project_file(
+    source: str | os.PathLike,
+    target: str | os.PathLike,
+    onto: ConvexSet = UNIT_SIMPLEX,
+    *,
+    dataset: str | None = None,
+    method: str = "auto",
+    comm: Any = None,
+    threads: int = 1,
+    dense: bool = False,
+    force: bool = False,
+) -> Summary:
+    """Project a vector in a file, of any size, and write a result file.
+
+    Each rank streams its own part of the input and writes its own piece of the result. The result appears
+    whole or not at all.
+
+    Parameters
+    ----------
+    source : path
+        An HDF5 or .npy file. netCDF-4 and MATLAB 7.3 files are HDF5.
+    target : path
+        The result file. An earlier result is replaced; an input never is.
+    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+        Its weights and bounds are whole-length on every rank: arrays, or h5py datasets, which are streamed.
+    dataset : str, optional
+        By default the file's only numeric dataset, or else "d".
+    method, comm, threads
+        As for `project`.
+    dense : bool, default False
+        Write every entry, as the dataset "v", not "indices" and "values".
+    force : bool, default False
+        Replace a `target` that is not a result of mpiproj.
+
+    Returns
+    -------
+    dict
+        The keys of ``mpiproj project --json``, also as attributes: size, nonzeros, tau, set, radius,
+        dataset, method, ranks, threads, gathered, passes and seconds.
+
+    Raises
+    ------
+    InputError
+        For bad or unreadable input, or a refused target; on every rank.
+    OSError
+        If writing fails; on every rank.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mpiproj
+    >>> np.save("d.npy", [1.0, -1.0, 0.5])
+    >>> summary = mpiproj.project_file("d.npy", "v.h5")
+    >>> summary.nonzeros, summary["tau"]
+    (2, 0.25)
+    """
+    began = time.perf_counter()
+    with contextlib.ExitStack() as stack, team_for(comm).together() as team:
+        check_call(onto, method, threads, team)
+        source, target = file_name(source, "source"), file_name(target, "target")
+        facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
+        inputs = open_inputs(source, dataset, onto._rules, onto._parameters(), team, stack, facts)
+        block = inputs.block
+        output = Output(
+            target, inputs.files, force, team, block.size * block.read(0, 0).d.itemsize * bool(dense)
+        )
+
+        solution = solve(block, onto, inputs.radius, method, team)  # read, filter, gather, solve, broadcast
+        costs = {"gathered": team.gathered, "passes": team.passes}
+        nonzeros = _write(output, inputs, solution, method, dense, team)
+
+        facts = {"set": onto._name, "radius": inputs.radius, "dataset": inputs.dataset, "method": method}
+        costs |= {"ranks": team.size, "threads": team.threads}
+        seconds = time.perf_counter() - began
+        return team.broadcast(
+            Summary(size=block.size, nonzeros=nonzeros, tau=solution.tau, **facts, **costs, seconds=seconds)
+        )
+
+
+def _write(output: Output, inputs: Inputs, solution: Solution, method: str, dense: bool, team: Team) -> int:
+    """Write this rank's piece of the result file, and return the number of non-zeros in all."""
+    block = inputs.block
+    dtype = block.read(0, 0).d.dtype
+    attributes = header(inputs.shape, solution.tau, inputs.rules.name, inputs.radius, inputs.dataset, method)
+    datasets = {name: (inputs.shape, np.dtype(np.float64)) for name in inputs.copies}
+    if dense:
+        datasets["v"] = inputs.shape, dtype
+    else:
+        sparse = _SparsePiece(block, solution, team)
+        datasets |= {"indices": ((sparse.total,), np.dtype(np.int64)), "values": ((sparse.total,), dtype)}
+    with output.create(attributes | inputs.attributes, datasets) as piece:
+        edges = block.offset, block.offset + block.length
+        for name, column in inputs.copies.items():
+            copy = piece(name, *edges)
+            for start in range(*edges, BUFFERED_STEP):
+                copy(start, column.read(start, min(start + BUFFERED_STEP, edges[1])))
+        return _write_dense(piece("v", *edges), block, solution, team) if dense else sparse.write(piece)
+
+
+def _write_dense(write: Callable[[int, NDArray], None], block: Block, solution: Solution, team: Team) -> int:
+    def work(start: int, stop: int, thread: int) -> int:
+        write(block.offset + start, v := dense_chunk(block, solution, start, stop))
+        return int(np.count_nonzero(v)) if v.dtype.kind == "c" else count_nonzeros(v)
+
+    return team.combine(sum(block.sweep(team, work, "write")))
+
+
+class _SparsePiece:
+    """A rank's non-zeros, which have to be counted before any rank knows where to write."""
+
+    def __init__(self, block: Block, solution: Solution, team: Team) -> None:
+        self.block, self.solution, self.team = block, solution, team
+        whole = from_support(block, solution)
+        self.held = {0: whole} if whole else {}
+        self.room = _HELD_BYTES
+        self.counts = {0: whole[0].size} if whole else dict(block.sweep(team, self._count, "count"))
+        self.first, self.total = place(sum(self.counts.values()), team)
+        self.all_held = team.combine(all(start in self.held for start in self.counts), min)
+
+    def _count(self, start: int, stop: int, thread: int) -> tuple[int, int]:
+        indices, values = sparse_chunk(self.block, self.solution, start, stop)
+        if indices.nbytes + values.nbytes <= self.room:
+            self.room -= indices.nbytes + values.nbytes
+            self.held[start] = indices, values
+        return start, indices.size
+
+    def write(self, piece: Callable) -> int:
+        edges = np.cumsum([self.first, *self.counts.values()]).tolist()
+        positions = dict(zip(self.counts, edges, strict=False))
+        writers = [piece(name, edges[0], edges[-1]) for name in ("indices", "values")]
+
+        def work(start: int, stop: int = 0, thread: int = 0) -> None:
+            arrays = self.held.get(start) or sparse_chunk(self.block, self.solution, start, stop)
+            if arrays[0].size != self.counts[start]:
+                raise InputError("the input changed while it was being read; run again when it is complete")
+            for write, array in zip(writers, arrays, strict=True):
+                write(positions[start], array)
+
+        if self.all_held:
+            for start in self.counts:
+                work(start)
+        else:
+            self.block.sweep(self.team, work, "write")
+        return self.total
+
+
+def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
+    """Read a result file, sparse or dense.
+
+    Parameters
+    ----------
+    path : path
+        A file written by `project_file`, ``mpiproj project`` or ``mpiproj lasso``.
+    comm : mpi4py.MPI.Comm, optional
+        Makes the call collective. Of n entries, rank r of k gets those from ``n * r // k`` up to
+        ``n * (r + 1) // k``.
+
+    Returns
+    -------
+    SparseResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mpiproj
+    >>> np.save("d.npy", [1.0, -1.0, 0.5])
+    >>> _ = mpiproj.project_file("d.npy", "v.h5")
+    >>> mpiproj.load_result("v.h5").to_dense()
+    array([0.75, 0.  , 0.25])
+    """
+    with contextlib.ExitStack() as stack, team_for(comm).together() as team:
+        file = ResultFile(file_name(path, "path"), stack)
+        arguments.agree(team, 0, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
+        start, stop = share(file.size, team.rank, team.size)
+        parts = max(1, math.ceil((file.values.size + 1) / (team.size << 22)))
+        ranges = (share(stop - start, k, parts) for k in range(parts))
+        indices, values = map(
+            np.concatenate, zip(*(file.entries(start + a, start + b) for a, b in ranges), strict=True)
+        )
+        return SparseResult(
+            indices, values, file.shape, file.tau, start, None if team.size == 1 else (stop - start,)
+        )

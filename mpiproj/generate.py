@@ -1,0 +1,91 @@
+"""Seeded test vectors, the same on any number of ranks."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpiproj.blocks import LAP, share
+from mpiproj.result import Summary
+from mpiproj.storage.output import Output
+from mpiproj.team import team_for
+from mpiproj.version import __version__
+
+_PIECE = 1 << 18
+"""Each piece has a random stream of its own."""
+
+Draw = Callable[[np.random.Generator, range, int], NDArray]
+
+
+def _ramp(places: range, size: int) -> NDArray:
+    return np.arange(places.start, places.stop) / max(size - 1, 1)
+
+
+def _with_outlier(random: np.random.Generator, places: range, size: int) -> NDArray:
+    d = random.standard_normal(len(places))
+    if size // 3 in places:
+        d[size // 3 - places.start] = 1e9
+    return d
+
+
+DISTRIBUTIONS: dict[str, Draw] = {
+    "uniform": lambda random, places, size: random.random(len(places)),
+    "normal": lambda random, places, size: random.standard_normal(len(places)),
+    "narrow-normal": lambda random, places, size: 1e-3**0.5 * random.standard_normal(len(places)),
+    "ascending": lambda random, places, size: _ramp(places, size),
+    "descending": lambda random, places, size: 1 - _ramp(places, size),
+    "equal": lambda random, places, size: np.full(len(places), 0.1),
+    "counts": lambda random, places, size: random.poisson(3.0, len(places)),
+    "mostly-zero": lambda random, places, size: np.maximum(100 * random.random(len(places)) - 99, 0),
+    "cauchy": lambda random, places, size: random.standard_cauchy(len(places)),
+    "lognormal": lambda random, places, size: random.lognormal(0, 2, len(places)),
+    "offset": lambda random, places, size: 1e9 + random.random(len(places)),
+    "outlier": _with_outlier,
+}
+
+
+def _piece(distribution: str, number: int, size: int, seed: int) -> NDArray:
+    places = range(number * _PIECE, min((number + 1) * _PIECE, size))
+    return DISTRIBUTIONS[distribution](np.random.default_rng([seed, number]), places, size)
+
+
+def draw(
+    distribution: str,
+    size: int,
+    seed: int = 0,
+    dtype: DTypeLike = np.float64,
+    part: tuple[int, int] | None = None,
+) -> NDArray:
+    """A generated vector in memory, or the range `part` of it."""
+    start, stop = part or (0, size)
+    d = np.empty(stop - start, dtype)
+    for number in range(start // _PIECE, -(-stop // _PIECE)):
+        first = max(start, number * _PIECE)
+        entries = _piece(distribution, number, size, seed)[first - number * _PIECE :][: stop - first]
+        d[first - start :][: entries.size] = entries
+    return d
+
+
+def generate(
+    target: str, size: int, distribution: str, dtype: str, seed: int, force: bool, comm: Any
+) -> Summary:
+    """Write a generated vector as the dataset "d". Collective."""
+    began, kind = time.perf_counter(), np.dtype(dtype)
+    facts = {"distribution": distribution, "seed": seed}
+    with team_for(comm).together() as team:
+        output = Output(target, [], force, team, size * kind.itemsize)
+        with output.create(
+            {"generated_by": f"mpiproj {__version__}", **facts}, {"d": ((size,), kind)}
+        ) as piece:
+            numbers = range(*share(-(-size // _PIECE), team.rank, team.size))
+            write = piece("d", min(numbers.start * _PIECE, size), min(numbers.stop * _PIECE, size))
+            laps = -(-size // (team.size * LAP))
+            for lap in range(laps):
+                for number in numbers[slice(*share(len(numbers), lap, laps))]:
+                    team.watch.poll()
+                    write(number * _PIECE, _piece(distribution, number, size, seed))
+                team.check()
+                team.watch.advance("generate", (lap + 1) * size // laps, size)
+        return Summary(size=size, dtype=dtype, **facts, ranks=team.size, seconds=time.perf_counter() - began)

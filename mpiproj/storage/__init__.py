@@ -1,0 +1,1 @@
+"""Reading vectors from files and writing results. The only package that imports h5py."""

@@ -1,0 +1,190 @@
+"""An output file that all ranks write, which appears whole or not at all and never replaces someone's data."""
+
+import contextlib
+import errno
+import glob
+import hashlib
+import mmap
+import os
+import shutil
+import socket
+import stat
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.errors import InputError, WriteError
+from mpiproj.storage.layout import lay_out
+from mpiproj.storage.results import is_result
+from mpiproj.team import Team
+
+
+def _machine() -> str:
+    """A tag for the space in which a process id means one process."""
+    space = os.readlink("/proc/self/ns/pid") if os.path.exists("/proc/self/ns/pid") else ""
+    return hashlib.sha256(f"{socket.gethostname()} {space}".encode(errors="replace")).hexdigest()[:8]
+
+
+def _write_all(descriptor: int, data: Any, offset: int) -> None:
+    data = memoryview(data)
+    while len(data):
+        done = os.pwrite(descriptor, data, offset)
+        if not done:
+            raise OSError("the file system takes no more bytes")
+        data, offset = data[done:], offset + done
+
+
+class Output:
+    """A place for a new file. Making one checks, before any work, that all ranks can write there. Collective."""
+
+    def __init__(self, name: str, inputs: Iterable[str], force: bool, team: Team, need: int = 0) -> None:
+        self.name, self.inputs, self.force, self.team = name, list(inputs), force, team
+        team.watch.stakes = f"{name} was not written"
+        self.path = team.decide(lambda: self._admit(need))
+        try:
+            with self._draft() as path:
+                try:
+                    os.close(os.open(path, os.O_WRONLY))
+                except FileNotFoundError:
+                    host = socket.gethostname()
+                    raise InputError(f"cannot write {name}: host {host} does not share its folder") from None
+                team.check()
+        except WriteError as error:
+            if error.errno in (
+                errno.ENOSPC,
+                errno.EDQUOT,
+            ):  # a full disk or quota is a failed write, whenever it shows
+                raise
+            raise InputError(str(error)) from error
+
+    def _admit(self, need: int) -> str:
+        path = os.path.realpath(self.name)
+        folder = os.path.dirname(path)
+        if not self.name or self.name.endswith(os.sep):
+            raise InputError(f"the output must be the name of a file, not {self.name!r}")
+        if not os.path.isdir(folder):
+            raise InputError(f"cannot write {self.name}: the folder {folder} does not exist; make it first")
+        self._guard(path)
+        for stale in glob.glob(f"{glob.escape(self._prefix(path))}.*.*.part"):
+            with contextlib.suppress(OSError, ValueError):
+                try:
+                    os.kill(int(stale.split(".")[-3]), 0)  # sends nothing
+                except ProcessLookupError:
+                    os.unlink(stale)  # left by a job that was killed outright
+        if need > (free := shutil.disk_usage(folder).free):
+            raise InputError(
+                f"{self.name} cannot fit: it needs {need / 1e9:.3g} GB of disk space, and {free / 1e9:.3g} GB is free"
+            )
+        return path
+
+    def _guard(self, path: str) -> None:
+        if not os.path.exists(path):
+            return
+        if not os.path.isfile(path):
+            raise InputError(f"{self.name} is a folder or a device, not a file; choose another output")
+        if any(os.path.exists(each) and os.path.samefile(each, path) for each in self.inputs):
+            raise InputError(
+                f"{self.name} is an input of this job, which is never replaced; choose another output"
+            )
+        if not self.force and not is_result(path):
+            raise InputError(f"{self.name} exists and is not a result of mpiproj; pass --force to replace it")
+        if not self.force and not os.stat(path).st_mode & 0o222:
+            raise InputError(f"{self.name} is write-protected; pass --force to replace it")
+
+    @staticmethod
+    def _prefix(path: str) -> str:
+        folder, name = os.path.split(path)
+        return os.path.join(folder, f".{name[:48]}.{_machine()}")
+
+    @contextlib.contextmanager
+    def _draft(self) -> Iterator[str]:
+        path = self.team.broadcast(f"{self._prefix(self.path)}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
+        self.team.watch.drafts.add(path)
+        try:
+            with self._faults():
+                self.team.decide(lambda: os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)))
+                yield path
+        except BaseException as error:
+            self.team.__exit__(type(error), error, None)  # tell the others first, or they would miss the file
+            raise
+        finally:
+            with contextlib.suppress(OSError):
+                os.unlink(path)
+            self.team.watch.drafts.discard(path)
+
+    @contextlib.contextmanager
+    def _faults(self) -> Iterator[None]:
+        try:
+            yield
+        except WriteError:
+            raise
+        except OSError as error:
+            self.team.watch.poll()
+            failure = WriteError(f"cannot write {self.name}: {error.strerror or error}")
+            failure.errno = error.errno
+            failure.__dict__.update(error.__dict__)
+            raise failure from error
+
+    @contextlib.contextmanager
+    def create(
+        self, attributes: dict[str, Any], datasets: dict[str, tuple[tuple[int, ...], np.dtype]]
+    ) -> Iterator[Callable[[str, int, int], Callable[[int, NDArray], None]]]:
+        """Write the file. Collective.
+
+        Yields ``piece(dataset, start, stop)``, which claims a range for this rank and returns a function
+        ``write(position, entries)``. A page that two ranks share goes through rank 0, as hosts that write
+        into one page of an NFS file can undo each other's bytes.
+        """
+        team, edges = self.team, list[tuple[int, bytes]]()
+        layout = team.decide(lambda: lay_out(attributes, datasets))
+
+        def piece(name: str, start: int, stop: int) -> Callable[[int, NDArray], None]:
+            origin, dtype = layout.offsets[name], datasets[name][1]
+            first = -(-(origin + start * dtype.itemsize) // mmap.PAGESIZE) * mmap.PAGESIZE
+            last = (origin + stop * dtype.itemsize) // mmap.PAGESIZE * mmap.PAGESIZE
+
+            def write(position: int, entries: NDArray) -> None:
+                data, offset = (
+                    np.ascontiguousarray(entries, dtype).view(np.uint8),
+                    origin + position * dtype.itemsize,
+                )
+                head = min(max(first - offset, 0), data.size)
+                tail = min(max(last - offset, head), data.size)
+                _write_all(descriptor, data[head:tail], offset + head)
+                edges.extend(
+                    (offset + a, data[a:b].tobytes()) for a, b in ((0, head), (tail, data.size)) if a < b
+                )
+
+            return write
+
+        with self._draft() as path:
+            team.decide(lambda: os.truncate(path, layout.length))
+            with open(path, "r+b", buffering=0) as file:
+                descriptor = file.fileno()
+                yield piece
+                os.fsync(descriptor)
+            places = team.gather(
+                [
+                    np.array([edge[0] for edge in edges], np.int64),
+                    np.array([len(edge[1]) for edge in edges], np.int64),
+                ]
+            )
+            [data] = team.gather([np.frombuffer(b"".join(edge[1] for edge in edges), np.uint8)])
+            patches = zip(places[0].tolist(), np.split(data, np.cumsum(places[1])), strict=False)
+            team.decide(lambda: self._finish(path, [*layout.patches, *patches]))
+        team.watch.stakes = f"{self.name} was written"
+
+    def _finish(self, path: str, patches: list[tuple[int, Any]]) -> None:
+        """The metadata goes in last, so a draft never opens as HDF5."""
+        with open(path, "r+b", buffering=0) as file:
+            for offset, data in patches:
+                _write_all(file.fileno(), data, offset)
+            with contextlib.suppress(OSError):
+                os.fchmod(file.fileno(), stat.S_IMODE(os.stat(self.path).st_mode))
+            os.fsync(file.fileno())
+        self._guard(self.path)
+        self.team.watch.poll()
+        os.replace(path, self.path)

@@ -1,0 +1,63 @@
+"""Opening an input file of any format that is taken, and naming those that are not."""
+
+import contextlib
+import os
+import stat
+
+from mpiproj.errors import InputError
+from mpiproj.storage.hdf5 import is_hdf5, open_hdf5
+from mpiproj.storage.npy import open_npy
+from mpiproj.storage.raw import unreadable
+from mpiproj.storage.stored import Address, Stored
+
+_CONVERT = "save the vector as HDF5 or .npy"
+_OTHER_FORMATS = {
+    (
+        b"CDF\x01",
+        b"CDF\x02",
+        b"CDF\x05",
+    ): "a classic netCDF file; convert it to netCDF-4: nccopy -k nc4 IN OUT",
+    (b"MATLAB 5",): "a MATLAB file of a version before 7.3; save it again with -v7.3",
+    (b"MATLAB 7.3", b"\x89HDF"): "a truncated or damaged HDF5 file; copy or write it again",
+    (b"PK\x03\x04",): "a zip archive, such as .npz; unzip it and give one .npy file",
+    (b"\x1f\x8b",): "compressed with gzip; unpack it first",
+    (b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd"): "compressed with bzip2, xz or zstd; unpack it first",
+    (b"\x0e\x03\x13\x01",): "an HDF4 file; convert it with h4toh5",
+    (b"PAR1",): f"a Parquet file; {_CONVERT}",
+    (b"SIMPLE  =",): f"a FITS file; {_CONVERT}",
+    (b"GRIB",): f"a GRIB file; {_CONVERT}",
+    (b"version https://git-lfs",): "a Git LFS pointer; fetch the file itself: git lfs pull",
+}
+
+
+def first_bytes(path: str, count: int = 512) -> bytes:
+    """The start of an ordinary file that is not empty."""
+    try:
+        mode = os.stat(path).st_mode
+        if not stat.S_ISREG(mode):  # opening a pipe would wait for ever
+            raise unreadable(
+                path, f"it is a {'folder' if stat.S_ISDIR(mode) else 'pipe or device'}, not a file"
+            )
+        with open(path, "rb") as file:
+            start = file.read(count)
+    except OSError as error:
+        raise unreadable(path, error) from error
+    if not start:
+        raise unreadable(path, "the file is empty")
+    return start
+
+
+def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
+    """Open a vector, and keep it open as long as `stack` is."""
+    path, start = address.file, first_bytes(address.file)
+    if start.startswith(b"\x93NUMPY"):
+        if address.dataset not in (None, "", "d"):
+            raise InputError(f"{path} is a .npy file, which holds one array and no dataset {address.dataset}")
+        return open_npy(path, stack)
+    if is_hdf5(path):
+        return open_hdf5(address, stack)
+    kind = "neither HDF5 nor .npy" if b"\0" in start else "text, not HDF5 or .npy"
+    kind = next(
+        (name for marks, name in _OTHER_FORMATS.items() if start.startswith(marks)), f"{kind}; {_CONVERT}"
+    )
+    raise InputError(f"{path} is {kind}")
