@@ -97,16 +97,19 @@ class Block:
     def grain(self) -> int:
         return max(column.grain for column in self._present)
 
-    @property
-    def step(self) -> int:
-        """The length of a chunk."""
+    def step(self, team: Team) -> int:
+        """The length of a chunk. Where nothing is copied, each thread gets about a dozen."""
         if self.transforms or not all(column.in_place for column in self._present):
             return BUFFERED_STEP
-        return min(max(self.length // 24, BUFFERED_STEP), 1 << 22) & -64
+        return min(max(self.length // (12 * team.threads) + 64, BUFFERED_STEP), 1 << 23) & -64
 
     def through(self, transform: Transform) -> "Block":
         """The block with a change applied to all that is read from it."""
         return dataclasses.replace(self, transforms=(*self.transforms, transform))
+
+    def buffered(self) -> "Block":
+        """The block in short chunks, for work that makes copies."""
+        return self.through(lambda chunk, start: chunk)
 
     def _chunk(self, fetch: Callable[[Column], NDArray], start: int | None) -> Chunk:
         parts: list[Any] = [None if column is None else fetch(column) for column in self.columns]
@@ -125,14 +128,14 @@ class Block:
 
     def threads(self, team: Team) -> int:
         """How many threads a pass uses. HDF5 inflates one chunk at a time, so threads would only repeat work."""
-        return 1 if self.grain > 1 else max(1, min(team.threads, -(-self.length // self.step)))
+        return 1 if self.grain > 1 else max(1, min(team.threads, -(-self.length // self.step(team))))
 
     def sweep(self, team: Team, work: Callable[[int, int, int], T], label: str | None = None) -> list[T]:
         """Call ``work(start, stop, thread)`` for each chunk and list the results in order. Collective.
 
         A sweep with a label is a pass over d: it is counted, and its progress shown.
         """
-        step, threads = self.step, self.threads(team)
+        step, threads = self.step(team), self.threads(team)
         starts = range(0, self.length, step)
 
         def run(part: range, thread: int) -> list[T]:

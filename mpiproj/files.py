@@ -83,7 +83,7 @@ def project_file(
     (2, 0.25)
     """
     began = time.perf_counter()
-    with contextlib.ExitStack() as stack, team_for(comm).together() as team:
+    with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
         check_call(onto, method, threads, team)
         source, target = file_name(source, "source"), file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}

@@ -74,7 +74,7 @@ def generate(
     """Write a generated vector as the dataset "d". Collective."""
     began, kind = time.perf_counter(), np.dtype(dtype)
     facts = {"distribution": distribution, "seed": seed}
-    with team_for(comm).together() as team:
+    with team_for(comm, watched=True).together() as team:
         output = Output(target, [], force, team, size * kind.itemsize)
         with output.create(
             {"generated_by": f"mpiproj {__version__}", **facts}, {"d": ((size,), kind)}

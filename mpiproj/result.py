@@ -138,8 +138,9 @@ def sparse_piece(block: Block, solution: Solution, team: Team) -> tuple[NDArray,
     """The global indices and values of this rank's non-zeros. Collective."""
     if piece := from_support(block, solution):
         return piece
-    block = block.through(lambda chunk, start: chunk)  # short chunks, so that each stays in the cache
-    parts = block.sweep(team, lambda start, stop, thread: sparse_chunk(block, solution, start, stop))
+    parts = block.buffered().sweep(
+        team, lambda start, stop, thread: sparse_chunk(block, solution, start, stop)
+    )
     indices, values = map(np.concatenate, zip(sparse_chunk(block, solution, 0, 0), *parts, strict=True))
     return indices, values
 

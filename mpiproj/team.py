@@ -5,12 +5,13 @@ that fails, anywhere inside `Team.together`, joins that all-reduce with its erro
 whichever collective they reach next, and all raise it. So no failure leaves a rank waiting.
 """
 
+import contextlib
 import operator
 import pickle
 import socket
 import threading
 import traceback
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, NamedTuple, TypeVar
 
@@ -89,6 +90,11 @@ class Team:
     def exchange(self, arrays: Sequence[NDArray], counts: NDArray) -> list[NDArray]:
         """Send the first ``counts[0]`` entries of each vector to rank 0, the next ``counts[1]`` to rank 1..."""
         return list(arrays)
+
+    @contextlib.contextmanager
+    def first(self, count: int) -> Iterator["Team | None"]:
+        """The first ranks as a team of their own; the others get None."""
+        yield self
 
 
 class _Failure(NamedTuple):
@@ -189,6 +195,16 @@ class Ranks(Team):
             self.comm.Alltoallv([array, sent.tolist()], [target, received.tolist()])
         return joined
 
+    @contextlib.contextmanager
+    def first(self, count: int) -> Iterator[Team | None]:
+        self.check()
+        comm = self.comm.Split(int(self.rank >= count))
+        try:
+            with Ranks(comm, self.threads, self.watch) as part:
+                yield part if self.rank < count else None
+        finally:
+            comm.Free()
+
 
 def _check_length(count: int) -> None:
     if count > LONGEST_MESSAGE:
@@ -198,19 +214,23 @@ def _check_length(count: int) -> None:
         )
 
 
-def team_for(comm: Any, threads: int = 1) -> Team:
-    """The team of a public call. The command line passes a team of its own as `comm`, to keep its watch."""
+def team_for(comm: Any, watched: bool = False) -> Team:
+    """The team of a public call. The command line passes a team of its own as `comm`, to keep its watch.
+
+    Only a call that is `watched` shows its progress; the others are steps of some larger work.
+    """
     if comm is None:
-        return Team(threads)
+        return Team()
     if isinstance(comm, Team):
-        return Ranks(comm.comm, threads, comm.watch) if comm.size > 1 else Team(threads, comm.watch)
+        watch = comm.watch if watched else comm.watch.silent()
+        return Ranks(comm.comm, watch=watch) if comm.size > 1 else Team(watch=watch)
     if not any(kind.__module__ == "mpi4py.MPI" and kind.__name__ == "Comm" for kind in type(comm).__mro__):
         raise InputError(f"comm must be an mpi4py communicator or None, not {type(comm).__name__}")
     if not comm or comm.Is_inter():
         raise InputError(
             "comm must be a live communicator within one group, not COMM_NULL or an intercommunicator"
         )
-    return Ranks(comm, threads) if comm.Get_size() > 1 else Team(threads)
+    return Ranks(comm) if comm.Get_size() > 1 else Team()
 
 
 def load_mpi(start: bool = True) -> Any:

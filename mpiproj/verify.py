@@ -7,7 +7,7 @@ floor is not over the lowest cap. Both are taken relative to the recorded tau, w
 
 import contextlib
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -57,9 +57,20 @@ def _first(wrong: NDArray, start: int) -> int:
     return start + int(wrong.argmax()) if wrong.any() else _NOWHERE
 
 
-class _Checker:
-    def __init__(self, file: ResultFile, block: Block, radius: float, team: Team) -> None:
-        self.file, self.block, self.radius, self.team = file, block, radius, team
+class Claim(Protocol):
+    """A result to be checked."""
+
+    tau: float
+    stored: int
+
+    def entries(self, start: int, stop: int) -> tuple[NDArray, NDArray]: ...
+
+
+class Checker:
+    """Holds a result to the conditions for a block."""
+
+    def __init__(self, claim: Claim, block: Block, radius: float, team: Team) -> None:
+        self.claim, self.block, self.radius, self.team = claim, block, radius, team
         self.limits = np.finfo(block.read(0, 0).d.dtype)
         self.rtol = 1e-6 if self.limits.bits == 32 else 1e-13
 
@@ -67,17 +78,24 @@ class _Checker:
         @np.errstate(all="ignore")
         def work(start: int, stop: int, thread: int) -> _Findings:
             chunk, first = self.block.read(start, stop), self.block.offset + start
-            indices, values = self.file.entries(first, first + stop - start)
+            indices, values = self.claim.entries(first, first + stop - start)
             v = np.zeros(stop - start, np.result_type(values, chunk.d))
             v[indices - first] = values
             return examine(chunk, v, first)
 
         findings = _Findings()
-        for part in self.block.sweep(self.team, work, "verify"):
+        for part in self.block.buffered().sweep(self.team, work, "verify"):
             findings = findings.merge(part)
         return self.team.combine(findings, _Findings.merge)
 
     def _examine(self, chunk: Chunk, v: NDArray, start: int, slack: NDArray | float = 0.0) -> _Findings:
+        places = np.arange(v.size)
+        if chunk.lower is None and np.ndim(slack) == 0:  # a zero whose d is well under the threshold is right
+            safe = np.float64(self.claim.tau - 1e-9 * abs(self.claim.tau))
+            plain = chunk.d < safe if chunk.w is None else (chunk.d < safe * chunk.w) & (chunk.w > 0)
+            plain[0] = False
+            places = np.flatnonzero(~plain | (v != 0))
+            chunk, v = chunk.pick(places), v[places]
         d, v = chunk.d.astype(np.float64), v.astype(np.float64)
         w = np.ones(d.size) if chunk.w is None else chunk.w
         lower, upper = (
@@ -87,15 +105,14 @@ class _Checker:
         wrong = ~((v >= lower - slack) & (v <= upper + slack) & np.isfinite(v) & (d < np.inf) & (w >= 0))
         wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > slack)
         wrong |= (d == -np.inf) & (v != 0)
-        x, live = _less(d, self.file.tau, w), (w > 0) & (d > -np.inf)
-        noise = slack + self.rtol * self.radius / max(self.file.values.size, 1) / w
+        x, live = _less(d, self.claim.tau, w), (w > 0) & (d > -np.inf)
+        noise = slack + self.rtol * self.radius / max(self.claim.stored, 1) / w
         noise += 4 * _EPS * np.minimum(np.abs(x), 1e308) + 2.0**-100 * np.abs(d)
         floors = np.where(live & (v < upper - slack), (x - v - noise) / w, -np.inf)
         caps = np.where(live & (v > lower + slack), (v - x - noise) / w, -np.inf)
-        floor, cap = ((float(each.max()), start + int(each.argmax())) for each in (floors, caps))
-        return _Findings(
-            _first(wrong, start), floor, cap, np.array([(w * v).sum(), (w * np.abs(v)).sum(), w.sum()])
-        )
+        first = start + int(places[wrong.argmax()]) if wrong.any() else _NOWHERE
+        floor, cap = ((float(each.max()), start + int(places[each.argmax()])) for each in (floors, caps))
+        return _Findings(first, floor, cap, np.array([(w * v).sum(), (w * np.abs(v)).sum(), w.sum()]))
 
     def _examine_ball(self, chunk: Chunk, v: NDArray, start: int) -> _Findings:
         moduli, shrunk = np.abs(chunk.d), np.abs(v)
@@ -107,7 +124,7 @@ class _Checker:
 
     def _judge(self, findings: _Findings, at_most: bool = False, slack: float = 0.0) -> str | None:
         total, size, weight = findings.sums[:3]
-        floor, cap, tau = findings.floor[0], -findings.cap[0], self.file.tau
+        floor, cap, tau = findings.floor[0], -findings.cap[0], self.claim.tau
         if findings.wrong != _NOWHERE:
             return f"the entry at index {findings.wrong} is not one that this input and set allow"
         miss = total - self.radius if at_most else abs(total - self.radius)
@@ -121,16 +138,18 @@ class _Checker:
             return f"the recorded tau, {tau:.16g}, is not the threshold of these entries"
         return None
 
-    def simplex(self) -> str | None:
-        return self._judge(self._sweep(self._examine))
-
-    def ball(self) -> str | None:
+    def objection(self, onto: str) -> str | None:
+        """Why the result is not the projection onto the set of this name, or None. Collective."""
+        if "parity" in onto:
+            return self._parity(-0.5 if "centered" in onto else 0.0)
+        if onto != "l1-ball":
+            return self._judge(self._sweep(self._examine))
         findings = self._sweep(self._examine_ball)
-        return "tau is negative" if self.file.tau < 0 else self._judge(findings, at_most=self.file.tau == 0)
+        return "tau is negative" if self.claim.tau < 0 else self._judge(findings, at_most=self.claim.tau == 0)
 
-    def parity(self, base: float) -> str | None:
+    def _parity(self, base: float) -> str | None:
         """Either v is d clipped and that lies in the polytope, or v lies on the facet that the clipped d violates."""
-        eps, tau = float(self.limits.eps), self.file.tau
+        eps, tau = float(self.limits.eps), self.claim.tau
 
         def survey(chunk: Chunk, v: NDArray, start: int) -> _Findings:
             d = chunk.d.astype(np.float64)
@@ -165,7 +184,7 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
     """Check a result against its input. The summary's `problem` says what is wrong, or is None. Collective."""
     summary = Summary(ok=False, problem=None)
     try:
-        with contextlib.ExitStack() as stack, team_for(comm).together() as team:
+        with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
             file = ResultFile(result, stack)
             name, facts = file.attributes["set"], {"call": "verify"}
             if file.attributes["method"] in ("spg", "minibatch") or name not in _RULES:
@@ -185,17 +204,15 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
                 "radius": inputs.radius,
                 "ranks": team.size,
             }
-            checker = _Checker(file, inputs.block, inputs.radius, team)
+            checker = Checker(file, inputs.block, inputs.radius, team)
             if inputs.shape != file.shape or (file.values.dtype.kind == "c") != (
                 inputs.block.read(0, 0).d.dtype.kind == "c"
             ):
                 summary["problem"] = (
                     f"its shape {file.shape} or type is not that of the input, {inputs.shape}"
                 )
-            elif "parity" in name:
-                summary["problem"] = checker.parity(-0.5 if "centered" in name else 0.0)
             else:
-                summary["problem"] = checker.ball() if name == "l1-ball" else checker.simplex()
+                summary["problem"] = checker.objection(name)
     except DamagedResultError as error:
         summary["problem"] = str(error)
     summary["ok"] = summary["problem"] is None

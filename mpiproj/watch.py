@@ -18,6 +18,12 @@ class Watch:
     def advance(self, label: str, done: float, total: float) -> None:
         """Hear that `done` of `total` units of a step are finished."""
 
+    def silent(self) -> "Watch":
+        """A watch that stops when this one does, and shows no progress."""
+        watch = Watch()
+        watch.poll, watch.drafts = self.poll, self.drafts  # type: ignore[method-assign]
+        return watch
+
     def poll(self) -> None:
         """Raise if the job has been asked to stop."""
         if self.stop_reason:

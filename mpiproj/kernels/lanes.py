@@ -1,4 +1,4 @@
-"""Vectors of float64 for kernels, which LLVM maps to the SIMD registers of whatever CPU it finds.
+"""Vectors of floats for kernels, which LLVM maps to the SIMD registers of whatever CPU it finds.
 
 Lanes take ``+ - * /`` with lanes or numbers. A comparison gives a uint64 with one bit a lane, so the
 hits of a whole block are tested at once. The widths are fixed, so sums round alike on every CPU.
@@ -28,15 +28,17 @@ _F64, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
 
 class _LanesType(types.Type):
-    def __init__(self, width: int) -> None:
-        self.width = width
-        super().__init__(f"lanes{width}")
+    def __init__(self, width: int, dtype: Any = types.float64) -> None:
+        self.width, self.dtype = width, dtype
+        super().__init__(f"lanes{width}{dtype}")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(manager, kind, ir.VectorType(_F64, kind.width))
+        super().__init__(
+            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width)
+        )
 
 
 def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
@@ -48,15 +50,14 @@ def _splat(builder: Any, value: Any, width: int) -> Any:
     return _pick(builder, single, [0] * width)
 
 
-def _widen(context: Any, builder: Any, kind: Any, value: Any, width: int) -> Any:
-    if isinstance(kind, _LanesType):
-        return value
-    return _splat(builder, context.cast(builder, value, kind, types.float64), width)
-
-
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    width = _common(*kinds).width
-    return [_widen(context, builder, kind, value, width) for kind, value in zip(kinds, values, strict=True)]
+    lanes = _common(*kinds)
+    return [
+        value
+        if kind == lanes
+        else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
+        for kind, value in zip(kinds, values, strict=True)
+    ]
 
 
 def _common(*kinds: Any) -> Any:
@@ -75,7 +76,9 @@ def _math(name: str) -> Callable[..., Any]:
 
 
 def _integers(builder: Any, vector: Any) -> Any:
-    return builder.bitcast(vector, ir.VectorType(_I64, vector.type.count))
+    return builder.bitcast(
+        vector, ir.VectorType(_I64 if vector.type.element == _F64 else _I32, vector.type.count)
+    )
 
 
 def _to_bits(builder: Any, mask: Any) -> Any:
@@ -155,7 +158,8 @@ def magnitude(typing: Any, x: Any, absolute: Any) -> Any:
     """``abs(x) if absolute else x``, with no branch."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        keep = _splat(builder, builder.select(values[1], _I64(2**63 - 1), _I64(-1)), x.width)
+        word = ir.IntType(x.dtype.bitwidth)
+        keep = _splat(builder, builder.select(values[1], word(2 ** (word.width - 1) - 1), word(-1)), x.width)
         return builder.bitcast(builder.and_(_integers(builder, values[0]), keep), values[0].type)
 
     return x(x, types.boolean), build
@@ -175,7 +179,21 @@ def _first(builder: Any, count: Any, width: int) -> Any:
     return builder.icmp_signed("<", steps, _splat(builder, builder.trunc(count, _I32), width))
 
 
-def _loader(width: int) -> Any:
+def _to_float64(builder: Any, vector: Any) -> Any:
+    return (
+        vector
+        if vector.type.element == _F64
+        else builder.fpext(vector, ir.VectorType(_F64, vector.type.count))
+    )
+
+
+@intrinsic
+def widen(typing: Any, x: Any) -> Any:
+    """Lanes as float64."""
+    return _LanesType(x.width)(x), lambda context, builder, signature, values: _to_float64(builder, values[0])
+
+
+def _loader(width: int, native: bool = False) -> Any:
     @intrinsic
     def load(typing: Any, array: Any, at: Any, fill: Any) -> Any:
         """The entries from `at` on, with `fill` past the end. An array that is None is all `fill`."""
@@ -194,17 +212,18 @@ def _loader(width: int) -> Any:
                     name = f"llvm.masked.load.v{width}f{array.dtype.bitwidth}.p0"
                     mask = _first(builder, left, width)
                     builder.store(_call(builder, name, vector, pointer, _I32(1), mask, pad), slot)
-            loaded = builder.load(slot)
-            return (
-                loaded if array.dtype == types.float64 else builder.fpext(loaded, ir.VectorType(_F64, width))
-            )
+            return builder.load(slot) if native else _to_float64(builder, builder.load(slot))
 
-        return _LanesType(width)(array, types.intp, types.float64), build
+        return _LanesType(width, array.dtype if native else types.float64)(
+            array, types.intp, types.float64
+        ), build
 
     return load
 
 
 load, load_group, load_block = _loader(WIDTH), _loader(GROUP), _loader(BLOCK)
+# These two keep the array's type, and numbers that meet their lanes are rounded to it.
+load_native, load_native_block = _loader(2 * WIDTH, native=True), _loader(BLOCK, native=True)
 
 
 @intrinsic

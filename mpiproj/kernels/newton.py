@@ -139,7 +139,7 @@ def solve(
         if _rank(high) - 1 <= _rank(low):
             t = low if low_excess < -high_excess else high
             terms[count] = t
-            if abs(t) < TINY:
+            if t == 0:
                 return count + 1 if min(low_excess, -high_excess) <= max(2.0**-46 * size, TINY) else 0
             shift(x, w, t)
             low, high, origin = low - t, high - t, origin - t

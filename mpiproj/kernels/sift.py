@@ -10,17 +10,33 @@ from mpiproj.kernels.limits import counted, valid
 
 _ALL = np.uint64(2**64 - 1)
 _RUN = 2048  # so many terms of under 2**51 grid units fit an int64
-_AHEAD = 1024
+_AHEAD = 1536
+_BUSY = 6  # blocks of a run with hits, after which testing for them costs more in wrong guesses than it saves
+
+CUTOFF = 0.3
+QUEUE = 2 * (_RUN // BLOCK + 1)
 
 
 @inline
-def _keep(d: NDArray, at: int, bits: Bits, places: NDArray, kept: NDArray, size: int) -> int:
-    while bits:
-        lane, bits = ln.pop_bit(bits)
-        places[size] = at + lane
-        kept[size] = d[at + lane]
-        size += 1
-    return size
+def _enqueue(queue: NDArray, length: int, at: int, bits: Bits) -> int:
+    queue[2 * length], queue[2 * length + 1] = at, bits
+    return length + (bits != 0)
+
+
+@inline
+def _keep(
+    d: NDArray, queue: NDArray, length: int, places: NDArray, kept: NDArray, size: int
+) -> tuple[int, bool]:
+    """Copy out the queued entries, with no branch that depends on them, and tell if none was NaN."""
+    k, good = 0, True
+    while k < length:
+        lane, rest = ln.pop_bit(queue[2 * k + 1])
+        at = queue[2 * k] + np.uint64(lane)
+        places[np.uint64(size)], kept[np.uint64(size)] = at, d[at]
+        good &= d[at] == d[at]
+        queue[2 * k + 1] = rest
+        size, k = size + 1, k + (rest == 0)
+    return size, good
 
 
 @inline
@@ -36,86 +52,121 @@ def _units(patterns: Lanes, magic: float, terms: int) -> int:
     return ln.total_patterns(patterns) - terms // WIDTH * ln.total_patterns(ln.spread(magic))
 
 
+@inline
+def _add_block(
+    d: NDArray,
+    w: NDArray | None,
+    at: int,
+    absolute: bool,
+    level: float,
+    origin: float,
+    magic: float,
+    fine: bool,
+    sums: tuple[Lanes, Lanes],
+) -> tuple[Lanes, Lanes]:
+    upper, lower = sums
+    if fine:
+        for k in range(at, at + BLOCK, WIDTH):
+            x, weights = (
+                ln.magnitude(ln.load(d, k, 0.0 if absolute else -np.inf), absolute),
+                ln.load(w, k, 1.0),
+            )
+            term = (
+                ln.maximum(x, level) - origin
+                if w is None
+                else weights * ln.maximum(ln.fma(-level, weights, x), 0.0)
+            )
+            term = ln.minimum(term, magic * CUTOFF)
+            rounded = term + magic
+            upper = ln.add_patterns_into(upper, rounded)
+            lower = ln.add_patterns_into(lower, (term - (rounded - magic)) + magic * 2.0**-52)
+    else:
+        for k in range(at, at + BLOCK, 2 * WIDTH):
+            short = ln.maximum(ln.magnitude(ln.load_native(d, k, 0.0), absolute), level)
+            upper = ln.add_patterns_into(upper, ln.widen(short) + magic)
+    return upper, lower
+
+
 @jit
 def sift(
     d: NDArray,
     w: NDArray | None,
     absolute: bool,
-    low: float,
-    high: float,
-    tie: float,
-    origin: float,
-    magic: float,
+    bracket: tuple[float, float, float],
+    grid: tuple[float, float, float, bool],
+    queue: NDArray,
     places: NDArray,
     kept: NDArray,
-) -> tuple[int, bool, bool, float, float, float, tuple[int, int, int, int]]:
+) -> tuple[int, bool, bool, float, float, float, int, tuple[int, int, int, int]]:
     """Sort the entries by their ratio ``d / w`` into those up to `low`, those from `high` on, and the rest.
 
-    The rest go to `kept` and their positions to `places`, unless their ratio is `tie`. For those from `high`
-    on, ``w * (d - origin * w)`` is summed exactly after rounding to a fixed grid, so the sum does not depend
-    on the order or the split. Adding ``magic = 1.5 * 2**e`` leaves a term's multiple of ``2**(e - 52)`` in
-    the low bits of the float; its remainder is treated alike, down to ``2**(e - 104)``. A term is cut off
-    near ``2**(e - 1)``.
+    `bracket` is ``(low, high, tie)``; without weights these must be of d's type. The rest go to `kept` and
+    their positions to `places`, unless their ratio is `tie`.
+
+    `grid` is ``(level, origin, magic, fine)``. In the blocks that reach over `low`, the terms
+    ``max(d, level) - origin``, or ``w * max(d - level * w, 0)``, are rounded to a fixed grid and summed
+    exactly, so the sum depends on neither the order nor the split. Adding ``magic = 1.5 * 2**e`` leaves a
+    term's multiple of ``2**(e - 52)`` in the low bits of the float; its remainder is treated alike, down to
+    ``2**(e - 104)``. A term is cut off at `CUTOFF` times `magic`. Without `fine`, the caller vouches that
+    `level` is positive, `origin` is 0 and terms have no remainder, and checks the largest value instead.
 
     Returns the number kept; whether all input was valid; whether a weight was zero; the largest value in
-    the blocks that reach over `low`; the mass (sum of ``w * w``) over the bracket; the mass of the ties; and
-    the sum in four parts, worth ``2**84``, ``2**52``, ``2**32`` and 1 grid units each.
+    those blocks; the mass (sum of ``w * w``) from `high` on; the mass of the ties; the number of terms; and
+    their sum in four parts, worth ``2**84``, ``2**52``, ``2**32`` and 1 grid units each.
     """
-    pad = 0.0 if absolute else -np.inf
-    fine_magic, cutoff = magic * 2.0**-52, magic * 0.3
-    size, good, idle = 0, _ALL, False
-    peak = ln.spread(-np.inf)
+    (low, high, tie), (level, origin, magic, fine) = bracket, grid
+    size, good, idle, busy = 0, True, False, 0
+    peak = ln.load_native(d, d.size, -np.inf)
     over_mass = tie_mass = (0.0, 0.0)
-    first = second = third = fourth = 0
+    all_terms = first = second = third = fourth = 0
     for start in range(0, d.size, _RUN):
-        coarse = fine = ln.spread(0.0)
-        terms = 0
+        sums, eager = (ln.spread(0.0), ln.spread(0.0)), np.uint64(busy > _BUSY)
+        terms = queued = busy = 0
         for at in range(start, min(start + _RUN, d.size), BLOCK):
             ln.prefetch(d, at + _AHEAD)
             ln.prefetch(w, at + _AHEAD)
-            x = ln.magnitude(ln.load_block(d, at, pad), absolute)
+            x = ln.magnitude(ln.load_native_block(d, at, 0.0 if absolute else -np.inf), absolute)
             weights = ln.load_block(w, at, 1.0)
             if w is None:
                 hits = ~(x <= low)
             else:
-                hits = ~(ln.fma(-low, weights, x) <= 0.0)
+                hits = ~(ln.fma(-low, weights, ln.widen(x)) <= 0.0)
                 live = counted(weights)
                 if live != _ALL:
-                    good &= valid(x, weights)
+                    good &= valid(ln.widen(x), weights) == _ALL
                     hits &= live
                     idle = True
-            if not hits:
+            if not hits | eager:
                 continue
+            busy += hits != 0
             peak = ln.max_into(peak, x)
-            over = hits & (x >= high if w is None else ln.fma(-high, weights, x) >= 0.0)
-            if over:
-                term = ln.where(over, ln.minimum(weights * ln.fma(-origin, weights, x), cutoff), 0.0)
-                rounded = term + magic
-                coarse = ln.add_patterns_into(coarse, rounded)
-                fine = ln.add_patterns_into(fine, (term - (rounded - magic)) + fine_magic)
+            if level < np.inf:
+                over = hits & (x >= high if w is None else ln.fma(-high, weights, ln.widen(x)) >= 0.0)
                 over_mass = _mass(w, weights, over, over_mass)
-                terms += BLOCK
-            inside = hits & ~over
-            if inside:
-                good &= x < np.inf
-                if tie == tie:
-                    ties = inside & (x == tie if w is None else ln.fma(-tie, weights, x) == 0.0)
-                    tie_mass = _mass(w, weights, ties, tie_mass)
-                    inside &= ~ties
-                size = _keep(d, at, inside, places, kept, size)
+                sums = _add_block(d, w, at, absolute, level, origin, magic, fine, sums)
+                hits, terms = hits & ~over, terms + BLOCK
+            if tie == tie:
+                ties = hits & (x == tie if w is None else ln.fma(-tie, weights, ln.widen(x)) == 0.0)
+                tie_mass = _mass(w, weights, ties, tie_mass)
+                hits &= ~ties
+            queued = _enqueue(queue, queued, at, hits)
+        size, numbers = _keep(d, queue, queued, places, kept, size)
+        good &= numbers
         if terms:
-            upper, lower = _units(coarse, magic, terms), _units(fine, fine_magic, terms)
+            upper, lower = _units(sums[0], magic, terms), _units(sums[1], magic * 2.0**-52, terms * fine)
             first, second = first + (upper >> 32), second + (upper & 0xFFFFFFFF)
             third, fourth = third + (lower >> 32), fourth + (lower & 0xFFFFFFFF)
-    top = ln.largest(peak)
+            all_terms += terms
+    top = ln.largest(ln.widen(peak))
     masses = over_mass[0] + over_mass[1], tie_mass[0] + tie_mass[1]
     return (
         size,
-        good == _ALL and top < np.inf,
+        good and top < np.inf,
         idle,
         top,
         masses[0],
         masses[1],
+        all_terms,
         (first, second, third, fourth),
     )
 
@@ -129,6 +180,7 @@ def sift_bounded(
     low: float,
     high: float,
     origin: float,
+    queue: NDArray,
     places: NDArray,
     kept: NDArray,
 ) -> tuple[int, bool, float, float]:
@@ -149,5 +201,7 @@ def sift_bounded(
         v = ln.minimum(ln.maximum(ln.fma(-origin, weights, x), floor), ceiling)
         value, value_error = ln.add_exactly(value, value_error, ln.where(fixed | free, weights * v, 0.0))
         slope, slope_error = ln.add_exactly(slope, slope_error, ln.where(free, weights * weights, 0.0))
-        size = _keep(d, at, (fixed | free) ^ np.uint64(0xFF), places, kept, size)
+        inside = (fixed | free) ^ np.uint64(0xFF)
+        if inside:
+            size = _keep(d, queue, _enqueue(queue, 0, at, inside), places, kept, size)[0]
     return size, good == 0xFF, ln.settle(value, value_error), ln.settle(slope, slope_error)

@@ -9,7 +9,6 @@ import numpy as np
 from mpiproj.blocks import Chunk
 from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
-from mpiproj.kernels.limits import TINY
 from mpiproj.methods.problem import Line, Problem, Threshold
 from mpiproj.methods.search import search
 from mpiproj.methods.sieve import Bracket
@@ -56,7 +55,7 @@ def bounded(problem: Problem, team: Team) -> Threshold:
         terms = search(dataclasses.replace(problem, block=block), team, hints).terms
         line, size = _measure(problem, shifts + terms, team)
         excess = float(line.intercept) - problem.radius
-        if abs(excess) <= max(2.0**-46 * size, 2**20 * TINY):
+        if abs(excess) <= max(2.0**-46 * size, 2.0**-1070 * max(float(line.slope), 1)):
             return Threshold(shifts + terms)
         error, centre = 4 * abs(excess) / (float(line.slope) or 1.0), terms[0]
         if error < math.ulp(centre):

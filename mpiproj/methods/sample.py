@@ -1,5 +1,6 @@
 """From a sample of d to a bracket that probably holds tau. Only the speed depends on this, never the result."""
 
+import dataclasses
 import functools
 import math
 from fractions import Fraction
@@ -16,7 +17,8 @@ from mpiproj.methods.problem import Line, Problem, rounded
 from mpiproj.methods.sieve import Bracket
 from mpiproj.team import Team
 
-_SIGMAS = 4.0
+_SIGMAS = 3.5
+_LARGEST = 1 << 20
 _MARGIN = 12
 """A bracket reaches this many sample entries further on each side, for what the noise estimate cannot see."""
 
@@ -28,10 +30,16 @@ class Anchor(NamedTuple):
     excess: Fraction
 
 
-def _plan(block: Block) -> tuple[NDArray, int]:
+def sample_sizes(block: Block) -> list[int]:
+    """The sizes of sample to try in turn. From a file the cost is in the number of runs, not their length."""
+    least = 1 << 16 if block.on_disk else 1 << 14
+    first = min(max(block.size >> 12, min(block.size >> 3, least)), _LARGEST)
+    return [first] if block.grain > 1 else sorted({min(first << k, _LARGEST) for k in (0, 2, 4)})
+
+
+def _plan(block: Block, wanted: int) -> tuple[NDArray, int]:
     """Global positions to sample, in equal groups of neighbours, and the size of a group."""
     size, grain = block.size, block.grain
-    wanted = min(max(size >> 10, min(size >> 3, 1 << 15)), 1 << 20)
     if grain > 1:  # whole compressed pieces, at most one in sixteen
         groups = min(size // grain // 16, 256)
         group = min(wanted // max(groups, 1), grain)
@@ -67,9 +75,11 @@ class Sample:
         self.chunk = Chunk(d, w, lower, upper).frozen()
 
     @classmethod
-    def draw(cls, block: Block, problem: Problem, line: Line, team: Team, scale: float = 1.0) -> "Sample":
+    def draw(
+        cls, block: Block, problem: Problem, line: Line, team: Team, scale: float = 1.0, size: int = 0
+    ) -> "Sample":
         """Gather a sample of a block on rank 0. Collective."""
-        places, group = _plan(block)
+        places, group = _plan(block, size or sample_sizes(block)[0])
         mine = places[slice(*np.searchsorted(places, [block.offset, block.offset + block.length]))]
         chunk = block.take(mine - block.offset).gather(team)
         return cls(chunk, problem, line, scale * max(block.size / max(places.size, 1), 2), group)
@@ -100,7 +110,9 @@ class Sample:
         newton.solve(d.copy(), w, lower, upper, target, start, False, pull, origin, terms)
         return float(terms[0])
 
-    def _estimate(self, low: float, high: float, anchor: Anchor | None) -> tuple[float, float]:
+    def _estimate(
+        self, low: float, high: float, anchor: Anchor | None, trim: bool = True
+    ) -> tuple[float, float]:
         """The range of t in which the sample puts tau."""
         origin = anchor.t if anchor else next((end for end in (high, low) if math.isfinite(end)), 0.0)
         if anchor:
@@ -116,7 +128,21 @@ class Sample:
         steps = np.diff(terms.reshape(-1, self.group).sum(axis=1) if sums is None else sums)
         unit = float(np.abs(steps).max(initial=0))
         noise = _SIGMAS * unit * math.sqrt(np.square(steps / unit).sum() / 2) if unit else 0.0
-        return self._root(target + noise, origin, guess), self._root(target - noise, origin, guess)
+        first, last = self._root(target + noise, origin, guess), self._root(target - noise, origin, guess)
+        if (
+            trim
+            and noise > target / 4 > 0
+            and not (anchor or self.problem.bounded)
+            and self.kinks.size > 4 * _MARGIN
+        ):
+            # Heavy tails. Cutting them off lowers the sum, and with it tau, but lowers the noise far more.
+            d, w, _, _ = self.chunk
+            cut = Chunk(np.minimum(d, self.kinks[-_MARGIN] * (1.0 if w is None else w)), w)
+            tame = Sample(
+                cut, dataclasses.replace(self.problem, absolute=False), self.line, self.scale, self.group
+            )
+            first = max(first, tame._estimate(low, high, None, trim=False)[0])
+        return first, last
 
     def bracket(self, low: float, high: float, anchor: Anchor | None) -> Bracket:
         """A likely bracket within the certain one. It ends on sample values, so that ties stay outside."""
@@ -151,6 +177,12 @@ class Sample:
             )
             ends = (inner_ends[0], inner_ends[1]) if inner_ends[0] < inner_ends[1] else ends
         return Bracket(*ends, tie)
+
+    def inside(self, bracket: Bracket) -> float:
+        """About how many entries a pass with this bracket would keep."""
+        low, tie = np.searchsorted(self.kinks, [bracket.low, bracket.tie], "right")
+        before_tie, before_high = np.searchsorted(self.kinks, [bracket.tie, bracket.high])
+        return float(before_high - low - (tie - before_tie)) * self.scale
 
     def median(self, low: float, high: float) -> float:
         """A pivot with about half of a range's kinks on each side."""

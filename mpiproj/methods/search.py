@@ -6,6 +6,7 @@ entries inside remain, and the others are a line; when none remains, tau is that
 """
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from fractions import Fraction
@@ -17,7 +18,7 @@ from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
 from mpiproj.methods.problem import Line, Problem, Support, Threshold, no_allowed_entry, rounded
-from mpiproj.methods.sample import Anchor, Sample
+from mpiproj.methods.sample import Anchor, Sample, sample_sizes
 from mpiproj.methods.sieve import Bracket, Grid, Harvest, Tally, points, sift_block
 from mpiproj.team import Team
 
@@ -111,10 +112,23 @@ class _Search:
             pivot = min(max(pivot, grid.up(low)), grid.down(high))
             likely, self.stalled, self.misses = Bracket(pivot, pivot), False, 1
         else:
-            sample = self._sample()
-            likely = self.team.decide(lambda: sample.bracket(low, high, self.anchor))
+            likely = self._likely_bracket()
         first, last = (min(max(grid.snap(end), low), high) for end in likely[:2])
         return Bracket(first, last, likely.tie if first < grid.snap(likely.tie) < last else math.nan)
+
+    def _likely_bracket(self) -> Bracket:
+        """Ask a sample. Four times the sample halves what is kept, and an entry sampled costs about eight kept."""
+        block = self.problem.block
+        larger = [] if self.sample or self.whole else sample_sizes(block)[1:]
+        while True:
+            bracket, inside = self.team.decide(functools.partial(self._consult, self._sample()))
+            if not larger or inside < 16 * larger[0]:
+                return bracket
+            self.sample = Sample.draw(block, self.problem, self.line, self.team, size=larger.pop(0))
+
+    def _consult(self, sample: Sample) -> tuple[Bracket, float]:
+        bracket = sample.bracket(self.low, self.high, self.anchor)
+        return bracket, sample.inside(bracket)
 
     def _sample(self) -> Sample:
         block = self.problem.block
@@ -210,7 +224,7 @@ class _Search:
             width = Fraction(high) - Fraction(low)
             return self._expand(Fraction(low) + width * over / (over + under), (over + under) / width)
         nearer = low if over < under else high
-        if min(over, under) <= max(abs(problem.radius) * 2.0**-52, TINY):
+        if min(over, under) <= max(abs(problem.radius) * 2.0**-52, 2.0**-1070):
             return (*self.shifts, nearer)
 
         def shift(chunk: Chunk, start: int | None) -> Chunk:

@@ -1,6 +1,7 @@
 """The local step of `auto`: one pass over a block against a bracket, in bounded memory."""
 
 import dataclasses
+import functools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -12,12 +13,12 @@ from mpiproj.blocks import Chunk, join
 from mpiproj.errors import InputError
 from mpiproj.kernels import newton, rows
 from mpiproj.kernels.limits import LARGEST
-from mpiproj.kernels.sift import sift, sift_bounded
+from mpiproj.kernels.sift import CUTOFF, QUEUE, sift, sift_bounded
 from mpiproj.methods.problem import Line, Problem
 from mpiproj.team import Team
 
 CAPACITY = 1 << 21
-"""The most entries that a rank keeps from a file. Of an array in memory it may keep a 32nd."""
+"""The most entries that a rank keeps from a file. Of an array in memory it may keep a sixteenth."""
 
 
 class Bracket(NamedTuple):
@@ -37,9 +38,8 @@ class Grid:
 
     def __init__(self, problem: Problem) -> None:
         self.exponent = max(math.frexp(problem.radius)[1] + 4 if problem.radius else -970, -970)
-        self.magic = math.ldexp(1.5, min(self.exponent, 1022))
         self.unit = math.ldexp(1.0, self.exponent - 104) if problem.plain else 5e-324
-        self._fine = self.magic * 2.0**-52 if problem.plain else 0.0
+        self._fine = math.ldexp(1.5, self.exponent - 52) if problem.plain else 0.0
 
     def snap(self, t: float) -> float:
         return (t + self._fine) - self._fine if abs(t) < self._fine / 3 else t
@@ -92,33 +92,58 @@ class _Sums:
         self.origin = next((end for end in (self.high, self.low) if math.isfinite(end)), 0.0)
         if problem.plain and abs(self.origin) <= 2 * problem.radius:
             self.origin = 0.0  # subtracting it could round, and the grid holds these entries as they are
-        self.units, self.top, self.idle = 0, -math.inf, False
-        self.values: list[float] = []
+        self.top, self.idle, self.queue = -math.inf, False, np.empty(QUEUE, np.uint64)
+        self.values: list[Fraction | float] = []
+        """What each chunk adds to the sum at the origin."""
         self.masses: list[float] = []
         self.ties: list[float] = []
 
     def add(self, chunk: Chunk, places: NDArray, kept: NDArray) -> tuple[int, bool, float]:
         """Returns the number kept, whether the chunk was valid, and a bound on its ratios."""
         d, w, lower, upper = chunk
-        low = self.low if self.problem.plain else max(self.low, -LARGEST)
+        low, high = self.low if self.problem.plain else max(self.low, -LARGEST), self.high
         if lower is not None and upper is not None:
-            high = min(self.high, LARGEST)
-            size, good, value, mass = sift_bounded(d, w, lower, upper, low, high, self.origin, places, kept)
+            ends = low, min(high, LARGEST), self.origin
+            size, good, value, mass = sift_bounded(d, w, lower, upper, *ends, self.queue, places, kept)
             self.values.append(value)
             self.masses.append(mass)
             return size, good, math.inf
-        size, good, idle, top, mass, tied, parts = sift(
-            d, w, self.problem.absolute, low, self.high, self.tie, self.origin, self.grid.magic, places, kept
-        )
-        self.units += (parts[0] << 84) + (parts[1] << 52) + (parts[2] << 32) + parts[3]
-        self.masses.append(mass)
+        bracket, grids = (low, high, self.tie), [(self.grid.exponent, high, self.origin, True)]
+        if w is None and d.dtype == np.float32:
+            bracket = _float32_at_most(low), -_float32_at_most(-high), self.tie
+            if max(self.grid.unit * 2**25, 1e-30) < bracket[1] < 1e30:
+                # All terms are multiples of the level's last place, so one coarse sum is exact, and quicker.
+                grids.insert(0, (math.frexp(bracket[1])[1] + 28, bracket[1], 0.0, False))
+        for exponent, level, origin, fine in grids:
+            grid = level, origin, (magic := math.ldexp(1.5, exponent)), fine
+            size, good, idle, top, mass, tied, terms, parts = sift(
+                d, w, self.problem.absolute, bracket, grid, self.queue, places, kept
+            )
+            if top < magic * CUTOFF:
+                break
+        if terms:
+            units = (parts[0] << 84) + (parts[1] << 52) + (parts[2] << 32) + parts[3]
+            value = Fraction(units << max(exponent - 104, 0), 1 << max(104 - exponent, 0))
+            if w is None:  # the entries under the level were summed as the level
+                value += terms * (Fraction(origin) - Fraction(level)) + int(mass) * (
+                    Fraction(level) - Fraction(self.origin)
+                )
+            self.values.append(value)
+            self.masses.append(mass)
         self.ties.append(tied)
         self.top, self.idle = max(self.top, top), self.idle or idle
         return size, good, max(top, low) if w is None or top == -math.inf else math.inf
 
     def line(self) -> Line:
-        value = self.units * Fraction(2) ** (self.grid.exponent - 104)
-        return Line.through(self.origin, _sum(self.values) if self.values else value, _sum(self.masses))
+        value = _sum(self.values) if self.problem.bounded else sum(self.values)  # type: ignore[arg-type]
+        return Line.through(self.origin, value, _sum(self.masses))
+
+
+@functools.lru_cache(16)
+def _float32_at_most(value: float) -> float:
+    with np.errstate(all="ignore"):
+        near = np.float32(value)
+        return float(near if float(near) <= value else np.nextafter(near, np.float32(-np.inf)))
 
 
 def _sum(values: list[float]) -> float:
@@ -141,16 +166,16 @@ class Sieve:
     and thinned to a sample, from which the next pass gets a far narrower bracket.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, bracket: Bracket, capacity: int) -> None:
+    def __init__(self, problem: Problem, grid: Grid, bracket: Bracket, capacity: int, step: int) -> None:
         self.problem, self.grid, self.bracket, self.capacity = problem, grid, bracket, capacity
         self.sums = _Sums(problem, grid, bracket)
         self.at_points = [_Sums(problem, grid, Bracket(t, t)) for t in points(bracket, grid)]
         block = problem.block
-        room = min(block.length, capacity + block.step)
+        room = min(block.length, capacity + step)
         self.buffers = (empty := block.read(0, 0)).like(np.empty(room, array.dtype) for array in empty.arrays)
         self.open_above = bracket.high == math.inf and not problem.bounded
         self.places = np.empty(room, np.int64) if self.open_above else None
-        self.scratch = np.empty(min(block.length, block.step), np.int32)
+        self.scratch = np.empty(min(block.length, step), np.int32)
         self.size = self.summed = self.inside = self.thinning = 0
         self.limit = min(capacity, max(1 << 16, block.length >> 7)) if self.open_above else capacity
         self.fault: tuple[int, InputError] | None = None
@@ -241,8 +266,8 @@ def sift_block(
     """Make one pass. `bounds` holds a bound on each chunk's ratios, by which later passes skip it. Collective."""
     block = problem.block
     threads = block.threads(team)
-    capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 5) // threads
-    sieves = [Sieve(problem, grid, bracket, capacity) for _ in range(threads)]
+    capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 4) // threads
+    sieves = [Sieve(problem, grid, bracket, capacity, block.step(team)) for _ in range(threads)]
 
     def work(start: int, stop: int, thread: int) -> None:
         if start not in bounds or bounds[start] > bracket.low:

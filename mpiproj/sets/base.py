@@ -135,7 +135,7 @@ class ConvexSet(abc.ABC):
             return self._measure(_widened(chunk.pick(None)))
 
         figures = work(0, 0, 0)
-        for part in block.sweep(team, work):
+        for part in block.buffered().sweep(team, work):
             figures = self._merge(figures, part)
         return team.combine(figures, self._merge)
 
@@ -164,5 +164,5 @@ def box_holds(
     """Whether the sum is the radius, or `at_most` that, and the bounds hold."""
     total, size, outside, hopeless, weight = figures
     miss = np.maximum(total - radius, 0) if at_most else np.abs(total - radius)
-    slack = rtol * np.maximum(size, radius) + weight * float(dtype.smallest_subnormal)
+    slack = rtol * np.maximum(size, radius) + weight * float(dtype.tiny)
     return (hopeless == 0) & np.isfinite(total) & (miss + outside <= slack)

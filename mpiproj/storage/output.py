@@ -40,25 +40,26 @@ def _write_all(descriptor: int, data: Any, offset: int) -> None:
 class Output:
     """A place for a new file. Making one checks, before any work, that all ranks can write there. Collective."""
 
-    def __init__(self, name: str, inputs: Iterable[str], force: bool, team: Team, need: int = 0) -> None:
+    def __init__(
+        self,
+        name: str,
+        inputs: Iterable[str],
+        force: bool,
+        team: Team,
+        need: int = 0,
+        replaceable: Callable[[str], bool] = is_result,
+    ) -> None:
         self.name, self.inputs, self.force, self.team = name, list(inputs), force, team
+        self.replaceable = replaceable
         team.watch.stakes = f"{name} was not written"
         self.path = team.decide(lambda: self._admit(need))
-        try:
-            with self._draft() as path:
-                try:
-                    os.close(os.open(path, os.O_WRONLY))
-                except FileNotFoundError:
-                    host = socket.gethostname()
-                    raise InputError(f"cannot write {name}: host {host} does not share its folder") from None
-                team.check()
-        except WriteError as error:
-            if error.errno in (
-                errno.ENOSPC,
-                errno.EDQUOT,
-            ):  # a full disk or quota is a failed write, whenever it shows
-                raise
-            raise InputError(str(error)) from error
+        with self._draft(InputError) as path:
+            try:
+                os.close(os.open(path, os.O_WRONLY))
+            except FileNotFoundError:
+                team.watch.poll()
+                host = socket.gethostname()
+                raise InputError(f"cannot write {name}: host {host} does not share its folder") from None
 
     def _admit(self, need: int) -> str:
         path = os.path.realpath(self.name)
@@ -89,7 +90,7 @@ class Output:
             raise InputError(
                 f"{self.name} is an input of this job, which is never replaced; choose another output"
             )
-        if not self.force and not is_result(path):
+        if not self.force and not self.replaceable(path):
             raise InputError(f"{self.name} exists and is not a result of mpiproj; pass --force to replace it")
         if not self.force and not os.stat(path).st_mode & 0o222:
             raise InputError(f"{self.name} is write-protected; pass --force to replace it")
@@ -100,33 +101,38 @@ class Output:
         return os.path.join(folder, f".{name[:48]}.{_machine()}")
 
     @contextlib.contextmanager
-    def _draft(self) -> Iterator[str]:
-        path = self.team.broadcast(f"{self._prefix(self.path)}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
-        self.team.watch.drafts.add(path)
+    def _draft(self, refusal: type[Exception] = WriteError) -> Iterator[str]:
+        """A new empty file beside the output. All ranks hear of a fault before any removes it."""
+        team = self.team
+        path = team.broadcast(f"{self._prefix(self.path)}.{os.getpid()}.{uuid.uuid4().hex[:8]}.part")
+        team.watch.drafts.add(path)
         try:
-            with self._faults():
-                self.team.decide(lambda: os.close(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o666)))
-                yield path
-        except BaseException as error:
-            self.team.__exit__(type(error), error, None)  # tell the others first, or they would miss the file
-            raise
+            with team.together():
+                try:
+                    team.decide(lambda: open(path, "xb").close())
+                    yield path
+                except OSError as error:
+                    if isinstance(error, WriteError):
+                        raise
+                    team.watch.poll()
+                    kind = WriteError if error.errno in (errno.ENOSPC, errno.EDQUOT) else refusal
+                    raise kind(f"cannot write {self.name}: {error.strerror or error}") from error
         finally:
             with contextlib.suppress(OSError):
                 os.unlink(path)
-            self.team.watch.drafts.discard(path)
+            team.watch.drafts.discard(path)
 
-    @contextlib.contextmanager
-    def _faults(self) -> Iterator[None]:
-        try:
-            yield
-        except WriteError:
-            raise
-        except OSError as error:
-            self.team.watch.poll()
-            failure = WriteError(f"cannot write {self.name}: {error.strerror or error}")
-            failure.errno = error.errno
-            failure.__dict__.update(error.__dict__)
-            raise failure from error
+    def write_bytes(self, parts: Iterable[bytes]) -> None:
+        """Write rank 0's bytes as the whole file. Collective."""
+
+        def patches() -> Iterator[tuple[int, bytes]]:
+            offset = 0
+            for part in parts:
+                yield offset, part
+                offset += len(part)
+
+        with self._draft() as path:
+            self.team.decide(lambda: self._finish(path, patches()))
 
     @contextlib.contextmanager
     def create(
@@ -175,9 +181,8 @@ class Output:
             [data] = team.gather([np.frombuffer(b"".join(edge[1] for edge in edges), np.uint8)])
             patches = zip(places[0].tolist(), np.split(data, np.cumsum(places[1])), strict=False)
             team.decide(lambda: self._finish(path, [*layout.patches, *patches]))
-        team.watch.stakes = f"{self.name} was written"
 
-    def _finish(self, path: str, patches: list[tuple[int, Any]]) -> None:
+    def _finish(self, path: str, patches: Iterable[tuple[int, Any]]) -> None:
         """The metadata goes in last, so a draft never opens as HDF5."""
         with open(path, "r+b", buffering=0) as file:
             for offset, data in patches:
@@ -188,3 +193,4 @@ class Output:
         self._guard(self.path)
         self.team.watch.poll()
         os.replace(path, self.path)
+        self.team.watch.stakes = f"{self.name} was written"

@@ -79,6 +79,7 @@ class ResultFile:
             plain_column(self._file[name], f"/{name} in {path}", stack) for name in names
         )
         self.indices = indices[0] if indices else None
+        self.stored = self.values.size
         self.shape = tuple(map(int, self.attributes["shape"]))
         self.size, self.tau = math.prod(self.shape), float(self.attributes["tau"])
         if (

@@ -1,0 +1,160 @@
+"""The paper's experiments on speedup: E1 to E5, and E11."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.bench.measure import check, in_turns
+from mpiproj.bench.setting import Plot, Setting, Table
+from mpiproj.blocks import share
+from mpiproj.generate import draw
+from mpiproj.projection import project, project_sparse, threshold
+from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.team import Team
+
+SERIAL = {
+    "sort-scan": "sort-scan",
+    "sort-partial-scan": "sort-scan",
+    "michelot": "michelot",
+    "condat": "condat",
+    "auto": "auto",
+}
+"""The methods that are timed, each with its own serial version."""
+
+NOTE = (
+    "Absolute speedup is serial Condat's time over the method's; relative speedup is its own serial time over it. "
+    "Times include the finish and the output."
+)
+PLOTS = (
+    Plot("ranks", "absolute speedup", "method", "case", "y"),
+    Plot("ranks", "relative speedup", "case", "method"),
+)
+
+Timer = Callable[[Team, list[str]], list[float]]
+"""Times some methods on a team."""
+
+
+def speedups(
+    case: str, timer: Timer, setting: Setting, cores: tuple[int, ...] | None = None
+) -> list[dict[str, Any]]:
+    """Time the serial methods on rank 0, then each method on each number of ranks. Collective."""
+    rows, cores, serial = [], cores or setting.cores, {}
+    for k, count in enumerate(sorted({1, *cores})):
+        setting.tell(case, k, len(cores) + 1)
+        with setting.team.first(count) as team:
+            times = dict(zip(SERIAL, timer(team, list(SERIAL)), strict=True)) if team else {}
+        serial = serial or times
+        for method, seconds in times.items() if count in cores and setting.team.rank == 0 else ():
+            gains = {
+                "absolute speedup": serial["condat"] / seconds,
+                "relative speedup": serial[SERIAL[method]] / seconds,
+            }
+            rows.append({"case": case, "method": method, "ranks": count, "seconds": seconds, **gains})
+    return rows
+
+
+class _Case(NamedTuple):
+    """A projection of ``scale * draw(distribution) + shift``."""
+
+    distribution: str
+    n: int
+    onto: Callable[..., ConvexSet] = Simplex
+    weighted: bool = False
+    scale: float = 1.0
+    shift: float = 0.0
+
+    def block(self, team: Team) -> tuple[NDArray, ConvexSet]:
+        part = share(self.n, team.rank, team.size)
+        d = draw(self.distribution, self.n, part=part)
+        np.add(np.multiply(d, self.scale, out=d), self.shift, out=d)
+        return d, self.onto(
+            weights=1 - draw("uniform", self.n, 1, part=part)
+        ) if self.weighted else self.onto()
+
+    def time(self, repeats: int, team: Team, methods: list[str]) -> list[float]:
+        d, onto = self.block(team)
+        function: Any = project if isinstance(onto, ParityPolytope) else project_sparse
+        tau, times = threshold(d, onto, comm=team), []
+        for method in methods:
+            [seconds], [v] = in_turns(
+                [functools.partial(function, d, onto, method=method, comm=team)], repeats, team
+            )
+            check(d, onto, v, tau, team)
+            times.append(seconds)
+        return times
+
+
+def _table(title: str, cases: dict[str, _Case], setting: Setting) -> Table:
+    repeats = max(setting.repeats // 2, 1)
+    rows = [
+        row
+        for name, case in cases.items()
+        for row in speedups(name, functools.partial(case.time, repeats), setting)
+    ]
+    return Table(title, rows, (NOTE,), PLOTS)
+
+
+def _odd(setting: Setting) -> int:
+    return (n := setting.n()) - 1 + n % 2
+
+
+def distributions(setting: Setting) -> Table:
+    """speedup on three distributions"""
+    n, names = setting.n(), {"U[0, 1]": "uniform", "N(0, 1)": "normal", "N(0, 1e-3)": "narrow-normal"}
+    return _table(
+        f"E1: distributions, n = {n:,}", {key: _Case(name, n) for key, name in names.items()}, setting
+    )
+
+
+def sizes(setting: Setting) -> Table:
+    """speedup at n / 100, n / 10 and n (the paper: -n 1e9)"""
+    n = setting.n()
+    return _table(
+        "E2: sizes, N(0, 1)",
+        {f"n = {k:.0e}": _Case("normal", max(k, 1)) for k in (n // 100, n // 10, n)},
+        setting,
+    )
+
+
+def ball(setting: Setting) -> Table:
+    """speedup on the l1 ball"""
+    n = setting.n()
+    return _table(f"E3: the l1 ball, N(0, 1), n = {n:,}", {"l1 ball": _Case("normal", n, L1Ball)}, setting)
+
+
+def parity(setting: Setting) -> Table:
+    """speedup on the parity polytope, and on its simplex step"""
+    n, centered = _odd(setting), functools.partial(ParityPolytope, centered=True)
+    cases = {
+        "whole projection": _Case("uniform", n, centered, shift=1),
+        "simplex step": _Case("uniform", n, scale=-1, shift=-1),
+    }
+    return _table(f"E4: the parity polytope, U[1, 2], n = {n:,}", cases, setting)
+
+
+def weighted(setting: Setting) -> Table:
+    """speedup with weights"""
+    n = _odd(setting)
+    cases = {
+        "weighted simplex": _Case("normal", n, Simplex, True),
+        "weighted l1 ball": _Case("normal", n, L1Ball, True),
+    }
+    return _table(f"E5: weights from U[0, 1], N(0, 1), n = {n:,}", cases, setting)
+
+
+def radii(setting: Setting) -> Table:
+    """speedup at radii from 1 to 1e6, on 40 ranks or all there are"""
+    n, ranks, rows = setting.n(), min(40, max(setting.cores)), []
+    for name, scale in (("N(0, 1)", 1), ("N(0, 100)", 10)):
+        for radius in (10.0**power for power in range(7)):
+            case = _Case("normal", n, functools.partial(Simplex, radius), scale=scale)
+            timer = functools.partial(case.time, max(setting.repeats // 2, 1))
+            rows += [{"radius": radius, **row} for row in speedups(name, timer, setting, (ranks,))]
+    plots = tuple(
+        Plot("radius", f"{kind} speedup", "method", "case", log)
+        for kind, log in (("absolute", "xy"), ("relative", "x"))
+    )
+    return Table(f"E11: radii, n = {n:,}, ranks = {ranks}", rows, (NOTE,), plots)

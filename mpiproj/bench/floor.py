@@ -1,0 +1,24 @@
+"""The least that any such command must do: import the libraries, load one cached kernel, and read a file."""
+
+import contextlib
+import sys
+
+from mpiproj.blocks import split
+from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.storage.source import open_vector
+from mpiproj.storage.stored import Address
+from mpiproj.team import load_mpi, team_for
+
+
+def read_file(path: str, ranks: int) -> None:
+    """Read each rank's share."""
+    team = team_for(load_mpi().COMM_WORLD if ranks > 1 else None)
+    with contextlib.ExitStack() as stack:
+        block = split((open_vector(Address(path), stack).column,), team)
+        count_nonzeros(block.read(0, 0).d)
+        for start in range(0, block.length, step := block.step(team)):
+            block.read(start, min(start + step, block.length))
+
+
+if __name__ == "__main__":
+    read_file(sys.argv[1], int(sys.argv[2]))

@@ -1,0 +1,175 @@
+"""The Lasso against spgl1 and scikit-learn's reader, and the paper's experiment E6."""
+
+import functools
+import os
+import tempfile
+import time
+import tracemalloc
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.bench.experiments import NOTE, PLOTS, speedups
+from mpiproj.bench.measure import check, in_turns, require_right
+from mpiproj.bench.setting import Setting, Table
+from mpiproj.blocks import share
+from mpiproj.errors import require
+from mpiproj.lasso import fit, read_libsvm
+from mpiproj.lasso.fitting import Settings
+from mpiproj.lasso.libsvm import read_table
+from mpiproj.lasso.matrix import Sparse, spread
+from mpiproj.lasso.minibatch import minibatch
+from mpiproj.lasso.problem import LeastSquares
+from mpiproj.projection import project_sparse
+from mpiproj.sets import L1Ball
+from mpiproj.team import Team
+
+_KDD = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}
+_PER_ROW = 50
+
+
+def _entries(height: int, width: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Rows, features and values. As in text data, low features are much commoner than high ones."""
+    random = np.random.default_rng(0)
+    features = np.sort((random.random((height, _PER_ROW)) ** 3 * (width - _PER_ROW)).astype(np.int32))
+    features += np.arange(_PER_ROW, dtype=np.int32)
+    return np.arange(height, dtype=np.int32).repeat(_PER_ROW), features.ravel(), random.random(features.size)
+
+
+def _generated(width: int) -> tuple[Any, NDArray, float]:
+    """A, y and a radius, for a true x of which one entry in a thousand is not 0."""
+    height, random = max(width // 10, 10), np.random.default_rng(1)
+    rows, features, values = _entries(height, width)
+    matrix = require("scipy.sparse", "this benchmark").csr_array(
+        (values, (rows, features)), shape=(height, width)
+    )
+    x = np.zeros(width)
+    x[random.choice(features, width // 1000 + 1)] = random.standard_normal(width // 1000 + 1)
+    return matrix, matrix @ x + 0.1 * random.standard_normal(height), 0.5 * float(np.abs(x).sum())
+
+
+def _against_spgl1(name: str, matrix: Any, y: NDArray, radius: float, repeats: int) -> dict[str, Any]:
+    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself."""
+    theirs = functools.partial(require("spgl1", "this benchmark").spgl1, matrix, y, tau=radius, opt_tol=1e-14)
+    model, limit, reached = fit(matrix, y, radius), 25, np.empty(0)
+    objective = float(np.square(matrix @ model.x - y).sum())
+    require_right(
+        model.converged and np.isclose(objective, model.objective) and L1Ball(radius).contains(model.x), "fit"
+    )
+    while not reached.size and limit < 1600:
+        limit *= 2
+        history = theirs(iter_lim=limit)[3]["rnorm2"] ** 2
+        require_right(history[history > 0].min() >= objective * (1 - 2e-6), "fit")
+        reached = np.flatnonzero((history > 0) & (history <= objective * (1 + 1e-6)))
+    steps = max(int(reached[0]), 1) if reached.size else limit
+    times, _ = in_turns([lambda: fit(matrix, y, radius), lambda: theirs(iter_lim=steps)], repeats)
+    peer = f"spgl1, {steps} steps" + ", still short" * (not reached.size)
+    return {
+        "work": f"fit {name}, radius {radius:.3g}",
+        "seconds": times[0],
+        "peer": peer,
+        "ratio": times[0] / times[1],
+        "target": 0.5,
+    }
+
+
+def _against_reader(matrix: Any, y: NDArray, setting: Setting) -> dict[str, Any]:
+    datasets = require("sklearn.datasets", "this benchmark", "scikit-learn")
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    with tempfile.TemporaryDirectory(dir=setting.scratch) as folder:
+        height = min(y.size, 78_000)
+        datasets.dump_svmlight_file(matrix[:height], y[:height], path := os.path.join(folder, "rows.txt"))
+        times, (ours, theirs) = in_turns(
+            [lambda: read_libsvm(path), lambda: datasets.load_svmlight_file(path)], 1
+        )
+        require_right((ours[0] != theirs[0]).nnz == 0 and np.array_equal(ours[1], theirs[1]), "read_libsvm")
+        work = f"read {os.path.getsize(path) / 1e6:.0f} MB"
+    return {
+        "work": work,
+        "seconds": times[0],
+        "peer": "scikit-learn",
+        "ratio": times[0] / times[1],
+        "target": 1,
+    }
+
+
+def _cost(matrix: Any, y: NDArray, radius: float, repeats: int) -> tuple[float, int]:
+    [seconds], [model] = in_turns([lambda: fit(matrix, y, radius)], repeats)
+    require_right(model.converged, "fit")
+    tracemalloc.start()
+    try:
+        fit(matrix, y, radius)
+        return seconds, tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+
+
+def lasso(setting: Setting) -> Table:
+    """fits against spgl1, on n generated features and on each --data at radius 2; reading against scikit-learn"""
+    width, repeats, rows = max(setting.n(10**6), 1000), max(setting.repeats // 2, 1), []
+    for path in setting.data:
+        rows.append(_against_spgl1(os.path.basename(path), *read_libsvm(path), 2.0, setting.repeats))
+    setting.tell("lasso", 1, 4)
+    large, small = _generated(width), _generated(width // 10)
+    rows.append(_against_spgl1(f"{width:,} generated features", *large, repeats))
+    setting.tell("lasso", 2, 4)
+    rows.append(_against_reader(*large[:2], setting))
+    (seconds, peak), (seconds_before, peak_before) = _cost(*large, repeats), _cost(*small, repeats)
+    note = (
+        f"From {small[0].nnz:,} to {large[0].nnz:,} non-zeros a fit's time grows {seconds / seconds_before:.1f} times, "
+        f"and its peak memory {peak / peak_before:.1f} times, to {peak / 1e6:.0f} MB."
+    )
+    return Table("The Lasso: our time over the peer's", rows, (note,))
+
+
+def _kdd_like(width: int, team: Team) -> tuple[Sparse, NDArray]:
+    height, (first, stop) = 20_000, share(width, team.rank, team.size)
+    rows, features, values = _entries(height, width)
+    mine = (features >= first) & (features < stop)
+    labels = np.random.default_rng(1).integers(0, 2, height).astype(np.float64)
+    return Sparse.from_entries(rows[mine], features[mine] - first, values[mine], height, stop - first), labels
+
+
+def _real(path: str, team: Team) -> tuple[Sparse, NDArray]:
+    return spread(table := read_table(path, None, team), team), table.labels
+
+
+def _time_projections(
+    data: Callable[[Team], tuple[Sparse, NDArray]], team: Team, methods: list[str]
+) -> list[float]:
+    """Each method projects each of the same ten iterates."""
+    problem, ball, totals = LeastSquares(*data(team), False, team), L1Ball(), np.zeros(len(methods))
+
+    def shrink(x: NDArray) -> None:
+        for k, method in enumerate(methods):
+            for _ in range(1 if totals[k] else 2):  # the first call compiles
+                team.check()
+                start = time.perf_counter()
+                v = project_sparse(x, ball, method=method, comm=team)
+            totals[k] += team.combine(time.perf_counter() - start, max)
+            check(x, ball, v, v.tau, team)
+        x[:] = v.to_dense()
+
+    minibatch(problem, shrink, 10, Settings.batch_size, Settings.step_size, 0)
+    return totals.tolist()
+
+
+def minibatch_projections(setting: Setting) -> Table:
+    """speedup of the Lasso's first 10 projections, on each --data or on generated data of kdd's widths"""
+    cases: dict[str, Any] = {os.path.basename(path): functools.partial(_real, path) for path in setting.data}
+    for name, width in _KDD.items() if not cases else ():
+        width = max(
+            min(width, width * (setting.size or width) // _KDD["kdd2012"]) if setting.size else width,
+            2 * _PER_ROW,
+        )
+        cases[f"generated, {width:,} features" + f" as {name}" * (width == _KDD[name])] = functools.partial(
+            _kdd_like, width
+        )
+    rows = [
+        row
+        for case, data in cases.items()
+        for row in speedups(case, functools.partial(_time_projections, data), setting)
+    ]
+    return Table("E6: the projections of the Lasso's first 10 minibatch steps", rows, (NOTE,), PLOTS)

@@ -1,0 +1,78 @@
+"""Timing calls in turns, and checking what they return."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.blocks import BUFFERED_STEP
+from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.result import SparseResult
+from mpiproj.sets import ConvexSet, arguments
+from mpiproj.team import Team, team_for
+from mpiproj.verify import Checker
+
+
+class WrongResultError(RuntimeError):
+    """A timed call gave a wrong result."""
+
+
+def in_turns(
+    calls: list[Callable[[], Any]], repeats: int, team: Team | None = None
+) -> tuple[list[float], list[Any]]:
+    """Each call's best time and last result. They take turns, as a machine's speed drifts.
+
+    An untimed round compiles first. Under a team a call lasts as long as on its slowest rank.
+    """
+    best, results = [math.inf] * len(calls), [None] * len(calls)
+    for round_ in range(repeats + 1):
+        for k, call in enumerate(calls):
+            results[k] = None
+            if team:
+                team.check()
+            start = time.perf_counter()
+            results[k] = call()
+            seconds = time.perf_counter() - start
+            seconds = team.combine(seconds, max) if team else seconds
+            best[k] = min(best[k], seconds) if round_ else math.inf
+    return best, results
+
+
+def require_right(condition: Any, what: str) -> None:
+    if not condition:
+        raise WrongResultError(f"{what} gave a wrong result")
+
+
+class _InMemory:
+    def __init__(self, v: SparseResult | NDArray, tau: float, offset: int, stored: int) -> None:
+        self.v, self.tau, self.offset, self.stored = v, tau, offset, stored
+
+    def entries(self, start: int, stop: int) -> tuple[NDArray, NDArray]:
+        if isinstance(self.v, np.ndarray):
+            return nonzeros(self.v[start - self.offset : stop - self.offset], start)
+        part = slice(*np.searchsorted(self.v.indices, [start, stop]))
+        return self.v.indices[part], self.v.values[part]
+
+
+def check(
+    d: NDArray, onto: ConvexSet, v: SparseResult | NDArray, tau: float, team: Team | None = None
+) -> None:
+    """Hold a result to the optimality conditions, as ``mpiproj verify`` does. Collective."""
+    team = team_for(team and team.comm)
+    block, radius = arguments.block_of(d, onto._rules, onto._parameters(), team, "check")
+    stored = team.combine(v.size if isinstance(v, np.ndarray) else v.values.size)
+    objection = Checker(_InMemory(v, tau, block.offset, stored), block, radius, team).objection(onto._name)
+    require_right(objection is None, f"{onto._name} ({objection})")
+
+
+def check_threshold(d: NDArray, radius: float, tau: float) -> None:
+    """At tau the sum must be the radius, up to tau's rounding."""
+    total, count = 0.0, 0
+    for start in range(0, d.size, BUFFERED_STEP):
+        gaps = np.subtract(d[start : start + BUFFERED_STEP], tau, dtype=np.float64)
+        count += int(np.count_nonzero(gaps >= 0))
+        total += float(np.maximum(gaps, 0, out=gaps).sum())
+    require_right(abs(total - radius) <= 1e-12 * radius + count * math.ulp(tau), "threshold")

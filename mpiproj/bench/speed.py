@@ -1,0 +1,201 @@
+"""Long vectors in one process, against the time it takes just to read or copy them."""
+
+import contextlib
+import functools
+import statistics
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.bench.measure import check, check_threshold, in_turns
+from mpiproj.bench.peers import simplex_peers
+from mpiproj.bench.setting import Setting, Table
+from mpiproj.blocks import Block, Chunk
+from mpiproj.columns import working, working_type
+from mpiproj.generate import draw
+from mpiproj.methods import METHODS
+from mpiproj.projection import project, project_sparse, threshold
+from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.storage.source import open_vector
+from mpiproj.storage.stored import Address
+from mpiproj.team import Team
+
+_RADII = (1.0, 1e2, 1e4, 1e6, 1e7, 1e8)
+
+
+def _peers(d: NDArray, radius: float) -> dict[str, Any]:
+    """The peers are slow, so they get a twentieth of the entries and of a large radius."""
+    some, radius = np.ascontiguousarray(d[::20]), max(radius / 20, 1.0)
+    peers, ours = simplex_peers(), project(some, Simplex(radius))
+    calls = [functools.partial(peer, some, radius) for peer in peers.values()]
+    times, results = in_turns([d.max, *calls], 1)
+    right = [np.abs(result - ours).sum() <= 1e-6 * radius for result in results[1:]]
+    return {
+        name: 20 * t / times[0] if ok else "wrong"
+        for name, t, ok in zip(peers, times[1:], right, strict=True)
+    }
+
+
+def speed(setting: Setting) -> Table:
+    """the main calls, against d.max() or np.copyto"""
+    n, rows = setting.n(), list[dict[str, Any]]()
+
+    def row(
+        work: str, floor: str, target: float, call: Callable, base: Callable, d: NDArray, onto: ConvexSet
+    ) -> None:
+        setting.tell("speed", len(rows), 8)
+        (least, ours), (_, result) = in_turns([base, call], setting.repeats)
+        if isinstance(result, float):
+            check_threshold(d, float(onto._parameters().radius), result)
+        else:
+            check(d, onto, result, threshold(d, onto))
+        rows.append({"work": work, "floor": floor, "seconds": ours, "ratio": ours / least, "target": target})
+
+    for name in ("ascending", "uniform", "normal"):
+        d = draw(name, n)
+        row(
+            f"project_sparse, {name}",
+            "d.max()",
+            1.2,
+            functools.partial(project_sparse, d),
+            d.max,
+            d,
+            Simplex(),
+        )
+        rows[-1] |= _peers(d, 1.0)
+    dense, ball = Simplex(n / 100), L1Ball(n / 100)
+    row(
+        f"threshold, normal, radius {n / 100:g}", "d.max()", 2.5, lambda: threshold(d, dense), d.max, d, dense
+    )
+    rows[-1] |= _peers(d, n / 100)
+    row(
+        "project_sparse, normal, condat",
+        "d.max()",
+        4,
+        lambda: project_sparse(d, method="condat"),
+        d.max,
+        d,
+        Simplex(),
+    )
+    other = draw("uniform", n, seed=1)
+    weighted, both = Simplex(weights=other), lambda: (d.max(), other.max())
+    row(
+        "project_sparse, weighted",
+        "d.max(), w.max()",
+        2,
+        lambda: project_sparse(d, weighted),
+        both,
+        d,
+        weighted,
+    )
+    copy = lambda: np.copyto(other, d)  # noqa: E731
+    row(
+        f"project(out=), ball, radius {n / 100:g}",
+        "np.copyto",
+        3.5,
+        lambda: project(d, ball, out=other),
+        copy,
+        d,
+        ball,
+    )
+    d = np.add(other := draw("uniform", n - 1 + n % 2), 1)
+    parity = ParityPolytope(centered=True)
+    row(
+        "project(out=), parity, U[1, 2]",
+        "np.copyto",
+        5,
+        lambda: project(d, parity, out=other),
+        copy,
+        d,
+        parity,
+    )
+    note = "The peers' columns are their time over d.max(), output included, scaled up from a twentieth of the entries."
+    return Table(f"Time over the floor: n = {n:,}, float64, one thread, radius 1 unless given", rows, (note,))
+
+
+def _layers(n: int) -> NDArray:
+    """Generated float32 values like a network's weights: layers of different spread, and a few near 1."""
+    d, random = draw("normal", n, dtype=np.float32), np.random.default_rng(0)
+    for layer in np.array_split(d, 48):
+        layer *= 0.02 * random.lognormal(0, 0.7)
+        layer[:768] += 1
+    return d
+
+
+def _waves(n: int) -> NDArray:
+    period = np.sin(np.arange(10_007) * (2 * np.pi / 10_007)) + np.sin(np.arange(10_007))
+    return np.resize(period, n)
+
+
+def _vectors(setting: Setting, n: int) -> Iterator[tuple[str, NDArray]]:
+    for path in setting.data:
+        with contextlib.ExitStack() as stack:
+            column = open_vector(Address(path), stack).column
+            yield path, working(column, working_type(column.dtype), -np.inf).read(0, column.size).copy()
+    if setting.data:
+        return
+    for name in (
+        "normal",
+        "ascending",
+        "equal",
+        "counts",
+        "mostly-zero",
+        "outlier",
+        "cauchy",
+        "lognormal",
+        "offset",
+    ):
+        yield name, draw(name, n)
+    yield "periodic", _waves(n)
+    yield "float32 layers", _layers(n)
+    yield "feasible", draw("uniform", n)
+
+
+def inputs(setting: Setting) -> Table:
+    """threshold on awkward inputs at radii from 1 to 1e8, or on the vectors in --data"""
+    n, rows, found = setting.n(), list[dict[str, Any]](), []
+    for name, d in _vectors(setting, n):
+        rows.append({"input": name})
+        for radius in _RADII:
+            setting.tell("inputs", len(found), len(_RADII) * (len(setting.data) or 12))
+            if name == "feasible":
+                d *= radius / d.sum()
+            call = functools.partial(threshold, d, Simplex(radius))
+            (ours, least), (tau, _) = in_turns([call, d.max], max(setting.repeats // 2, 1))
+            check_threshold(d, radius, tau)
+            Simplex(radius)._solve(Block.holding(Chunk(d)), radius, "auto", counter := Team())
+            found.append((ours / least, counter.passes))
+            rows[-1][f"{radius:g}"] = f"{ours / least:.2f}" + f" ({counter.passes})" * (counter.passes > 1)
+    ratios = [ratio for ratio, _ in found]
+    one_pass = max((ratio for ratio, passes in found if passes == 1), default=0)
+    note = (
+        f"Median {statistics.median(ratios):.2f} (target 1.5); worst in one pass {one_pass:.2f} (3); "
+        f"worst {max(ratios):.2f} (4); most passes {max(passes for _, passes in found)} (2), shown in brackets."
+    )
+    size = "" if setting.data else f": n = {n:,}"
+    return Table(f"threshold over d.max(), by radius{size}", rows, (note,))
+
+
+def methods(setting: Setting) -> Table:
+    """each method's growth in time from n / 10 to n"""
+    n, rows = setting.n(10**7), []
+    names = ("normal", "ascending", "descending", "equal", "counts", "offset", "1e6 * w")
+    for k, name in enumerate(names):
+        setting.tell("methods", k, len(names))
+        cases = []
+        for size in (max(n // 10, 1), n):
+            w = 0.1 + draw("uniform", size, seed=1) if name == names[-1] else None
+            d = draw(name, size) if w is None else 1e6 * w + 1e-3 * draw("normal", size)
+            cases += [(d, Simplex(radius, weights=w)) for radius in (1.0, size / 10)]
+        for method in METHODS:
+            calls = [functools.partial(project, d, onto, method=method) for d, onto in cases]
+            times, results = in_turns(calls, max(setting.repeats // 2, 1))  # type: ignore[arg-type]
+            for (d, onto), v in zip(cases, results, strict=True):
+                check(d, onto, v, threshold(d, onto))
+            rows.append({"input": name, "method": method, "seconds": times[2], "growth": times[2] / times[0]})
+            rows[-1] |= {"seconds, dense": times[3], "growth, dense": times[3] / times[1]}
+    worst = max(max(row["growth"], row["growth, dense"]) for row in rows)  # type: ignore[type-var]
+    note = f"The worst growth is {worst:.1f} (target 20). The radius is 1, or n / 10 for a dense result."
+    return Table(f"project by each method at n = {n:,}, and its growth from a tenth of that", rows, (note,))

@@ -1,0 +1,162 @@
+"""Projections in the forms that other packages call. None of those packages is needed to import this."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from mpiproj.errors import InputError, require
+from mpiproj.projection import UNIT_SIMPLEX, project
+from mpiproj.sets import ConvexSet, L1Ball
+
+__all__ = ["copt_prox", "project_distributed", "pyproximal_operator", "spgl1_project"]
+
+
+def spgl1_project(x: ArrayLike, weights: ArrayLike | None, radius: float) -> NDArray:
+    """Project onto the weighted l1 ball, as ``spgl1(..., project=spgl1_project)`` expects.
+
+    Parameters
+    ----------
+    x : array_like
+        Real or complex.
+    weights : float, array_like or None
+        The weights of the norm.
+    radius : float
+        May be 0.
+
+    Returns
+    -------
+    ndarray
+
+    Examples
+    --------
+    >>> import numpy as np, spgl1
+    >>> from mpiproj.interop import spgl1_project
+    >>> x, *_ = spgl1.spgl1(np.eye(2), np.array([2.0, 1.5]), tau=1, project=spgl1_project)
+    >>> x.round(6)
+    array([0.75, 0.25])
+    """
+    return project(x, L1Ball(radius, weights=weights))
+
+
+def copt_prox(onto: ConvexSet = UNIT_SIMPLEX, **options: Any) -> Callable[..., NDArray]:
+    """Make the function ``prox(x, step)`` that copt's solvers take. The step does not change a projection.
+
+    Parameters
+    ----------
+    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+        The set.
+    **options
+        Passed to `mpiproj.project`: method, comm, threads, axis.
+
+    Returns
+    -------
+    callable
+
+    Examples
+    --------
+    >>> from mpiproj.interop import copt_prox
+    >>> copt_prox()([1.0, 0.5], 100.0)
+    array([0.75, 0.25])
+    """
+
+    def prox(x: ArrayLike, step_size: float | None = None, *_: Any) -> NDArray:
+        return project(x, onto, **options)
+
+    return prox
+
+
+def pyproximal_operator(
+    onto: ConvexSet = UNIT_SIMPLEX,
+    *,
+    dims: tuple[int, ...] | None = None,
+    axis: int | None = None,
+    threads: int = 1,
+) -> Any:
+    """Make a ``pyproximal.ProxOperator`` for a set. Its step size does not change the set.
+
+    Calling the operator tests membership, as pyproximal's own indicator functions do.
+
+    Parameters
+    ----------
+    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+        The set.
+    dims : tuple of int, optional
+        The shape in which to see pyproximal's flat vectors, for use with `axis`.
+    axis, threads
+        As for `mpiproj.project`.
+
+    Returns
+    -------
+    pyproximal.ProxOperator
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mpiproj.interop import pyproximal_operator
+    >>> simplex = pyproximal_operator()
+    >>> simplex.prox(np.array([1.0, 0.5]), 100.0), simplex(np.array([0.5, 0.5]))
+    (array([0.75, 0.25]), True)
+    """
+    base: Any = require("pyproximal", "pyproximal_operator()").ProxOperator
+
+    def shaped(x: NDArray) -> NDArray:
+        if dims is not None and np.size(x) != np.prod(dims):
+            raise InputError(f"x has {np.size(x)} entries, which do not fit dims {dims}")
+        return x if dims is None else np.reshape(x, dims)
+
+    class Projection(base):
+        def __call__(self, x: NDArray) -> bool:
+            return bool(np.all(onto.contains(shaped(x), axis=axis)))
+
+        def prox(self, x: NDArray, tau: float, **_: Any) -> NDArray:
+            return project(shaped(x), onto, axis=axis, threads=threads).reshape(np.shape(x))
+
+    return Projection(None, False)
+
+
+def project_distributed(
+    x: Any, onto: ConvexSet = UNIT_SIMPLEX, *, method: str = "auto", threads: int = 1
+) -> Any:
+    """Project a pylops-mpi ``DistributedArray`` as one vector, where it lies. Collective.
+
+    A scattered array is projected across its ranks, or across each group of them if it has a mask. Of a
+    broadcast array each rank projects its own copy.
+
+    Parameters
+    ----------
+    x : pylops_mpi.DistributedArray
+        With the NumPy engine.
+    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+        Its weights and bounds may be distributed like x, or be this rank's local arrays.
+    method, threads
+        As for `mpiproj.project`.
+
+    Returns
+    -------
+    pylops_mpi.DistributedArray
+        A new array, laid out like x.
+
+    Examples
+    --------
+    >>> import numpy as np, pylops_mpi
+    >>> from mpiproj.interop import project_distributed
+    >>> x = pylops_mpi.DistributedArray.to_dist(np.array([1.0, 0.5, 0.0, 0.0]))
+    >>> project_distributed(x).asarray()
+    array([0.75, 0.25, 0.  , 0.  ])
+    """
+    pylops_mpi = require("pylops_mpi", "project_distributed()", "pylops-mpi")
+    if not isinstance(x, pylops_mpi.DistributedArray) or x.engine != "numpy":
+        raise InputError("x must be a pylops_mpi.DistributedArray with the NumPy engine")
+    if isinstance(onto, ConvexSet):
+        parameters = onto._parameters()._asdict().items()
+        local = {name: value.local_array for name, value in parameters if isinstance(value, type(x))}
+        onto = dataclasses.replace(onto, **local)  # type: ignore[type-var]
+    comm = x.sub_comm if x.partition is pylops_mpi.Partition.SCATTER else None
+    v = project(x.local_array, onto, method=method, comm=comm, threads=threads)
+    layout = {name: getattr(x, name) for name in ("global_shape", "base_comm", "partition", "axis", "mask")}
+    result = pylops_mpi.DistributedArray(**layout, local_shapes=x.local_shapes, dtype=v.dtype)
+    result.local_array[...] = v
+    return result

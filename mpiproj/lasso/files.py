@@ -1,0 +1,102 @@
+"""From a LIBSVM file to a model file, and from both to predictions."""
+
+import contextlib
+import io
+import os
+import time
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.blocks import place
+from mpiproj.errors import InputError, require
+from mpiproj.lasso.fitting import LassoResult, Settings, fit_columns
+from mpiproj.lasso.libsvm import read_table
+from mpiproj.lasso.matrix import spread
+from mpiproj.lasso.plot import plot_path
+from mpiproj.result import Summary
+from mpiproj.sets import arguments
+from mpiproj.storage.output import Output
+from mpiproj.storage.results import ResultFile, header
+from mpiproj.storage.source import first_bytes
+from mpiproj.team import Team
+
+_FIGURES = ("radius", "objective", "gap", "steps", "nonzeros", "converged", "intercept")
+
+
+def _is_our_plot(path: str) -> bool:
+    with contextlib.suppress(InputError):
+        return b"tEXtSoftware\0mpiproj" in first_bytes(path)
+    return False
+
+
+def _figures(model: LassoResult) -> dict[str, Any]:
+    return {name: getattr(model, name) for name in _FIGURES}
+
+
+def fit_file(
+    source: str,
+    target: str,
+    radii: list[float],
+    settings: Settings,
+    first_index: int | None,
+    plot: str | None,
+    force: bool,
+    team: Team,
+) -> Summary:
+    """Fit at each radius, and write the last model as a result file. Collective."""
+    began = time.perf_counter()
+    radii = [arguments.number(radius, "radius") for radius in radii]
+    settings.check()
+    output = Output(target, [source], force, team)
+    if plot:
+        require("matplotlib", "--plot")
+        if not plot.lower().endswith(".png") or os.path.realpath(plot) == os.path.realpath(target):
+            raise InputError(f"the plot must be a .png file of its own, not {plot}")
+        picture = Output(plot, [source], force, team, replaceable=_is_our_plot)
+    table = read_table(source, first_index, team)
+    columns, labels, first_index = spread(table, team), table.labels, table.first_index
+    del table
+    path = fit_columns(columns, labels, radii, settings, team)
+    model, x = path[-1], path[-1].coefficients
+
+    attributes = header(x.shape, x.tau, "l1-ball", model.radius, "", settings.solver) | _figures(model)
+    datasets = {
+        "indices": ((model.nonzeros,), x.indices.dtype),
+        "values": ((model.nonzeros,), x.values.dtype),
+    }
+    start, _ = place(x.indices.size, team)
+    with output.create(attributes | {"first_index": first_index}, datasets) as piece:
+        for name in datasets:
+            piece(name, start, start + x.indices.size)(start, getattr(x, name))
+    if plot:
+        figure, image = plot_path(path, comm=team), io.BytesIO()
+        team.decide(lambda: figure.savefig(image, format="png", dpi=100, metadata={"Software": "mpiproj"}))
+        picture.write_bytes([image.getvalue()])
+
+    summary = Summary(
+        size=x.size, rows=labels.size, first_index=first_index, method=settings.solver, **_figures(model)
+    )
+    summary.update(tau=x.tau, path=[_figures(each) for each in path], ranks=team.size)
+    summary["seconds"] = time.perf_counter() - began
+    return summary
+
+
+def predict_file(model: str, source: str, first_index: int | None, team: Team) -> tuple[NDArray, NDArray]:
+    """The predictions and the labels of a LIBSVM file, on every rank. Collective.
+
+    Indices start where they did in the model's own data, and features that it never saw count for nothing.
+    """
+    with contextlib.ExitStack() as stack:
+        file = ResultFile(model, stack)
+        if "first_index" not in file.attributes:
+            raise InputError(f"{model} is a projection, not a model; make one with 'mpiproj lasso'")
+        indices, x = file.entries(0, file.size)
+    table = read_table(
+        source, int(file.attributes["first_index"]) if first_index is None else first_index, team
+    )
+    which = np.searchsorted(indices, table.features)
+    known = np.append(indices, -1)[which] == table.features
+    sums = np.bincount(table.rows[known], table.values[known] * x[which[known]], table.labels.size)
+    return team.sum(sums.astype(np.float64)) + file.attributes["intercept"], table.labels

@@ -1,0 +1,95 @@
+"""Least squares in an l1 ball, with the features spread over the ranks and the residual whole on each."""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.blocks import place
+from mpiproj.errors import InputError
+from mpiproj.lasso.matrix import Columns
+from mpiproj.team import Team
+
+
+class Point(NamedTuple):
+    """This rank's non-zero coefficients, and their positions in its block."""
+
+    features: NDArray
+    values: NDArray
+
+
+class Standing(NamedTuple):
+    """How good a point is."""
+
+    residual: NDArray
+    objective: float
+    gap: float
+    intercept: float
+    correlations: NDArray
+    """Each stored column's dot product with the residual: half the gradient."""
+    top: float
+    """Their largest magnitude on any rank."""
+
+
+class LeastSquares:
+    """``||A x + c - y||^2``. The best intercept c centres the residual, so it never appears as a variable."""
+
+    def __init__(self, columns: Columns, y: NDArray, intercept: bool, team: Team) -> None:
+        self.columns, self.y, self.intercept, self.team = columns, y, intercept, team
+        self.offset, self.size = place(columns.width, team)
+        if not self.size:
+            raise InputError("the data has no features")
+        self.everything = np.arange(columns.features.size)
+        with np.errstate(all="ignore"):
+            self.norms = columns.norms(intercept)
+            self.at_zero = squared(self.centred(y.copy()))
+        if not (math.isfinite(self.at_zero) and self.norms.max(initial=0) < 1e150):
+            raise InputError("the squares of the labels or of the entries overflow; rescale the data")
+
+    def centred(self, r: NDArray) -> NDArray:
+        if self.intercept:
+            r -= r.mean()
+        return r
+
+    def total(self, *values: Any) -> NDArray:
+        """Sums over the ranks."""
+        return self.team.sum(np.array(values, np.float64))
+
+    def gap(self, objective: float, radius: float, top: float, alignment: float) -> float:
+        """The relative duality gap, from the largest correlation and x's dot product with the correlations.
+
+        The dual point is the best multiple of the residual. An exact fit has no relative gap, so objectives
+        under 1e-10 of that at x = 0 count as that much.
+        """
+        slack = min(max(radius * top + alignment, 0.0), objective)
+        return slack * (2 - slack / objective) / max(objective, 1e-10 * self.at_zero) if objective else 0.0
+
+    def stored(self, point: Point) -> tuple[NDArray, NDArray]:
+        """A point's positions among the stored columns, and its values there."""
+        which = np.searchsorted(self.columns.features, point.features)
+        known = which < self.everything.size
+        known[known] = self.columns.features[which[known]] == point.features[known]
+        return which[known], point.values[known]
+
+    def standing(self, point: Point, radius: float) -> Standing:
+        """Measure a point afresh, against all features. Collective."""
+        which, x = self.stored(point)
+        residual = self.team.sum(self.columns.times(which, x)) - self.y
+        intercept = -float(residual.mean()) if self.intercept else 0.0
+        residual = self.centred(residual + intercept)
+        correlations = self.columns.dots(self.everything, residual)
+        correlations[self.norms == 0] = 0
+        top = self.team.combine(float(max(correlations.max(initial=0), -correlations.min(initial=0))), max)
+        objective = self.team.broadcast(squared(residual))
+        gap = self.gap(objective, radius, top, float(self.total(dot(x, correlations[which]))[0]))
+        return Standing(residual, objective, gap, intercept, correlations, top)
+
+
+def dot(a: NDArray, b: NDArray) -> float:
+    """A dot product that starts no BLAS threads, which would crowd a node full of ranks."""
+    return float(np.einsum("i,i->", a, b))
+
+
+def squared(a: NDArray) -> float:
+    return dot(a, a)
