@@ -1,5 +1,6 @@
 """The Lasso against spgl1 and scikit-learn's reader, and the paper's experiment E6."""
 
+import contextlib
 import functools
 import os
 import tempfile
@@ -51,28 +52,32 @@ def _generated(width: int) -> tuple[Any, NDArray, float]:
 
 
 def _against_spgl1(name: str, matrix: Any, y: NDArray, radius: float, repeats: int) -> dict[str, Any]:
-    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself."""
-    theirs = functools.partial(require("spgl1", "this benchmark").spgl1, matrix, y, tau=radius, opt_tol=1e-14)
-    model, limit, reached = fit(matrix, y, radius), 25, np.empty(0)
+    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself.
+
+    If it is still short after twenty times our time, it is timed up to there, and the ratio is a bound.
+    """
+    spgl1 = require("spgl1", "this benchmark").spgl1
+
+    def theirs(steps: int) -> NDArray:
+        with contextlib.redirect_stdout(None):
+            return spgl1(matrix, y, tau=radius, opt_tol=1e-14, iter_lim=steps)[3]["rnorm2"] ** 2
+
+    [ours], [model] = in_turns([lambda: fit(matrix, y, radius)], 1)
     objective = float(np.square(matrix @ model.x - y).sum())
-    require_right(
-        model.converged and np.isclose(objective, model.objective) and L1Ball(radius).contains(model.x), "fit"
-    )
-    while not reached.size and limit < 1600:
-        limit *= 2
-        history = theirs(iter_lim=limit)[3]["rnorm2"] ** 2
+    require_right(model.converged and np.isclose(objective, model.objective), "fit")
+    require_right(L1Ball(radius).contains(model.x), "fit")
+    steps, seconds, reached = 16, 0.0, np.empty(0)
+    while not reached.size and seconds < max(20 * ours, 1) and steps < 8192:
+        steps, start = 2 * steps, time.perf_counter()
+        history = theirs(steps)
+        seconds = time.perf_counter() - start
         require_right(history[history > 0].min() >= objective * (1 - 2e-6), "fit")
         reached = np.flatnonzero((history > 0) & (history <= objective * (1 + 1e-6)))
-    steps = max(int(reached[0]), 1) if reached.size else limit
-    times, _ = in_turns([lambda: fit(matrix, y, radius), lambda: theirs(iter_lim=steps)], repeats)
+    steps = max(int(reached[0]), 1) if reached.size else steps
+    times, _ = in_turns([lambda: fit(matrix, y, radius), lambda: theirs(steps)], repeats)
     peer = f"spgl1, {steps} steps" + ", still short" * (not reached.size)
-    return {
-        "work": f"fit {name}, radius {radius:.3g}",
-        "seconds": times[0],
-        "peer": peer,
-        "ratio": times[0] / times[1],
-        "target": 0.5,
-    }
+    figures = {"seconds": times[0], "peer": peer, "ratio": times[0] / times[1], "target": 0.5}
+    return {"work": f"fit {name}, radius {radius:.3g}", **figures}
 
 
 def _against_reader(matrix: Any, y: NDArray, setting: Setting) -> dict[str, Any]:
@@ -113,7 +118,7 @@ def lasso(setting: Setting) -> Table:
         rows.append(_against_spgl1(os.path.basename(path), *read_libsvm(path), 2.0, setting.repeats))
     setting.tell("lasso", 1, 4)
     large, small = _generated(width), _generated(width // 10)
-    rows.append(_against_spgl1(f"{width:,} generated features", *large, repeats))
+    rows.append(_against_spgl1(f"{width:,} generated features", *large, 1))
     setting.tell("lasso", 2, 4)
     rows.append(_against_reader(*large[:2], setting))
     (seconds, peak), (seconds_before, peak_before) = _cost(*large, repeats), _cost(*small, repeats)

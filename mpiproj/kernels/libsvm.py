@@ -27,10 +27,12 @@ def _is_blank(byte: int) -> bool:
 @inline
 def _digits(text: NDArray, at: int, value: int) -> tuple[int, int]:
     """Append a run of digits to a number, which stops growing once it is over 2**59."""
-    while 0 <= (digit := np.int64(text[np.uint64(at)]) - _ZERO) <= 9:
+    while True:
+        digit = np.int64(text[np.uint64(at)]) - _ZERO
+        if np.uint64(digit) > np.uint64(9):
+            return at, value
         value = value * 10 + digit if value < 2**59 else value  # type: ignore[assignment]
         at += 1
-    return at, value
 
 
 @inline

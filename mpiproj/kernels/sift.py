@@ -10,7 +10,7 @@ from mpiproj.kernels.limits import counted, valid
 
 _ALL = np.uint64(2**64 - 1)
 _RUN = 2048  # so many terms of under 2**51 grid units fit an int64
-_AHEAD = 1536
+_AHEAD = 1024
 _BUSY = 6  # blocks of a run with hits, after which testing for them costs more in wrong guesses than it saves
 
 CUTOFF = 0.3

@@ -24,7 +24,7 @@ def _working_set(problem: LeastSquares, which: NDArray, standing: Standing, coun
     sizes, team = np.abs(standing.correlations), problem.team
     mine = sizes if sizes.size <= count else np.partition(sizes, -count)[-count:]
     [best] = team.gather([mine])
-    least = team.decide(lambda: float(np.partition(best, -count)[-count]) if best.size > count else 0.0)
+    least = team.decide(lambda: float(np.partition(best, -count)[-count]) if best.size >= count else 0.0)
     chosen = (sizes >= least) & (problem.norms > 1e-150)
     chosen[which] = True
     return np.flatnonzero(chosen)

@@ -161,8 +161,8 @@ def points(bracket: Bracket, grid: Grid) -> list[float]:
 class Sieve:
     """One thread's part of a pass.
 
-    When its buffer is full and the bracket is open above, the low end rises to the threshold of what has
-    been kept, which cannot exceed tau. If that frees too little, the kept entries are added into the sums
+    If the bracket is open above, its low end rises now and then to the threshold of what has been kept,
+    which cannot exceed tau. If the buffer fills all the same, the kept entries are added into the sums
     and thinned to a sample, from which the next pass gets a far narrower bracket.
     """
 
@@ -245,6 +245,8 @@ class Sieve:
         self.summed, self.thinning = self.size, thinning
 
     def tally(self) -> Tally:
+        if self.open_above and not self.thinning and self.size > 64:
+            self._raise_low()
         self._add_new()
         sums = self.sums
         values = [point.line().at(point.low) for point in self.at_points]

@@ -1,0 +1,15 @@
+#!/usr/bin/env bash
+#SBATCH --job-name=mpiproj-project
+#
+# sbatch [options] jobs/project.sbatch IN OUT [flags of mpiproj project]
+# For example:  sbatch --ntasks=32 --time=30 jobs/project.sbatch d.h5 v.h5 --radius 100
+set -euo pipefail
+command -v mpiproj >/dev/null || { echo "mpiproj is not on the PATH; activate its environment" >&2 && exit 2; }
+
+# The mpiexec that belongs to the installation comes first. MPIPROJ_LAUNCHER names another: "srun --mpi=pmix".
+PATH=$(dirname "$(realpath "$(command -v mpiproj)")"):$PATH
+read -ra launch <<<"${MPIPROJ_LAUNCHER:-$(command -v mpiexec >/dev/null && echo mpiexec || echo srun)}"
+if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then # or Open MPI would tie all the threads of a rank to one core
+    export PRTE_MCA_hwloc_default_binding_policy=none OMPI_MCA_hwloc_base_binding_policy=none
+fi
+exec "${launch[@]}" ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} mpiproj project --threads "${SLURM_CPUS_PER_TASK:-1}" "$@"
