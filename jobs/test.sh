@@ -7,6 +7,7 @@ set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
 set_up test
 cd "$root"
+unset PYTHONDONTWRITEBYTECODE # the tests start hundreds of processes
 
 if [[ ${1-} == --mpi ]]; then
     python -m pytest -q -n 2 tests/cli/test_faults.py tests/cli/test_launching.py

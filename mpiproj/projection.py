@@ -20,8 +20,6 @@ from mpiproj.team import Team, team_for
 
 UNIT_SIMPLEX = Simplex()
 
-_NO_RESULT = {dtype: np.empty(0, dtype) for dtype in (FLOAT32, FLOAT64)}
-
 
 def project(
     d: ArrayLike,
@@ -71,11 +69,8 @@ def project(
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
     """
-    if comm is None and axis is None and (quick := _quick(d, onto, method, threads)):
-        v = np.empty_like(d)
-        tau = project_vector(d, quick[0], quick[1], v)  # type: ignore[arg-type]
-        if tau == tau:
-            return v if out is None else _deliver(v, _checked_out(out, v.shape, v.dtype))
+    if comm is None and axis is None and (done := _quickly(d, onto, method, threads)):
+        return done[1] if out is None else _deliver(done[1], _checked_out(out, done[1].shape, done[1].dtype))
     with team_for(comm).together() as team:
         array = _entries(d, onto, method, threads, team)
         if axis is not None or _is_short(array, method, team):
@@ -161,10 +156,8 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and axis is None and (quick := _quick(d, onto, method, threads)):
-        tau = project_vector(d, quick[0], quick[1], _NO_RESULT[d.dtype])  # type: ignore[arg-type,union-attr]
-        if tau == tau:
-            return tau
+    if comm is None and axis is None and (done := _quickly(d, onto, method, threads)):
+        return done[0]
     with team_for(comm).together() as team:
         array = _entries(d, onto, method, threads, team)
         if axis is not None or _is_short(array, method, team):
@@ -192,17 +185,22 @@ def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> None:
     team.threads = arguments.count(threads, "threads")
 
 
-def _quick(d: Any, onto: Any, method: Any, threads: Any) -> tuple[bool, float] | None:
-    """The kernel's arguments, if this is the commonest call: a short plain vector that needs no conversion."""
-    if type(d) is np.ndarray and d.ndim == 1 and 0 < d.size <= SHORT and type(threads) is int and threads > 0:
-        dtype, flags = d.dtype, d.flags
-        if (
-            (dtype is FLOAT64 or dtype is FLOAT32)
-            and flags.c_contiguous
-            and flags.aligned
-            and method == "auto"
-        ):
-            return getattr(onto, "_quick", None) if type(onto) is not type(ConvexSet) else None
+def _quickly(d: Any, onto: Any, method: Any, threads: Any) -> tuple[float, NDArray] | None:
+    """tau and the result of the commonest call, a short vector that needs no conversion; else None.
+
+    Bad input also gives None, and the general route then finds what is wrong.
+    """
+    if type(d) is not np.ndarray or d.ndim != 1 or not 0 < d.size <= SHORT or method != "auto":
+        return None
+    dtype, flags, quick = d.dtype, d.flags, getattr(onto, "_quick", None)
+    if type(quick) is tuple and type(threads) is int and threads > 0 and flags.c_contiguous and flags.aligned:
+        v = np.empty_like(d)
+        tau = (
+            project_vector(d, quick[0], quick[1], quick[2], v)
+            if dtype is FLOAT64 or dtype is FLOAT32
+            else np.nan
+        )
+        return (tau, v) if tau == tau else None
     return None
 
 

@@ -54,7 +54,7 @@ class SparseResult:
         self._offset, self._piece_shape = offset, shape if piece_shape is None else piece_shape
 
     def __repr__(self) -> str:
-        return f"<SparseResult: {self.values.size} non-zeros of {self.values.dtype}, shape {self.shape}, tau {self.tau}>"
+        return f"<SparseResult: {self.values.size} non-zeros, shape {self.shape}, tau {self.tau}>"
 
     def to_dense(self) -> NDArray:
         """Make an array of the result; under a communicator, of this rank's piece.

@@ -59,3 +59,14 @@ def piece_of(onto, which):
     """The set with its weights and bounds cut to a block."""
     names = [name for name in ("weights", "lower", "upper") if np.ndim(getattr(onto, name, None))]
     return dataclasses.replace(onto, **{name: getattr(onto, name)[which] for name in names})
+
+
+def uneven_block(n, comm, seed=0):
+    """This rank's slice of a random split; with several ranks, one of them gets nothing."""
+    random = np.random.default_rng(seed)
+    cuts = [0, *sorted(random.integers(0, n + 1, max(comm.size - 2, 0)).tolist()), n]
+    if comm.size > 1 and (comm.size > 2 or seed % 2):
+        cuts.insert(place := random.integers(len(cuts)), cuts[place])
+    elif comm.size == 2:
+        cuts.insert(1, n // 3)
+    return slice(cuts[comm.rank], cuts[comm.rank + 1])

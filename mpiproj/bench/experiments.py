@@ -41,7 +41,7 @@ def speedups(
     case: str, timer: Timer, setting: Setting, cores: tuple[int, ...] | None = None
 ) -> list[dict[str, Any]]:
     """Time the serial methods on rank 0, then each method on each number of ranks. Collective."""
-    rows, cores, serial = [], cores or setting.cores, {}
+    rows, cores, serial = [], cores or setting.cores, dict[str, float]()
     for k, count in enumerate(sorted({1, *cores})):
         setting.tell(case, k, len(cores) + 1)
         with setting.team.first(count) as team:

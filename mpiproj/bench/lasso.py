@@ -66,7 +66,7 @@ def _against_spgl1(name: str, matrix: Any, y: NDArray, radius: float, repeats: i
     objective = float(np.square(matrix @ model.x - y).sum())
     require_right(model.converged and np.isclose(objective, model.objective), "fit")
     require_right(L1Ball(radius).contains(model.x), "fit")
-    steps, seconds, reached = 16, 0.0, np.empty(0)
+    steps, seconds, reached = 16, 0.0, np.empty(0, np.intp)
     while not reached.size and seconds < max(20 * ours, 1) and steps < 8192:
         steps, start = 2 * steps, time.perf_counter()
         history = theirs(steps)

@@ -136,7 +136,7 @@ def command(setting: Setting) -> Table:
 def file(setting: Setting) -> Table:
     """the command's time and memory as the file grows to n"""
     n, rows = setting.size or 10**9, []
-    for k, size in enumerate(sizes := [max(n // part, 1) for part in (10, 4, 2, 1)]):
+    for k, size in enumerate(sizes := [max(n // part, 1) for part in (10, 2, 1)]):
         setting.tell("file", k, len(sizes))
         with _files(setting, size) as files:
             rows += [_run(*files, size, radius, max(setting.repeats // 2, 1)) for radius in (1.0, size / 100)]

@@ -155,7 +155,7 @@ def _vectors(setting: Setting, n: int) -> Iterator[tuple[str, NDArray]]:
 
 def inputs(setting: Setting) -> Table:
     """threshold on awkward inputs at radii from 1 to 1e8, or on the vectors in --data"""
-    n, rows, found = setting.n(), list[dict[str, Any]](), []
+    n, rows, found = setting.n(), list[dict[str, Any]](), list[tuple[float, int]]()
     for name, d in _vectors(setting, n):
         rows.append({"input": name})
         for radius in _RADII:
@@ -180,7 +180,7 @@ def inputs(setting: Setting) -> Table:
 
 def methods(setting: Setting) -> Table:
     """each method's growth in time from n / 10 to n"""
-    n, rows = setting.n(10**7), []
+    n, rows = setting.n(10**7), list[dict[str, Any]]()
     names = ("normal", "ascending", "descending", "equal", "counts", "offset", "1e6 * w")
     for k, name in enumerate(names):
         setting.tell("methods", k, len(names))
@@ -196,6 +196,6 @@ def methods(setting: Setting) -> Table:
                 check(d, onto, v, threshold(d, onto))
             rows.append({"input": name, "method": method, "seconds": times[2], "growth": times[2] / times[0]})
             rows[-1] |= {"seconds, dense": times[3], "growth, dense": times[3] / times[1]}
-    worst = max(max(row["growth"], row["growth, dense"]) for row in rows)  # type: ignore[type-var]
+    worst = max(max(row["growth"], row["growth, dense"]) for row in rows)
     note = f"The worst growth is {worst:.1f} (target 20). The radius is 1, or n / 10 for a dense result."
     return Table(f"project by each method at n = {n:,}, and its growth from a tenth of that", rows, (note,))

@@ -20,7 +20,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.environ.setdefault(name, "1")  # a pool of idle threads on each rank would crowd a full node
     console = Console(speaks=launcher.rank() == 0)
     with console.catching_signals(), warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: console.say(f"warning: {message}")  # type: ignore[misc]
+        warnings.showwarning = lambda message, *_, **__: console.say(f"warning: {message}")
         try:
             return _run(arguments, console)
         except Exception as error:

@@ -21,6 +21,7 @@ import llvmlite
 import numba
 import numpy as np
 from numba.core import caching, compiler, registry, serialize
+from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -74,7 +75,6 @@ class _Cache(caching.NullCache):
         return folder and folder / f"{_sources()}-{self._name}-{key}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
         path = self._path(signature, context.codegen())
         try:
             data = path.read_bytes() if path else b""
@@ -82,6 +82,9 @@ class _Cache(caching.NullCache):
             return None
         if hashlib.sha256(data[_DIGEST:]).digest() != data[:_DIGEST]:
             return None
+        rtsys.initialize(
+            context
+        )  # all that loading needs; numba's full set-up would double a short job's time
         return compiler.CompileResult._rebuild(context, *pickle.loads(data[_DIGEST:]))
 
     def save_overload(self, signature: Any, result: Any) -> None:

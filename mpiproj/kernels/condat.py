@@ -1,5 +1,6 @@
 """Condat's Filter and sweeps. The pivot is ``moment / weight``, with the radius taken off the moment."""
 
+import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
@@ -45,12 +46,12 @@ def condat_filter(r: NDArray, m: NDArray | None, radius: float, to_r: NDArray, t
 @jit
 def sweeps(r: NDArray, m: NDArray | None, radius: float, most: int) -> tuple[float, int]:
     """Sweep at most `most` times, raising the pivot at each removal. Returns it and the number left in front."""
-    size, moment, weight = r.size, -radius, 0.0
-    for i in range(size):
-        moment, weight = moment + mass(m, i) * r[i], weight + mass(m, i)
-    pivot = moment / weight
+    size, pivot = r.size, -np.inf
     for _ in range(most):
-        kept = 0
+        moment, weight, kept = -radius, 0.0, 0
+        for i in range(size):  # summed afresh, so that one sweep's drift does not pass to the next
+            moment, weight = moment + mass(m, i) * r[i], weight + mass(m, i)
+        pivot = moment / weight
         for i in range(size):
             if r[i] <= pivot and (kept or i + 1 < size) and weight > mass(m, i):
                 moment, weight = moment - mass(m, i) * r[i], weight - mass(m, i)

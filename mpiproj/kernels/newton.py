@@ -79,7 +79,7 @@ def _rank(value: float) -> int:
 @inline
 def _unrank(rank: int) -> float:
     value = np.int64(abs(rank)).view(np.float64)
-    return value if rank >= 0 else -value  # type: ignore[return-value]
+    return value if rank >= 0 else -value
 
 
 @jit

@@ -34,15 +34,17 @@ def _partition(r: NDArray, m: NDArray | None, start: int, stop: int, pivot: floa
 def select(r: NDArray, m: NDArray | None, start: int, stop: int, k: int, patience: int) -> float:
     """The value that sorting the range would put at position k, in linear time even in the worst case.
 
-    Pivots are random until `patience` of them have left over three quarters of the range; from then on each
-    is the median of the medians of five.
+    Pivots are medians of three random entries until `patience` of them have left over three quarters of the
+    range; from then on each is the median of the medians of five.
     """
     state = 1
     while True:
         size = stop - start
         if patience > 0 or size < 10:
-            state, place = _draw(state, size)
-            pivot = r[start + place]
+            state, a = _draw(state, size)
+            state, b = _draw(state, size)
+            state, c = _draw(state, size)
+            pivot = max(min(r[start + a], r[start + b]), min(max(r[start + a], r[start + b]), r[start + c]))
         else:
             groups = size // 5
             for group in range(groups):

@@ -93,15 +93,15 @@ def find_terms(
 
 
 @jit_allocating
-def project_vector(d: NDArray, absolute: bool, radius: float, out: NDArray) -> float:
-    """Project one unweighted vector into `out`, if that is not empty. Returns tau, or NaN for bad input."""
+def project_vector(d: NDArray, w: NDArray | None, absolute: bool, radius: float, out: NDArray) -> float:
+    """Project one vector into `out`. Returns tau, or NaN for bad input."""
+    if w is not None and w.size != d.size:
+        return np.nan
     scratch = np.empty(d.size + MOST_TERMS)
     terms = scratch[d.size :]
-    count = find_terms(d, None, absolute, radius, scratch[: d.size], terms)
-    tau = _tau(terms, count)
-    if tau == tau and out.size:
-        rebuild_inline(d, None, None, None, absolute, terms[:count], out)
-    return tau
+    count = find_terms(d, w, absolute, radius, scratch[: d.size], terms)
+    rebuild_inline(d, w, None, None, absolute, terms[:count], out)
+    return _tau(terms, count) if w is None or _finite(out) else np.nan
 
 
 @jit
@@ -165,7 +165,7 @@ def clip_rows(
     x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
     for row in range(d.shape[0]):
         weights, floor, ceiling = _row(w, row), _row(lower, row), _row(upper, row)
-        good, least, least_size, most, most_size = reach(weights, floor, ceiling)  # type: ignore[arg-type]
+        good, least, least_size, most, most_size = reach(weights, floor, ceiling)
         if not (good and _finite(d[row]) and within(radii[row], least, least_size, most, most_size, slack)):
             return row
         moment = mass = ln.spread(0.0)

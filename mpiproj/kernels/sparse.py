@@ -60,3 +60,14 @@ def norms(starts: NDArray, values: NDArray, length: int, centred: bool, out: NDA
         for k in range(part.size):
             square += (part[k] - base - mean) ** 2
         out[line] = np.sqrt(square)
+
+
+@jit
+def outer_products(starts: NDArray, places: NDArray, values: NDArray, out: NDArray) -> None:
+    """Add up each line's outer product with itself. Places ascend, and only the lower triangle is written."""
+    for line in range(starts.size - 1):
+        first = np.uint64(starts[line])
+        for j in range(first, np.uint64(starts[line + 1])):
+            row, value = out[np.uint64(places[j])], values[j]
+            for k in range(first, j + np.uint64(1)):
+                row[np.uint64(places[k])] += value * values[k]

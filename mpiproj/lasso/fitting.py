@@ -153,7 +153,12 @@ def fit_columns(
         raise InputError(
             f"y has shape {y.shape} and A has {columns.height} rows; give one label for each of at least one row"
         )
-    facts = {"call": "lasso", "radii": str(radii), "settings": str(settings), "checksum of y": zlib.crc32(y)}
+    facts = {
+        "call": "lasso",
+        "radii": str(radii),
+        "settings": str(settings),
+        "checksum of y": zlib.crc32(y.data),
+    }
     arguments.agree(team, 0, facts)
     problem = LeastSquares(columns, y, bool(settings.intercept), team)
     point, results = Point(np.empty(0, np.int64), np.empty(0)), {}
@@ -181,7 +186,8 @@ def fit_columns(
 def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings) -> None:
     if result.converged:
         return
-    message = f"at radius {result.radius:g} the fit stopped after {result.steps:,} steps, with a gap of {result.gap:.2g}, over the tolerance {settings.tol:g}"
+    message = f"at radius {result.radius:g} the fit stopped after {result.steps:,} steps"
+    message += f", with a gap of {result.gap:.2g}, over the tolerance {settings.tol:g}"
     if result.objective > at_zero:
         message += f"; its objective {result.objective:.6g} is worse than that of x = 0, {at_zero:.6g}"
     remedy = (

@@ -34,6 +34,10 @@ class Columns(abc.ABC):
         """The chosen stored columns' dot products with a vector."""
 
     @abc.abstractmethod
+    def gram(self) -> NDArray | None:
+        """The stored columns' dot products with each other, unless they cost more than a few dozen steps."""
+
+    @abc.abstractmethod
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
         """Some rows of the whole block times a vector of its width."""
 
@@ -64,6 +68,9 @@ class Dense(Columns):
 
     def dots(self, which: NDArray, r: NDArray) -> NDArray:
         return r @ self.array[:, which] if 16 * which.size < self.width else (r @ self.array)[which]
+
+    def gram(self) -> NDArray | None:
+        return self.array.T @ self.array if self.width <= self.height else None
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
         return self.array[rows] @ x
@@ -122,6 +129,14 @@ class Sparse(Columns):
     def dots(self, which: NDArray, r: NDArray) -> NDArray:
         sparse.dots(*self.columns, which, r, result := np.empty(which.size))
         return result
+
+    def gram(self) -> NDArray | None:
+        (starts, rows, values), count = self.columns, self.features.size
+        if not count * count <= values.size <= 64 * self.height:
+            return None
+        places = np.arange(count, dtype=np.int32).repeat(np.diff(starts))
+        sparse.outer_products(*_grouped(rows, places, values, self.height), lower := np.zeros((count, count)))
+        return lower + np.tril(lower, -1).T
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
         sparse.dots(*self._rows, rows, x, result := np.empty(rows.size))

@@ -1,6 +1,8 @@
 """Least squares in an l1 ball, with the features spread over the ranks and the residual whole on each."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,7 +24,6 @@ class Point(NamedTuple):
 class Standing(NamedTuple):
     """How good a point is."""
 
-    residual: NDArray
     objective: float
     gap: float
     intercept: float
@@ -51,6 +52,22 @@ class LeastSquares:
         if self.intercept:
             r -= r.mean()
         return r
+
+    @functools.cached_property
+    def _gram(self) -> NDArray | None:
+        """For few features in one process, the matrix that makes a step's cost independent of the rows."""
+        gram = self.columns.gram() if self.team.size == 1 and self.everything.size <= 512 else None
+        if gram is None or not self.intercept:
+            return gram
+        sums = self.columns.dots(self.everything, np.ones(self.y.size))
+        cancels = (self.norms > 0) & (self.norms**2 < 1e-4 * gram.diagonal())
+        return None if cancels.any() else gram - np.outer(sums, sums / self.y.size)
+
+    def normal_product(self, which: NDArray) -> Callable[[NDArray], NDArray]:
+        """The function ``x -> A' A x`` on some stored columns. Calling it is collective."""
+        if self._gram is not None:
+            return self._gram[np.ix_(which, which)].dot
+        return lambda x: self.columns.dots(which, self.centred(self.team.sum(self.columns.times(which, x))))
 
     def total(self, *values: Any) -> NDArray:
         """Sums over the ranks."""
@@ -83,12 +100,12 @@ class LeastSquares:
         top = self.team.combine(float(max(correlations.max(initial=0), -correlations.min(initial=0))), max)
         objective = self.team.broadcast(squared(residual))
         gap = self.gap(objective, radius, top, float(self.total(dot(x, correlations[which]))[0]))
-        return Standing(residual, objective, gap, intercept, correlations, top)
+        return Standing(objective, gap, intercept, correlations, top)
 
 
 def dot(a: NDArray, b: NDArray) -> float:
     """A dot product that starts no BLAS threads, which would crowd a node full of ranks."""
-    return float(np.einsum("i,i->", a, b))
+    return float(a.dot(b) if a.size < 4096 else np.einsum("i,i->", a, b))
 
 
 def squared(a: NDArray) -> float:

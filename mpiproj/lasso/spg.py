@@ -34,39 +34,31 @@ def _descend(
     problem: LeastSquares, radius: float, which: NDArray, x: NDArray, start: Standing, goal: float, most: int
 ) -> tuple[NDArray, int]:
     """Step on some features until their own gap reaches the goal. Returns x and the number of steps."""
-    team, columns, scales = problem.team, problem.columns, 1 / problem.norms[which]
+    team, product, scales = problem.team, problem.normal_product(which), 1 / problem.norms[which]
     ball, comm = L1Ball(radius, weights=scales), team if team.size > 1 else None
-    z, residual, objective = x / scales, start.residual.copy(), start.objective
-    gradient, step = start.correlations[which] * scales, 1.0
+    z, objective, gradient, step = x / scales, start.objective, start.correlations[which] * scales, 1.0
     recent = collections.deque([objective], _MEMORY)
-    for steps in range(1, most + 1):
+    for steps in range(1, most + 1):  # noqa: B007
         move = project(z - step * gradient, ball, comm=comm) - z
-        sums = team.sum(np.append(columns.times(which, move * scales), [dot(move, gradient), squared(move)]))
-        change, (slope, length) = problem.centred(sums[:-2]), sums[-2:].tolist()
-        curvature = team.broadcast(squared(change))
+        change = product(move * scales) * scales
+        slope, length, curvature = problem.total(
+            dot(move, gradient), squared(move), dot(move, change)
+        ).tolist()
         if not (slope < 0 < curvature):
             break
         # Take the whole step unless it is worse than the last few points; then go to the line's minimum.
         share = 1.0 if objective + 2 * slope + curvature <= max(recent) + 2e-4 * slope else -slope / curvature
         z += share * move
-        residual += share * change
-        correlations = columns.dots(which, residual)
-        gradient, step = correlations * scales, min(length / curvature, 1e12)
-        mine = float(np.abs(correlations).max(initial=0)), dot(z, gradient), squared(residual)
-        top, alignment, objective = team.combine(mine, lambda a, b: (max(a[0], b[0]), a[1] + b[1], a[2]))
-        recent.append(objective)
-        if (gap := problem.gap(objective, radius, top, alignment)) <= goal:
+        gradient += share * change
+        step = min(length / curvature, 1e12)
+        recent.append(objective := objective + share * (2 * slope + share * curvature))
+        mine = float(np.abs(gradient / scales).max(initial=0)), dot(z, gradient)
+        top, alignment = team.combine(mine, lambda a, b: (max(a[0], b[0]), a[1] + b[1]))
+        # A running objective that has fallen this far has lost its digits, and must be measured afresh.
+        if objective < 1e-8 * start.objective or problem.gap(objective, radius, top, alignment) <= goal:
             break
-        team.watch.advance(
-            "fitting",
-            steps and _digits(max(gap, start.gap if which.size < problem.everything.size else 0)),
-            6,
-        )
+        team.watch.advance("fitting", min(max(-math.log10(start.gap), 0), 6), 6)  # digits of the gap
     return z * scales, steps
-
-
-def _digits(gap: float) -> float:
-    return min(max(-math.log10(max(gap, 1e-300)), 0), 6)
 
 
 def _inside(problem: LeastSquares, point: Point, radius: float) -> Point:
@@ -89,7 +81,7 @@ def spg(
         x = np.zeros(which.size)
         x[np.searchsorted(which, used)] = values
         whole = count >= problem.team.combine(problem.everything.size)
-        goal = tol / 2 if whole else max(tol / 2, standing.gap / 30)
+        goal = max(tol / 2, standing.gap / (1e4 if whole else 30))
         x, taken = _descend(problem, radius, which, x, standing, goal, max_steps - steps)
         point, before = _inside(problem, Point(problem.columns.features[which], x), radius), standing
         standing, steps = problem.standing(point, radius), steps + taken

@@ -210,7 +210,9 @@ class _Search:
                 raise out_of_range()
             terms.append(term)
             tau -= Fraction(term)
-        if not (self.problem.plain or self.problem.bounded) and abs(tau) * slope > max(radius / 2**46, TINY):
+        if not (self.problem.plain or self.problem.bounded) and abs(tau) * slope > max(
+            radius / 2**46, Fraction(TINY)
+        ):
             raise out_of_range()
         return (*self.shifts, *terms)
 

@@ -104,8 +104,8 @@ class _Sums:
         low, high = self.low if self.problem.plain else max(self.low, -LARGEST), self.high
         if lower is not None and upper is not None:
             ends = low, min(high, LARGEST), self.origin
-            size, good, value, mass = sift_bounded(d, w, lower, upper, *ends, self.queue, places, kept)
-            self.values.append(value)
+            size, good, part, mass = sift_bounded(d, w, lower, upper, *ends, self.queue, places, kept)
+            self.values.append(part)
             self.masses.append(mass)
             return size, good, math.inf
         bracket, grids = (low, high, self.tie), [(self.grid.exponent, high, self.origin, True)]

@@ -5,16 +5,35 @@ import math
 import numpy as np
 
 from mpiproj.kernels import scans
+from mpiproj.kernels.merge import merge_pairs
 from mpiproj.methods.values import Values
 from mpiproj.team import Team
 
+_RUN = 1 << 17
 
-def _descending(keys: Values, kind: str | None = None) -> Values:
-    """Sort negated values, so that NumPy's ascending sort orders the values from the largest down."""
-    if keys.m is None:
-        keys.r.sort(kind=kind)  # type: ignore[call-overload]
-        return keys
-    return keys.pick(np.argsort(keys.r, kind=kind))  # type: ignore[call-overload]
+
+def _merged(keys: Values) -> Values:
+    """Sort keys that are made of a few ascending runs."""
+    edges = np.concatenate([[0], np.flatnonzero(keys.r[1:] < keys.r[:-1]) + 1, [keys.r.size]])
+    spare = Values(*map(np.empty_like, keys.arrays))
+    while edges.size > 2:
+        merge_pairs(*keys, edges, *spare)
+        keys, spare, edges = spare, keys, np.append(edges[:-1:2], edges[-1])
+    return keys
+
+
+def _sorted_keys(values: Values) -> Values:
+    """The negated values in ascending order. With masses, sort runs that fit the cache, and merge them."""
+    r = -values.r
+    if values.m is None:
+        r.sort()
+        return Values(r)
+    m = np.empty(r.size)
+    for start in range(0, r.size, _RUN):
+        run = slice(start, start + _RUN)
+        order = np.argsort(r[run])
+        r[run], m[run] = r[run][order], values.m[run][order]
+    return _merged(Values(r, m))
 
 
 def _counts(keys: np.ndarray, team: Team) -> np.ndarray:
@@ -43,10 +62,10 @@ def _counts(keys: np.ndarray, team: Team) -> np.ndarray:
 
 def sample_sort(values: Values, team: Team) -> Values:
     """The values in descending order across the ranks, with at most twice its share on each."""
-    keys = _descending(Values(-values.r, values.m))
+    keys = _sorted_keys(values)
     if team.size > 1:
         keys = Values(*team.exchange(keys.arrays, _counts(keys.r, team)))
-        keys = _descending(keys, "stable")  # merges the sorted runs
+        keys = _merged(keys)
     np.negative(keys.r, out=keys.r)
     return keys
 

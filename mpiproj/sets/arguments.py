@@ -160,11 +160,11 @@ def block_of(
     weighted = values[0] is not None and not (isinstance(values[0], float) and values[0] == 1.0)
     size, offset = d.size, 0
     if team.size > 1:
-        facts = {"call": call, "set": rules.name, "radius": radius, "method": method}
+        facts: dict[str, Any] = {"call": call, "set": rules.name, "radius": radius, "method": method}
         if d.size:
             facts |= {"type of d": dtype.name, "weights": "none" if values[0] is None else "some"}
         size, facts = agree(team, d.size, facts | {"weighting": True if weighted and d.size else None})
-        dtype, weighted = np.dtype(facts.get("type of d", dtype)), "weighting" in facts  # type: ignore[arg-type]
+        dtype, weighted = np.dtype(facts.get("type of d", dtype)), "weighting" in facts
         offset = int(team.sum_before(np.array([d.size], np.int64))[0])
     if not size:
         raise empty_error()
@@ -227,7 +227,7 @@ def rows_of(d: NDArray, rules: Rules, parameters: Parameters, axis: int | None, 
             raise InputError(f"axis {axis!r} is not an axis of an array with {d.ndim} dimensions") from None
     if not d.size:
         raise empty_error()
-    moved = d if axis in (None, d.ndim - 1) else np.moveaxis(d, axis, -1)  # type: ignore[arg-type]
+    moved = d if axis in (None, d.ndim - 1) else np.moveaxis(d, axis, -1)
     shape = () if axis is None else moved.shape[:-1]
     rows = filled(moved, working_type(d.dtype), rules.masked).reshape(math.prod(shape), -1)
     if axis is None or parameters.radius is None or not _real(parameters.radius, "radius").ndim:

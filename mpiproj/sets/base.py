@@ -31,8 +31,8 @@ class ConvexSet(abc.ABC):
     """A set to project onto. Its constructor only stores; each call checks, on all ranks alike."""
 
     _rules: ClassVar[Rules]
-    _quick: tuple[bool, float] | None = None
-    """For a set that one kernel can take with no further checks: whether it is a ball, and its radius."""
+    _quick: tuple[NDArray | None, bool, float] | None = None
+    """For a set that one kernel can take with no further checks: its weights, if it is a ball, its radius."""
 
     @property
     def _name(self) -> str:

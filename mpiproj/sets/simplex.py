@@ -32,11 +32,14 @@ class Shrinking(ConvexSet):
     _absolute = False
 
     @functools.cached_property
-    def _quick(self) -> tuple[bool, float] | None:  # type: ignore[override]
-        radius, weights = self.radius, self.weights
-        unweighted = weights is None or (isinstance(weights, int | float) and weights == 1)
-        usual = isinstance(radius, int | float) and 0 <= radius <= side_by_side.SAFE_RADII[1]
-        return (self._absolute, float(radius) + 0.0) if unweighted and usual else None  # type: ignore[arg-type]
+    def _quick(self) -> tuple[NDArray | None, bool, float] | None:  # type: ignore[override]
+        radius, w = self.radius, self.weights
+        if not (isinstance(radius, int | float) and 0 <= radius <= side_by_side.SAFE_RADII[1]):
+            return None
+        if w is None or (isinstance(w, int | float) and w == 1):
+            return None, self._absolute, float(radius) + 0.0
+        ready = type(w) is np.ndarray and w.ndim == 1 and w.dtype == np.float64 and w.flags.carray
+        return (w, self._absolute, float(radius) + 0.0) if ready else None  # type: ignore[return-value]
 
     def _solve(self, block: Block, radius: float, method: str, team: Team) -> Solution:
         return self._solve_real(Problem(block, radius, self._absolute, self._fault(block)), method, team)

@@ -215,7 +215,9 @@ def plain_column(
     if as_in_memory and written and file.driver == "sec2" and not dataset.external:
         if file.mode != "r":
             file.flush()
-        return Raw(file.id.get_vfd_handle(), identity.get_offset(), dataset.dtype, dataset.size, name)
+        descriptor = os.dup(file.id.get_vfd_handle())  # HDF5 closes a linked file when its dataset is dropped
+        stack.callback(os.close, descriptor)
+        return Raw(descriptor, identity.get_offset(), dataset.dtype, dataset.size, name)
     return ThroughLibrary(dataset, name)
 
 

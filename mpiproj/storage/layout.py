@@ -5,6 +5,7 @@ library with a file that it cannot close.
 """
 
 import io
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import h5py
@@ -51,7 +52,7 @@ class _Patches(io.RawIOBase):
         return len(data)
 
 
-def lay_out(attributes: dict[str, Any], datasets: dict[str, tuple[tuple[int, ...], np.dtype]]) -> Layout:
+def lay_out(attributes: dict[str, Any], datasets: Mapping[str, tuple[tuple[int, ...], np.dtype]]) -> Layout:
     """Plan a file with root attributes and contiguous datasets of the given shapes and types."""
     offsets = {}
     with h5py.File(image := _Patches(), "w", alignment_threshold=1 << 16, alignment_interval=4096) as file:

@@ -10,9 +10,8 @@ from numpy.typing import NDArray
 from mpiproj.columns import FLOAT64, Column, Converted
 from mpiproj.errors import InputError
 
+# Bytes have no default: their range is too small to give up a value.
 _DEFAULT_FILLS = {
-    "i1": -127,
-    "u1": 255,
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
@@ -86,10 +85,8 @@ def decoded(column: Column, dataset: h5py.Dataset, name: str) -> Column:
     scale, offset = (_factor(dataset, key, name) for key in ("scale_factor", "add_offset"))
     fills = _marks(dataset, "_FillValue", seen_as, name)
     missing = [*fills, *_marks(dataset, "missing_value", seen_as, name)]
-    if not (fills.size or unsigned) and native.str[1:] in _DEFAULT_FILLS and _is_netcdf(dataset):
-        # For bytes, whose range is small, the default counts only if the writer had filling on.
-        filling = dataset.id.get_create_plist().fill_value_defined() == h5py.h5d.FILL_VALUE_USER_DEFINED
-        missing += [native.type(_DEFAULT_FILLS[native.str[1:]])] * (native.itemsize > 1 or filling)
+    if not fills.size and native.str[1:] in _DEFAULT_FILLS and _is_netcdf(dataset):
+        missing.append(native.type(_DEFAULT_FILLS[native.str[1:]]).view(seen_as))
     valid = _marks(dataset, "valid_range", seen_as, name, 2)
     least = valid[:1] if valid.size else _marks(dataset, "valid_min", seen_as, name, 1)
     most = valid[1:] if valid.size else _marks(dataset, "valid_max", seen_as, name, 1)

@@ -10,7 +10,7 @@ import shutil
 import socket
 import stat
 import uuid
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -136,7 +136,7 @@ class Output:
 
     @contextlib.contextmanager
     def create(
-        self, attributes: dict[str, Any], datasets: dict[str, tuple[tuple[int, ...], np.dtype]]
+        self, attributes: dict[str, Any], datasets: Mapping[str, tuple[tuple[int, ...], np.dtype]]
     ) -> Iterator[Callable[[str, int, int], Callable[[int, NDArray], None]]]:
         """Write the file. Collective.
 

@@ -6,7 +6,6 @@ import math
 import os
 from typing import Any
 
-import h5py
 import numpy as np
 from numpy.typing import NDArray
 

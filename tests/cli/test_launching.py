@@ -1,0 +1,222 @@
+"""Launchers, doctor, progress, a real SLURM on loopback, and two hosts made of network namespaces."""
+
+import contextlib
+import getpass
+import json
+import os
+import pty
+import select
+import shutil
+import socket
+import subprocess
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from running import ROOT, assert_one_error, command, execute, finish, run, save, started, summary, wait_for
+
+from mpiproj import Simplex, load_result, project
+
+D = np.random.default_rng(0).standard_normal(400_000)
+
+
+@pytest.fixture(autouse=True)
+def an_input(in_a_new_folder):
+    save("d.h5", d=D)
+
+
+def assert_right(path="v.h5", radius=1):
+    assert np.array_equal(load_result(path).to_dense(), project(D, Simplex(radius)))
+
+
+def is_open_mpi():
+    return "Open MPI" in execute(["mpiexec", "--version"]).stdout
+
+
+def test_a_launcher_of_another_mpi_is_refused():
+    foreign = {"PMI_SIZE" if is_open_mpi() else "OMPI_COMM_WORLD_SIZE": "2"}
+    assert_one_error(run("project", "d.h5", "v.h5", env=foreign), 2, "srun --mpi", "mpirun", "--no-mpi")
+    assert not os.path.exists("v.h5")
+    assert summary("project", "d.h5", "v.h5", "--no-mpi", env=foreign)["ranks"] == 1
+    assert summary("project", "d.h5", "v.h5", env=foreign | {"MPIPROJ_NO_MPI": "1"})["ranks"] == 1
+
+
+def test_a_plain_command_in_a_batch_script_needs_no_mpi():
+    env = {"SLURM_NTASKS": "8", "SLURM_PROCID": "0", "MPI4PY_LIBMPI": os.devnull}
+    summary("project", "d.h5", "v.h5", env=env)
+    assert_right()
+    assert "pip install mpich" in summary("doctor", env=env)["notes"][0]
+    assert_one_error(run("project", "d.h5", "v.h5", env=env, ranks=2), 2, "no MPI library")
+
+
+def test_doctor():
+    report = summary("doctor", ranks=3)
+    assert report["ranks_per_host"] == {socket.gethostname(): 3}
+    assert (report["collective"], report["shared_write"], report["ok"]) == ("ok", "ok", True)
+    assert ("Open MPI" if is_open_mpi() else "MPICH") in report["mpi_library"]
+    assert os.path.isdir(report["cache_folder"])
+    done = run("doctor", "--folder", "none")
+    assert (done.returncode, os.listdir()) == (1, ["d.h5"])
+    assert "to mend: The shared write failed" in done.stdout
+
+
+def test_progress_in_a_log():
+    job, eager = ("project", "d.h5", "v.h5"), {"MPIPROJ_PROGRESS_SECONDS": "0"}
+    lines = run(
+        *job, ranks=2, env=eager, before="import mpiproj.blocks as b; b.LAP = 100_000"
+    ).stderr.splitlines()
+    assert [line.partition(" after")[0] for line in lines] == [
+        f"mpiproj: pass 1, filter: {p}%" for p in (50, 100)
+    ]
+    quiet = run(*job, "--quiet", env=eager)
+    assert quiet.stdout + quiet.stderr == ""
+    assert run(*job).stderr == ""
+
+
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_progress_on_a_terminal(ranks):
+    screen, terminal = pty.openpty()
+    with open(screen, "rb", buffering=0) as screen, open(terminal, "wb") as terminal:
+        words = command("project", "d.h5", "v.h5", ranks=ranks)
+        assert execute(words, {"MPIPROJ_PROGRESS_SECONDS": "0"}, stderr=terminal).returncode == 0
+        assert select.select([screen], [], [], 10)[0]
+        assert b"\rpass 1, filter: 100%|" in screen.read(1 << 16)
+
+
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        return probe.getsockname()[1]
+
+
+@pytest.fixture
+def slurm():
+    """The environment of a SLURM of one node with four CPUs, which listens only on loopback."""
+    if not all(map(shutil.which, ("slurmctld", "slurmd", "munged", "mungekey"))) or os.geteuid():
+        pytest.skip("needs root, and Debian's slurm-wlm and munge")
+    with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
+        os.chmod(folder, 0o755)
+        host, env = socket.gethostname().partition(".")[0], {"SLURM_CONF": f"{folder}/slurm.conf"}
+        settings = {
+            "ClusterName": "test",
+            "SlurmctldHost": f"{host}(127.0.0.1)",
+            "SlurmctldPort": free_port(),
+            "SlurmdPort": free_port(),
+            "CommunicationParameters": "NoInAddrAny,NoCtldInAddrAny",
+            "SlurmUser": getpass.getuser(),
+            "AuthInfo": f"socket={folder}/munge.sock",
+            "StateSaveLocation": folder,
+            "SlurmdSpoolDir": folder,
+            "SlurmctldPidFile": f"{folder}/controller.pid",
+            "SlurmdPidFile": f"{folder}/node.pid",
+            "ProctrackType": "proctrack/linuxproc",
+            "MailProg": "/bin/true",
+            "SlurmdParameters": "config_overrides",
+            "SchedulerParameters": "batch_sched_delay=0",
+            "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=4",
+            "PartitionName": "all Nodes=ALL Default=YES State=UP",
+        }
+        Path(env["SLURM_CONF"]).write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
+        subprocess.run(["mungekey", "-c", "-k", f"{folder}/munge.key"], check=True, timeout=30)
+        files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
+        quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+        stack.enter_context(
+            started(["munged", "-F", "--force", f"--socket={folder}/munge.sock", *files], **quiet)
+        )
+        wait_for(lambda: os.path.exists(f"{folder}/munge.sock"), 30)
+        for daemon in ("slurmctld", "slurmd"):
+            stack.enter_context(started([daemon, "-D"], env, **quiet))
+        wait_for(lambda: "idle" in execute(["sinfo"], env).stdout, 60)
+        stack.callback(execute, ["scancel", "--partition=all"], env)
+        yield env
+
+
+def test_under_slurm(slurm):
+    def submit(script, *arguments, options=("-n", "3"), env=None):
+        words = [
+            "sbatch",
+            "--wait",
+            "-t",
+            "3",
+            "-o",
+            "out",
+            "-e",
+            "errors",
+            *options,
+            ROOT / "jobs" / script,
+            *arguments,
+        ]
+        return (
+            execute(words, slurm | (env or {})).returncode,
+            Path("out").read_text(),
+            Path("errors").read_text(),
+        )
+
+    status, out, errors = submit("project.sbatch", "d.h5", "the result.h5", "--radius", "9", "--json")
+    assert (status, json.loads(out or "{}").get("ranks")) == (0, 3), errors
+    assert_right("the result.h5", 9)
+    status, _, errors = submit("project.sbatch", "none.h5", "v.h5")
+    assert (status, errors.count("cannot read none.h5")) == (2, 1)
+
+    assert_one_error(
+        execute(["srun", "-n", "2", "--mpi=none", *command("project", "d.h5", "v.h5")], slurm),
+        2,
+        "srun --mpi",
+    )
+    if is_open_mpi():
+        return  # the wheel has no PMI-2, and the other scripts launch in the same way
+    env = {"MPIPROJ_LAUNCHER": "srun --mpi=pmi2"}
+    status, out, errors = submit(
+        "project.sbatch", "d.h5", "v.h5", "--json", options=("-n", "2", "-c", "2"), env=env
+    )
+    assert (status, json.loads(out)["ranks"], json.loads(out)["threads"]) == (0, 2, 2), errors
+    status, out, errors = submit("lasso.sbatch", ROOT / "data/train.libsvm", "model.h5", "--json")
+    assert (status, json.loads(out)["ranks"], json.loads(out)["converged"]) == (0, 3, True), errors
+    status, out, errors = submit("bench.sbatch", "E3", "-n", "1e4", "--json", options=("-n", "2"))
+    assert (status, {row["ranks"] for row in json.loads(out)["suites"]["E3"]["rows"]}) == (0, {2}), errors
+
+
+def test_across_two_hosts():
+    hosts = {"10.0.0.1": f"mpiproj-{os.getpid()}-1", "10.0.0.2": f"mpiproj-{os.getpid()}-2"}
+    first, second = hosts.values()
+    if is_open_mpi():
+        pytest.skip("the stand-in for ssh is written for MPICH's launcher")
+
+    def ip(*words):
+        return subprocess.run(["ip", *words], check=True, capture_output=True, timeout=30).stdout
+
+    with contextlib.ExitStack() as stack:
+        for name in hosts.values():
+            if not shutil.which("ip") or execute(["ip", "netns", "add", name]).returncode:
+                pytest.skip("needs root and iproute2, to make network namespaces")
+            stack.callback(ip, "netns", "delete", name)
+        ip("link", "add", "v0", "netns", first, "type", "veth", "peer", "name", "v0", "netns", second)
+        for address, name in hosts.items():
+            ip("-n", name, "address", "add", f"{address}/24", "dev", "v0")
+            ip("-n", name, "link", "set", "v0", "up")
+            ip("-n", name, "link", "set", "lo", "up")
+        for name in hosts.values():
+            wait_for(lambda name=name: b"state UP" in ip("-n", name, "link", "show", "v0"), 30)
+        shell = Path("enter-host").absolute()
+        shell.write_text(
+            "#!/bin/bash\nwhile [[ $1 == -* ]]; do shift; done\nnumber=${1##*.}; shift\n"
+            f'exec ip netns exec mpiproj-{os.getpid()}-$number unshare -u sh -c "hostname host$number; exec $*"\n'
+        )
+        shell.chmod(0o755)
+        launch = ["ip", "netns", "exec", first, "mpiexec", "-launcher", "ssh", "-launcher-exec", shell]
+        launch += ["-iface", "v0", "-hosts", ",".join(hosts), "-n", "2"]
+
+        def across(*arguments):
+            with started([*launch, *command(*arguments, "--json")], {"UCX_TLS": "tcp,self"}) as job:
+                done = finish(job)
+            assert done.returncode == 0, done.stderr
+            return json.loads(done.stdout)
+
+        def received():
+            return json.loads(ip("-n", first, "-j", "-s", "link", "show", "v0"))[0]["stats64"]["rx"]["bytes"]
+
+        assert len(across("doctor")["ranks_per_host"]) == 2
+        before = received()
+        gathered = across("project", "d.h5", "v.h5", "--radius", "1e5")["gathered"]
+        assert received() - before > 0.9 * 8 * gathered / 2 > 100_000
+    assert_right(radius=1e5)

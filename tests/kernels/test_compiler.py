@@ -1,0 +1,87 @@
+"""The cache of compiled code, and the kernels on other CPUs."""
+
+import contextlib
+import os
+import platform
+import shutil
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from running import command, execute, finish, run, save, started, summary
+
+import mpiproj
+
+D = np.random.default_rng(0).standard_normal(300_000)
+
+
+def assert_right(path, d=D, radius=1.0):
+    assert (
+        mpiproj.load_result(path).to_dense().tobytes()
+        == mpiproj.project(d, mpiproj.Simplex(radius)).tobytes()
+    )
+
+
+def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
+    env = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    with contextlib.ExitStack() as stack:
+        jobs = [
+            stack.enter_context(
+                started(command("project", save(f"{t}.h5", d=D.astype(t)), f"v{t}.h5", ranks=2), env)
+            )
+            for t in ("f4", "f8")
+        ]
+        assert [finish(job).returncode for job in jobs] == [0, 0]
+    entries = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/mpiproj/*")}
+    for t in ("f4", "f8"):
+        assert_right(f"v{t}.h5", D.astype(t))
+        summary("project", f"{t}.h5", "warm.h5", env=env, ranks=2)
+        assert_right("warm.h5", D.astype(t))
+    assert entries
+    assert entries == {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/mpiproj/*")}
+
+    for path in entries:
+        path.write_bytes(path.read_bytes()[:-100] + bytes(100))
+    summary("project", "f8.h5", "damaged.h5", env=env)
+    assert_right("damaged.h5")
+
+
+def test_with_nothing_writable_but_the_output(tmp_path):
+    if not shutil.which("unshare") or execute(["unshare", "-m", "true"]).returncode:
+        pytest.skip("a read-only view of the system needs a mount namespace")
+    save("d.h5", d=D)
+    (tmp_path / "out").mkdir()
+    frozen = {
+        Path(mpiproj.__file__).parent,
+        Path(sys.prefix),
+        Path.home(),
+        Path("/tmp"),
+        Path("/var/tmp"),
+        tmp_path,
+    }
+    script = "mount --bind out out && " + "".join(
+        f"mount --rbind {path} {path} && mount -o remount,bind,ro {path} && " for path in sorted(frozen)
+    )
+    words = command("doctor", "--folder", "out"), command("project", "d.h5", "out/v.h5")
+    script += f"cd {tmp_path} && ! touch probe 2>&1 && " + " && ".join(map(" ".join, words))
+    done = execute(
+        ["unshare", "-m", "sh", "-c", script],
+        {"NUMBA_CACHE_DIR": "", "XDG_CACHE_HOME": str(tmp_path), "TMPDIR": "/tmp"},
+    )
+    assert done.returncode == 0, done.stderr
+    assert "each run compiles" in done.stdout
+    assert_right("out/v.h5")
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
+@pytest.mark.parametrize(("name", "features"), [("x86-64", ""), ("haswell", "+avx2,+fma")])
+def test_older_cpus_give_the_same_bits(name, features):
+    if features and os.path.exists("/proc/cpuinfo") and "avx2" not in Path("/proc/cpuinfo").read_text():
+        pytest.skip("this CPU has no AVX2")
+    env = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
+    save("d.h5", d=D.astype("f4"), w=np.abs(D[::-1]))
+    summary("project", "d.h5", "v.h5", "--radius", 1e4, env=env)
+    assert_right("v.h5", D.astype("f4"), 1e4)
+    summary("project", "d.h5", "v.h5", "--radius", 1e4, "--weights", "w", env=env)
+    assert run("verify", "d.h5", "v.h5").returncode == 0

@@ -1,0 +1,40 @@
+"""What auto costs, counted in passes and entries, and its recovery from a bad bracket."""
+
+import numpy as np
+import oracle
+import pytest
+
+from mpiproj.blocks import Block, Chunk
+from mpiproj.generate import DISTRIBUTIONS, draw
+from mpiproj.methods import sieve
+from mpiproj.methods.problem import Problem
+from mpiproj.methods.search import search
+from mpiproj.methods.sieve import Bracket
+from mpiproj.team import Team
+
+
+def solve(d, radius, hints=()):
+    team = Team()
+    return search(Problem(Block.holding(Chunk(d)), radius), team, hints).terms, team
+
+
+@pytest.mark.parametrize("distribution", DISTRIBUTIONS)
+def test_at_most_two_passes_and_few_gathered(distribution):
+    d = draw(distribution, 3 * 10**6)
+    for radius in (1.0, 1e3, 1e5, 1e7):
+        _, team = solve(d, radius)
+        assert team.passes <= (1 if distribution in ("normal", "ascending", "equal", "counts") else 2)
+        assert team.gathered < 200_000
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("distribution", ["normal", "counts", "cauchy"])
+def test_the_bits_do_not_depend_on_the_bracket(distribution, dtype, monkeypatch):
+    d = draw(distribution, 300_000, dtype=dtype)
+    d[::3] *= 1e-30  # entries finer than the grid
+    monkeypatch.setattr(sieve, "CAPACITY", 4096)
+    for radius in (2.0, 1e5, float(np.maximum(d, 0).sum(dtype=float))):
+        terms, _ = solve(d, radius)
+        oracle.assert_accurate_long(np.maximum(d.astype(float) - terms[0] - terms[1], 0), d, radius)
+        for ends in ((-np.inf, np.inf), (-9, -8), (1e-20, 1e-19), (1e9, np.inf), (0, 0), (-1, 1, 0.0)):
+            assert solve(d, radius, [Bracket(*map(float, ends))])[0] == terms

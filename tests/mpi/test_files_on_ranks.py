@@ -1,0 +1,56 @@
+import cases
+import h5py
+import numpy as np
+import oracle
+import pytest
+from running import save
+
+from mpiproj import InputError, Simplex, load_result, project, project_file
+from mpiproj.verify import verify
+
+pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("shared_folder")]
+
+
+def save_once(comm, **options):
+    comm.Barrier()
+    comm.bcast(save("d.h5", **options) if comm.rank == 0 else None)
+
+
+@pytest.mark.parametrize("set_name", cases.SETS | cases.CAPPED_SETS)
+def test_every_set(set_name, comm):
+    for n, dense, options in (
+        (1, False, None),
+        (3, True, None),
+        (1501, False, {"chunks": (400,), "compression": "gzip"}),
+    ):
+        d, onto = cases.case("normal", set_name, n, 300)
+        save_once(comm, d=d, options=options)
+        done = project_file("d.h5", "v.h5", onto, comm=comm, dense=dense)
+        piece = load_result("v.h5", comm=comm)
+        assert (done.ranks, piece.size, piece.tau) == (comm.size, n, done.tau)
+        oracle.assert_accurate(np.concatenate(comm.allgather(piece.to_dense())), d, onto)
+        assert verify("d.h5", "v.h5", comm).ok
+
+
+@pytest.mark.parametrize("method", ["auto", "sort-partial-scan", "condat"])
+def test_weights_stream_from_the_file(method, comm):
+    d, onto = cases.case("normal", "weighted simplex", 400_000, 1e4)
+    save_once(
+        comm,
+        d=d.reshape(400, -1),
+        w=onto.weights.reshape(400, -1),
+        options={"chunks": (3, 300), "compression": "lzf"},
+    )
+    with h5py.File("d.h5") as file:
+        project_file("d.h5", "v.h5", Simplex(1e4, weights=file["w"]), method=method, comm=comm)
+    np.testing.assert_allclose(load_result("v.h5").to_dense().ravel(), project(d, onto), atol=1e-13)
+
+
+@pytest.mark.mpi(min_size=2)
+def test_ranks_must_name_the_same_files(comm):
+    save_once(comm, d=[1, 2])
+    with pytest.raises(InputError, match="disagree on the target"):
+        project_file("d.h5", f"v{comm.rank}.h5", comm=comm)
+    with pytest.raises(InputError, match=r"cannot read none\.h5"):
+        project_file("none.h5" if comm.rank else "d.h5", "v.h5", comm=comm)
+    assert project_file("d.h5", "v.h5", comm=comm).nonzeros == 1

@@ -1,0 +1,284 @@
+"""Other people's files give the right entries, or a refusal that names the cause."""
+
+import contextlib
+import gzip
+import os
+import warnings
+from pathlib import Path
+
+import h5py
+import hdf5plugin
+import netCDF4
+import numpy as np
+import oracle
+import pytest
+from running import assert_one_error, run, save
+
+from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file
+from mpiproj.storage import chunked, npy
+from mpiproj.storage.source import open_vector
+from mpiproj.storage.stored import Address
+
+DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
+
+
+def read(path, dataset=None):
+    """All entries, as an l1 ball too large to bind gives them back."""
+    project_file(path, "v.h5", L1Ball(1e300), dataset=dataset)
+    return load_result("v.h5").to_dense()
+
+
+def assert_ranges(path, right):
+    random, right = np.random.default_rng(0), right.ravel()
+    with contextlib.ExitStack() as stack:
+        column = open_vector(Address(path), stack).column
+        for start, stop in np.sort(random.integers(0, right.size + 1, (60, 2))).tolist():
+            assert np.array_equal(column.read(start, stop), right[start:stop])
+        places = np.flatnonzero(random.random(right.size) < 0.3)
+        assert np.array_equal(column.take(places), right[places])
+
+
+@pytest.mark.parametrize("slab", [1 << 25, 64])
+@pytest.mark.parametrize("chunks", [None, (1, 1, 5), (1, 4, 13), (3, 4, 5), (7, 1, 1), (7, 11, 13)])
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_any_chunking(compression, chunks, slab, monkeypatch):
+    monkeypatch.setattr(chunked, "LARGEST_SLAB", slab)
+    with h5py.File("d.h5", "w", userblock_size=1024) as file:
+        file.create_dataset("d", data=DATA, dtype=">f8", chunks=chunks, compression=compression)
+    assert np.array_equal(read("d.h5"), DATA)
+    assert_ranges("d.h5", DATA)
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks"), [((2_000_000,), (9_000,)), ((900_000,), (400_000,)), ((4000, 300), (4000, 7))]
+)
+def test_a_chunk_is_inflated_once_a_pass(shape, chunks, monkeypatch):
+    d, touched, box_of = np.random.default_rng(0).integers(0, 10**6, shape), [], chunked.ThroughLibrary._box
+    save("d.h5", d=d, options={"chunks": chunks, "compression": "lzf"})
+
+    def spy(self, box):
+        if self.array.compression:
+            sides = zip(box, chunks, strict=True)
+            touched.append(np.prod([-(-side.stop // c) - side.start // c for side, c in sides]))
+        return box_of(self, box)
+
+    monkeypatch.setattr(chunked.ThroughLibrary, "_box", spy)
+    monkeypatch.setattr(chunked, "LARGEST_SLAB", 1 << 20)
+    assert project_file("d.h5", "v.h5").passes == 1
+    count = np.prod(-(-np.array(shape) // chunks))
+    assert count <= sum(touched) <= count + count // 16
+    assert np.array_equal(load_result("v.h5").to_dense(), project(d))
+
+
+@pytest.mark.parametrize("window", [1 << 23, 64])
+@pytest.mark.parametrize("order", "CF")
+@pytest.mark.parametrize("dtype", ["<f8", ">f4", "<i2", "<c16"])
+def test_npy(dtype, order, window, monkeypatch):
+    monkeypatch.setattr(npy, "_WINDOW", window)
+    monkeypatch.setattr(npy, "_HELD", window * 8)
+    for data in (DATA, np.arange(6000.0).reshape(2000, 3)):
+        np.save("d.npy", right := np.asarray(data * 9, dtype, order=order))
+        assert np.array_equal(read("d.npy"), right)
+        assert_ranges("d.npy", right)
+
+
+def test_links_names_and_unwritten_datasets():
+    os.mkdir("a b")
+    with h5py.File("a b/é: x.h5", "w", userblock_size=512) as file:
+        file["groupe/données: 1"] = [1.0, 2.0]
+        file.create_dataset("blank", (3,), float, fillvalue=2.5)
+        file.create_dataset("zeros", (2,), float)
+        file.create_dataset("some", (4,), float, chunks=(2,), fillvalue=-1)[:2] = 5
+        file["soft"] = h5py.SoftLink("/groupe/données: 1")
+    with h5py.File("a b/links.h5", "w") as file:
+        file["far"] = h5py.ExternalLink("é: x.h5", "/soft")
+        file["gone"] = h5py.ExternalLink("gone.h5", "/d")
+    for name, right in (
+        ("groupe/données: 1", [1, 2]),
+        ("soft", [1, 2]),
+        ("blank", [2.5] * 3),
+        ("zeros", [0, 0]),
+        ("some", [5, 5, -1, -1]),
+    ):
+        assert read("a b/é: x.h5", name).tolist() == right
+    assert read("a b/links.h5").tolist() == [1, 2]
+    with pytest.raises(InputError, match=r"link to /d in gone.h5, which is missing"):
+        read("a b/links.h5", "gone")
+    with pytest.raises(InputError, match="is an input"):
+        project_file("a b/links.h5", "a b/é: x.h5", force=True)
+
+
+@pytest.mark.parametrize("compression", [None, "gzip"])
+def test_virtual_datasets(compression):
+    os.mkdir("in")
+    layout = h5py.VirtualLayout((2, 3), float)
+    for k in range(2):
+        save(f"in/{k}.h5", d=np.arange(3.0) + 3 * k, options={"compression": compression})
+        layout[k] = h5py.VirtualSource(f"{k}.h5", "d", (3,))
+    with h5py.File("in/all.h5", "w") as file:
+        file.create_virtual_dataset("d", layout)
+    assert read("in/all.h5").tolist() == [[0, 1, 2], [3, 4, 5]]
+    with pytest.raises(InputError, match="is an input"):
+        project_file("in/all.h5", "in/1.h5", force=True)
+    for datasets, cause in (({"other": [1.0]}, "missing"), ({"d": [1.0]}, "too short")):
+        save("in/1.h5", **datasets)
+        with pytest.raises(InputError, match=f"virtual source d in 1.h5 is {cause}"):
+            read("in/all.h5")
+
+
+def test_raw_storage_outside_the_file():
+    np.arange(4.0).tofile("raw")
+    with h5py.File("d.h5", "w") as file:
+        file.create_dataset("d", (4,), float, external=[("raw", 0, 32)])
+    assert read("d.h5").tolist() == [0, 1, 2, 3]
+    os.truncate("raw", 16)
+    with pytest.raises(InputError, match="raw is missing or truncated"):
+        read("d.h5")
+
+
+def test_integers_of_12_bits():
+    kind = h5py.h5t.STD_I16LE.copy()
+    kind.set_precision(12)
+    kind.set_offset(4)
+    with h5py.File("d.h5", "w") as file:
+        h5py.Dataset(h5py.h5d.create(file.id, b"d", kind, h5py.h5s.create_simple((3,))))[:] = [1, 2, 3]
+    assert read("d.h5").tolist() == [1, 2, 3]
+
+
+def test_choosing_the_dataset():
+    assert read(save("one.h5", x=[1], text=[b"a"])).tolist() == [1]
+    assert read(save("two.h5", x=[1], d=[2])).tolist() == [2]
+    for name in (None, "z", "/"):
+        with pytest.raises(InputError, match="its numeric datasets are /x, /y"):
+            read(save("many.h5", x=[1], y=[2], text=[b"a"]), name)
+    for name, cause in (("text", "holds text"), ("none", "is empty")):
+        with pytest.raises(InputError, match=cause):
+            read(save("odd.h5", text=[b"a"], none=np.empty(0)), name)
+
+
+def test_plugins_are_loaded_on_demand():
+    save("d.h5", d=DATA, options=dict(hdf5plugin.Zstd()))
+    assert run("project", "d.h5", "v.h5").returncode == 0
+    assert np.array_equal(load_result("v.h5").to_dense(), project(DATA))
+    done = run(
+        "project", "d.h5", "v.h5", before="sys.modules['hdf5plugin'] = None", env={"HDF5_PLUGIN_PATH": "none"}
+    )
+    assert_one_error(done, 2, "d.h5", "pip install hdf5plugin")
+
+
+@pytest.mark.parametrize(
+    ("content", "name"),
+    [
+        (b"CDF\x01\0", "classic netCDF"),
+        (b"MATLAB 5.0", "-v7.3"),
+        (b"PK\x03\x04", "npz"),
+        (gzip.compress(b"1"), "gzip"),
+        (b"1,2\n", "text"),
+        (b"", "empty"),
+        (b"\x93NUMPY\x01\0", "header"),
+    ],
+)
+def test_other_formats_are_named(content, name):
+    Path("in").write_bytes(content)
+    with pytest.raises(InputError, match=name):
+        read("in")
+
+
+def test_packed_values_with_a_valid_range():
+    save("d.h5", {"scale_factor": 0.01, "valid_range": [0, 1000]}, d=np.int16([100, 50, 30000]))
+    project_file("d.h5", "v.h5")
+    assert load_result("v.h5").to_dense().tolist() == [0.75, 0.25, 0]
+
+
+def test_the_default_fill_masks_only_in_netcdf_files():
+    assert read(save("d.h5", d=np.int16([1, -32767]))).tolist() == [1, -32767]
+
+
+def netcdf_values(path, name):
+    with warnings.catch_warnings(action="ignore"), netCDF4.Dataset(path) as file:
+        return np.ma.asarray(file[name][...])
+
+
+@pytest.mark.parametrize("fill", [None, False, 7])
+@pytest.mark.parametrize("dtype", ["i1", "u1", "i2", "i4", "f4", "f8"])
+def test_netcdf_conventions_as_netcdf4_has_them(dtype, fill):
+    choices = [{}, {"missing_value": [3, 5]}, {"valid_min": 2}, {"valid_max": 50}, {"valid_range": [2, 8]}]
+    choices += [{"scale_factor": 0.5, "add_offset": 3.0}, {"_Unsigned": "true", "valid_range": [2, -6]}][
+        : 1 + (dtype[0] == "i")
+    ]
+    with netCDF4.Dataset("d.nc", "w") as file:
+        file.createDimension("x", 9)
+        for k, attributes in enumerate(choices):
+            variable = file.createVariable(f"v{k}", dtype, "x", fill_value=fill)
+            variable.set_auto_maskandscale(False)
+            variable[:] = np.array([1, 3, 5, 7, 9, 100, -3, -9, netCDF4.default_fillvals[dtype]]).astype(
+                dtype
+            )
+            variable.setncatts(
+                {
+                    key: np.array(value).astype(dtype) if key[0] in "mv" else value
+                    for key, value in attributes.items()
+                }
+            )
+    for k in range(len(choices)):
+        np.testing.assert_allclose(
+            read("d.nc", f"v{k}"),
+            netcdf_values("d.nc", f"v{k}").filled(0),
+            rtol=1e-7,
+            err_msg=str(choices[k]),
+        )
+
+
+REFUSED = {
+    ("matlab_array.mat", "empty"): "empty MATLAB array",
+    ("matlab_array.mat", "string"): "MATLAB text",
+    ("float.h5", "quadprecision"): "128-bit",
+}
+
+
+def test_every_public_dataset(public_data):
+    paths, count = sorted((public_data / "hdf5").iterdir()), 0
+    with pytest.raises(InputError, match="classic netCDF"):
+        read(public_data / "hdf5" / "classic_ubyte.nc")
+    for path in filter(h5py.is_hdf5, paths):
+        with h5py.File(path) as file:
+            names = []
+            file.visit_links(names.append)
+            for name in (name for name in names if isinstance(file[name], h5py.Dataset)):
+                cause = REFUSED.get((path.name, name))
+                if b"not a netCDF variable" in file[name].attrs.get("NAME", b""):
+                    cause = "netCDF dimension"
+                elif (
+                    not cause
+                    and file[name].dtype.kind not in "biuf"
+                    and file[name].dtype.names != ("real", "imag")
+                ):
+                    cause = "not numbers"
+                if cause:
+                    with pytest.raises(InputError, match=cause):
+                        read(path, name)
+                    continue
+                right = netcdf_values(path, name) if path.suffix == ".nc" else file[name][...]
+                right = right["real"] + 1j * right["imag"] if right.dtype.names else np.ma.filled(right, 0)
+                if not np.isfinite(right).all():
+                    with pytest.raises(InputError, match=r"NaN|inf"):
+                        read(path, name)
+                    continue
+                with warnings.catch_warnings(action="ignore"):
+                    np.testing.assert_allclose(
+                        read(path, name), right, rtol=2e-7, atol=1e-7, err_msg=f"{path} {name}"
+                    )
+                count += 1
+    assert count > 120
+
+
+def test_masked_public_data_is_projected_exactly(public_data):
+    path = public_data / "hdf5" / "20171025_2056.Cloud_Top_Height.nc"
+    with h5py.File(path) as file:
+        stored, scale = file["HT"][...].view("u2"), float(file["HT"].attrs["scale_factor"][0])
+    project_file(path, "v.h5", Simplex(1e9), dataset="HT")
+    oracle.assert_accurate_long(
+        load_result("v.h5").to_dense(), np.where(stored > 65530, -np.inf, stored * scale), 1e9
+    )
+    with pytest.warns(UserWarning, match="ignoring missing_value"):
+        read(public_data / "hdf5" / "issue1152.nc")

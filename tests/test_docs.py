@@ -1,0 +1,93 @@
+"""The examples in the docstrings, the README and docs/ run, and give what they say."""
+
+import doctest
+import importlib
+import inspect
+import os
+import re
+import sys
+
+import pytest
+from running import ROOT, execute
+
+import mpiproj
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCES = [path for path in sorted((ROOT / "mpiproj").rglob("*.py")) if ">>>" in path.read_text()]
+
+
+def test_the_docstrings_examples():
+    """In a process of their own, as one of them starts MPI."""
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES]
+    script = """if True:
+        import doctest, importlib, sys
+        class Everything(doctest.DocTestFinder):
+            def _from_module(self, module, item):
+                return getattr(item, "__module__", "").startswith("mpiproj")
+        runner, seen = doctest.DocTestRunner(), set()
+        for name in sys.argv[1:]:
+            for test in Everything().find(importlib.import_module(name), globs={}):
+                if test.docstring not in seen:
+                    seen.add(test.docstring)
+                    runner.run(test)
+        print(runner.failures, runner.tries)
+    """
+    done = execute([sys.executable, "-c", script, *names])
+    examples = sum(path.read_text().count(">>> ") for path in SOURCES)
+    assert done.stdout == f"0 {examples}\n", done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("module", ["mpiproj", "mpiproj.lasso", "mpiproj.interop"])
+def test_all_that_is_public_has_an_example(module):
+    module = importlib.import_module(module)
+    for name in module.__all__:
+        if callable(item := getattr(module, name)):
+            assert ">>>" in inspect.getdoc(item), name
+            assert f"`{name}" in (ROOT / "docs/api.md").read_text() or module is not mpiproj
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page(page):
+    """Runs the blocks marked pycon, and the lines after "$ " in those marked console. Follows the links."""
+    text = page.read_text()
+    os.symlink(ROOT / "data", "data")
+    os.symlink(ROOT / "docs", "docs")
+    names = {}
+    for kind, block in re.findall(r"```(pycon|console)\n(.*?)```", text, re.DOTALL):
+        if kind == "pycon":
+            test = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
+            assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
+            names = test.globs
+        for line, shown in re.findall(r"^\$ (.*)\n((?:[^$].*\n)*)", block, re.MULTILINE):
+            done = execute(["bash", "-c", line])
+            assert done.returncode == 0, done.stderr
+            assert not shown or doctest.OutputChecker().check_output(shown, done.stdout, doctest.ELLIPSIS), (
+                done.stdout
+            )
+    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / link).exists(), link
+
+
+def figures_of(script, *arguments):
+    done = execute(
+        [sys.executable, ROOT / "docs/examples" / script, arguments[0], "plot.png", *arguments[1:]]
+    )
+    assert os.path.exists("plot.png"), done.stderr
+    return [float(figure) for figure in re.findall(r"(?:variance|dB:) (\S+)", done.stdout)]
+
+
+@pytest.mark.parametrize(
+    ("name", "variances"),
+    [("port1", [6.42257212616e-4, 7.10046769684e-4]), ("port5", [3.04640699672e-4, 3.12268309524e-4])],
+)
+def test_public_portfolios(name, variances, public_data):
+    assert figures_of("portfolio.py", public_data / f"portfolio/{name}.txt") == pytest.approx(
+        variances, rel=1e-9
+    )
+
+
+@pytest.mark.parametrize(
+    ("name", "frames", "decibels", "failures"), [("96.3.963", 500, 3, 25), ("1440.720", 300, 2.5, 14)]
+)
+def test_public_codes(name, frames, decibels, failures, public_data):
+    assert figures_of("ldpc.py", public_data / f"alist/{name}.alist", frames, decibels) == [failures]
