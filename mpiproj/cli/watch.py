@@ -68,7 +68,9 @@ class Console(Watch):
 
             self.close()
             shape = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
-            self._bar = tqdm(desc=label, total=total, initial=done, leave=False, bar_format=shape, ncols=79)
+            self._bar = tqdm(
+                desc=label, total=total, initial=done, leave=False, bar_format=shape, ncols=79, nrows=24
+            )
         self._bar.update(done - self._bar.n)
 
     def close(self) -> None:
