@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.blocks import Block, Chunk, share
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, NoRoomError
 from mpiproj.kernels.abreast import SAFE_RADII
 from mpiproj.methods.auto import SHORT
 from mpiproj.result import refuse_overflow, write_dense
@@ -66,9 +66,9 @@ def _one_by_one(
         try:
             solution = onto._solve(block, float(batch.radii[row]), method, team)
             refuse_overflow(block, solution, team)
-        except InputError as error:
-            if "use method 'auto'" in str(error):
-                raise
+        except NoRoomError:
+            raise
+        except InputError:
             return row
         taus[row] = solution.tau
         if out is not None:

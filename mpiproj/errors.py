@@ -20,6 +20,10 @@ class InputError(ValueError):
     __module__ = "mpiproj"
 
 
+class NoRoomError(InputError):
+    """Work that would not fit in memory."""
+
+
 class WriteError(OSError):
     """A file could not be written."""
 

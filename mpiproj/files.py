@@ -125,10 +125,14 @@ def _write(output: Output, inputs: Inputs, solution: Solution, method: str, dens
         return _write_dense(piece("v", *edges), block, solution, team) if dense else sparse.write(piece)
 
 
+def _count_nonzeros(v: NDArray) -> int:
+    return int(np.count_nonzero(v)) if v.dtype.kind == "c" else count_nonzeros(v)
+
+
 def _write_dense(write: Callable[[int, NDArray], None], block: Block, solution: Solution, team: Team) -> int:
     def work(start: int, stop: int, thread: int) -> int:
         write(block.offset + start, v := dense_chunk(block, solution, start, stop))
-        return int(np.count_nonzero(v)) if v.dtype.kind == "c" else count_nonzeros(v)
+        return _count_nonzeros(v)
 
     return team.combine(sum(block.sweep(team, work, "write")))
 
@@ -146,10 +150,10 @@ class _SparsePiece:
         self.all_held = team.combine(all(start in self.held for start in self.counts), min)
 
     def _count(self, start: int, stop: int, thread: int) -> tuple[int, int]:
-        indices, values = sparse_chunk(self.block, self.solution, start, stop)
-        if indices.nbytes + values.nbytes <= self.room:
-            self.room -= indices.nbytes + values.nbytes
-            self.held[start] = indices, values
+        if self.room <= 0:
+            return start, _count_nonzeros(dense_chunk(self.block, self.solution, start, stop))
+        indices, values = self.held[start] = sparse_chunk(self.block, self.solution, start, stop)
+        self.room -= indices.nbytes + values.nbytes
         return start, indices.size
 
     def write(self, piece: Callable) -> int:

@@ -69,7 +69,7 @@ def open_inputs(
     """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective."""
     if dataset is not None and not isinstance(dataset, str):
         raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
-    radius = arguments.radius_of(rules, parameters)
+    radius = arguments.number(parameters.radius, "radius")
     d = open_vector(Address(source, dataset), stack)
     assert d.address is not None
     if not d.column.size:

@@ -6,7 +6,7 @@ import socket
 from collections import Counter
 from pathlib import Path
 
-from mpiproj.errors import InputError
+from mpiproj.errors import NoRoomError
 from mpiproj.team import Team
 
 
@@ -44,7 +44,7 @@ def demand(need: int, team: Team, what: str, remedy: str) -> None:
     host = socket.gethostname()
     total = team.combine(Counter({host: need}))[host]
     if total > 1 << 24 and total > (free := free_bytes()):
-        raise InputError(
+        raise NoRoomError(
             f"{what} needs about {total / 1e9:.3g} GB on {host}, which has {free / 1e9:.3g} GB free; {remedy}"
         )
     team.check()

@@ -19,7 +19,8 @@ from mpiproj.methods import condat, pivot
 from mpiproj.methods.problem import Line, Problem
 from mpiproj.methods.sample import Sample
 from mpiproj.methods.search import search
-from mpiproj.methods.sieve import Bracket, Grid, sift_block
+from mpiproj.methods.sieve import sift_block
+from mpiproj.methods.sums import Bracket, Grid
 from mpiproj.methods.values import Values, load
 from mpiproj.projection import threshold
 from mpiproj.team import Team

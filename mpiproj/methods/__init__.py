@@ -12,7 +12,7 @@ from mpiproj.methods import condat, pivot, sort
 from mpiproj.methods.auto import auto
 from mpiproj.methods.problem import Problem, Threshold
 from mpiproj.methods.search import search
-from mpiproj.methods.sieve import Bracket
+from mpiproj.methods.sums import Bracket
 from mpiproj.methods.values import TRY_AUTO, Values, is_borrowed, load
 from mpiproj.team import Team
 

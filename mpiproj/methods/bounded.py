@@ -11,7 +11,7 @@ from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
 from mpiproj.methods.problem import Line, Problem, Threshold
 from mpiproj.methods.search import search
-from mpiproj.methods.sieve import Bracket
+from mpiproj.methods.sums import Bracket
 from mpiproj.team import Team
 
 

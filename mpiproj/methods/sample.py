@@ -14,7 +14,7 @@ from mpiproj.kernels import newton
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.kernels.rebuild import rebuild
 from mpiproj.methods.problem import Line, Problem, rounded
-from mpiproj.methods.sieve import Bracket
+from mpiproj.methods.sums import Bracket
 from mpiproj.team import Team
 
 _SIGMAS = 3.5

@@ -19,7 +19,8 @@ from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
 from mpiproj.methods.problem import Line, Problem, Support, Threshold, no_allowed_entry, rounded
 from mpiproj.methods.sample import Anchor, Sample, sample_sizes
-from mpiproj.methods.sieve import Bracket, Grid, Harvest, Tally, points, sift_block
+from mpiproj.methods.sieve import Harvest, Tally, points, sift_block
+from mpiproj.methods.sums import Bracket, Grid
 from mpiproj.team import Team
 
 FEW = 1 << 15

@@ -62,10 +62,6 @@ def count(value: Any, name: str) -> int:
     return int(value)
 
 
-def radius_of(rules: Rules, parameters: Parameters) -> float:
-    return 1.0 if "parity" in rules.name else number(parameters.radius, "radius")
-
-
 def weight_flaws(w: Any) -> list[tuple[Any, str, str]]:
     """Each way in which weights can be bad: where, what they are, and advice."""
     extreme = (w > HEAVIEST) | ((w > 0) & (w < LIGHTEST))
@@ -89,7 +85,8 @@ def check_type(dtype: np.dtype, rules: Rules, name: str = "d") -> None:
 def entries(d: Any, rules: Rules, name: str = "d") -> NDArray:
     """The vector to project, as an array."""
     array = as_array(d, name)
-    check_type(array.dtype, rules, name)
+    if array.size:
+        check_type(array.dtype, rules, name)
     return array
 
 
@@ -130,9 +127,9 @@ def agree(team: Team, length: int, facts: dict[str, Any]) -> tuple[int, dict[str
     """The total length, and the facts that all ranks must share. None is no opinion. Collective."""
 
     def merge(a: tuple[int, dict], b: tuple[int, dict]) -> tuple[int, dict]:
-        return a[0] + b[0], {
-            key: dict(list((b[1][key] | a[1].get(key, {})).items())[-2:]) for key in b[1]
-        } | {key: a[1][key] for key in a[1].keys() - b[1].keys()}
+        """For each fact, up to two of its values, each with a rank that has it."""
+        views = {key: b[1].get(key, {}) | a[1].get(key, {}) for key in a[1].keys() | b[1].keys()}
+        return a[0] + b[0], {key: dict(list(view.items())[-2:]) for key, view in views.items()}
 
     mine = {key: {value: team.rank} for key, value in facts.items() if value is not None}
     total, opinions = team.combine((length, mine), merge)
@@ -154,7 +151,7 @@ def block_of(
     d: NDArray, rules: Rules, parameters: Parameters, team: Team, call: str, method: str | None = None
 ) -> tuple[Block, float]:
     """This rank's block and the radius, once all ranks are known to have the same problem. Collective."""
-    radius, dtype = radius_of(rules, parameters), working_type(d.dtype)
+    radius, dtype = number(parameters.radius, "radius"), working_type(d.dtype)
     values = [vector(value, name, rules) for name, value in zip(VECTORS, parameters[1:], strict=True)]
     columns = [column_of(value, d.shape, name) for name, value in zip(VECTORS, values, strict=True)]
     weighted = values[0] is not None and not (isinstance(values[0], float) and values[0] == 1.0)
@@ -230,8 +227,8 @@ def rows_of(d: NDArray, rules: Rules, parameters: Parameters, axis: int | None, 
     moved = d if axis in (None, d.ndim - 1) else np.moveaxis(d, axis, -1)
     shape = () if axis is None else moved.shape[:-1]
     rows = filled(moved, working_type(d.dtype), rules.masked).reshape(math.prod(shape), -1)
-    if axis is None or parameters.radius is None or not _real(parameters.radius, "radius").ndim:
-        radii = np.full(len(rows), radius_of(rules, parameters))
+    if axis is None or not _real(parameters.radius, "radius").ndim:
+        radii = np.full(len(rows), number(parameters.radius, "radius"))
     else:
         radii = np.array(
             _broadcast(_real(parameters.radius, "radius"), shape, "radius", "d without the axis")

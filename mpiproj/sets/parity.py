@@ -15,7 +15,7 @@ from mpiproj.kernels import rows as kernels
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.methods import find_threshold
 from mpiproj.methods.problem import Problem, no_allowed_entry
-from mpiproj.sets.arguments import Rules
+from mpiproj.sets.arguments import Parameters, Rules
 from mpiproj.sets.base import ConvexSet, Solution
 from mpiproj.team import Team
 
@@ -67,6 +67,9 @@ class ParityPolytope(ConvexSet):
     @property
     def _base(self) -> float:
         return -0.5 if self.centered else 0.0
+
+    def _parameters(self) -> Parameters:
+        return Parameters(1.0, None, None, None)
 
     def _survey(self, block: Block, team: Team) -> _Survey:
         def work(start: int, stop: int, thread: int) -> _Survey | InputError:

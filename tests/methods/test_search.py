@@ -9,7 +9,7 @@ from mpiproj.generate import DISTRIBUTIONS, draw
 from mpiproj.methods import sieve
 from mpiproj.methods.problem import Problem
 from mpiproj.methods.search import search
-from mpiproj.methods.sieve import Bracket
+from mpiproj.methods.sums import Bracket
 from mpiproj.team import Team
 
 
