@@ -191,9 +191,7 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
                 raise InputError(
                     f"{result} is not the projection of a vector in a file, so it cannot be verified"
                 )
-            parameters = Parameters(
-                file.attributes["radius"], *(file.parameter(key, source) for key in VECTORS)
-            )
+            parameters = Parameters(file.radius, *(file.parameter(key, source) for key in VECTORS))
             inputs = open_inputs(
                 source, file.attributes["dataset"] or None, _RULES[name], parameters, team, stack, facts
             )

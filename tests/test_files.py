@@ -68,6 +68,10 @@ def test_verify_sees_another_input_and_a_wrong_tau():
     with h5py.File("v.h5", "r+") as file:
         file.attrs["tau"] += 1e-9
     assert "recorded tau" in verify("d.h5", "v.h5").problem
+    for tau in (np.inf, -np.inf, np.nan, "text"):
+        with h5py.File("v.h5", "r+") as file:
+            file.attrs["tau"] = tau
+        assert "damaged: its tau" in verify("d.h5", "v.h5").problem
 
 
 @pytest.mark.parametrize("radius", [1.0, 1e5])

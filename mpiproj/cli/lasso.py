@@ -112,9 +112,12 @@ def _predict(options: argparse.Namespace, team: Team, console: Console) -> int:
         options.target, [options.model, options.source], options.force, team, replaceable=lambda path: False
     )
     predictions, labels = predict_file(options.model, options.source, options.first_index, team)
+    with np.errstate(all="ignore"):
+        error = float(np.mean(np.square(predictions - labels)))
+    if not np.isfinite(error):
+        raise InputError(f"the predictions for {options.source}, or their squared errors, overflow")
     parts = (predictions[start : start + 65536].tolist() for start in range(0, predictions.size, 65536))
     output.write_bytes("".join(f"{value!r}\n" for value in part).encode() for part in parts)
-    error = float(np.mean(np.square(predictions - labels)))
     text = f"{options.target}: {counted(labels.size, 'prediction')}, mean squared error {error:.8g}"
     report({"rows": labels.size, "mean_squared_error": error, "ranks": team.size}, text, options, console)
     return 0

@@ -57,6 +57,8 @@ def fit_file(
         picture = Output(plot, [source], force, team, replaceable=_is_our_plot)
     table = read_table(source, first_index, team)
     columns, labels, first_index = spread(table, team), table.labels, table.first_index
+    if not table.width:
+        raise InputError(f"{source} has labels but no features")
     del table
     path = fit_columns(columns, labels, radii, settings, team)
     model, x = path[-1], path[-1].coefficients
@@ -83,6 +85,7 @@ def fit_file(
     return summary
 
 
+@np.errstate(all="ignore")
 def predict_file(model: str, source: str, first_index: int | None, team: Team) -> tuple[NDArray, NDArray]:
     """The predictions and the labels of a LIBSVM file, on every rank. Collective.
 
@@ -92,11 +95,11 @@ def predict_file(model: str, source: str, first_index: int | None, team: Team) -
         file = ResultFile(model, stack)
         if "first_index" not in file.attributes:
             raise InputError(f"{model} is a projection, not a model; make one with 'mpiproj lasso'")
-        indices, x = file.entries(0, file.size)
+        (indices, x), intercept = file.entries(0, file.size), file.number("intercept")
     table = read_table(
-        source, int(file.attributes["first_index"]) if first_index is None else first_index, team
+        source, int(file.number("first_index", 0)) if first_index is None else first_index, team
     )
     which = np.searchsorted(indices, table.features)
     known = np.append(indices, -1)[which] == table.features
     sums = np.bincount(table.rows[known], table.values[known] * x[which[known]], table.labels.size)
-    return team.sum(sums.astype(np.float64)) + file.attributes["intercept"], table.labels
+    return team.sum(sums.astype(np.float64)) + intercept, table.labels

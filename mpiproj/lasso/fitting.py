@@ -191,10 +191,10 @@ def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings) -> N
     if result.objective > at_zero:
         message += f"; its objective {result.objective:.6g} is worse than that of x = 0, {at_zero:.6g}"
     remedy = (
-        "use the default solver, spg"
-        if settings.solver == "minibatch"
-        else "allow more steps or a larger tolerance"
+        "it has stalled on rounding, and may be right already; try a smaller radius, or rescale the columns"
     )
+    if result.steps >= settings.check():
+        remedy = "allow more steps" if settings.solver == "spg" else "use the default solver, spg"
     warnings.warn(f"{message}; {remedy}", ConvergenceWarning, stacklevel=5)
 
 

@@ -108,7 +108,10 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
         faults.append((line_of(np.isinf(numbers).argmax()), "a number is too large for float64"))
     if first_index and (keys == 0).any():
         faults.append(
-            (line_of((keys == 0).argmax()), "there is an index 0, but the indices are taken to start at 1")
+            (
+                line_of((keys == 0).argmax()),
+                "there is an index 0, but the indices should start at 1 (see --zero-based)",
+            )
         )
     if not ascending:
         pairs = np.sort(((np.cumsum(labelled) - 1) << 32) + keys + 1)

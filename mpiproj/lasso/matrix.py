@@ -26,6 +26,14 @@ class Columns(abc.ABC):
         """The stored columns' norms, if `centred` after taking off their means."""
 
     @abc.abstractmethod
+    def offsets(self) -> NDArray:
+        """An entry of each stored column, or 0 if one of them is not stored."""
+
+    @abc.abstractmethod
+    def less(self, offsets: NDArray) -> "Columns":
+        """A copy, with a number taken off the stored entries of each column."""
+
+    @abc.abstractmethod
     def times(self, which: NDArray, x: NDArray) -> NDArray:
         """The chosen stored columns times a vector."""
 
@@ -58,6 +66,12 @@ class Dense(Columns):
             part = (part := part - part[0]) - part.mean(axis=0) if centred else part
             result[start : start + step] = np.sqrt(np.einsum("ij,ij->j", part, part))
         return result
+
+    def offsets(self) -> NDArray:
+        return self.array[0].copy()
+
+    def less(self, offsets: NDArray) -> "Dense":
+        return Dense(self.array - offsets)
 
     def times(self, which: NDArray, x: NDArray) -> NDArray:
         if 16 * which.size < self.width:
@@ -121,6 +135,16 @@ class Sparse(Columns):
             self.columns[0], self.columns[2], self.height, centred, result := np.empty(self.features.size)
         )
         return result
+
+    def offsets(self) -> NDArray:
+        starts, _, values = self.columns
+        return np.where(np.diff(starts) == self.height, values[starts[:-1]], 0.0)
+
+    def less(self, offsets: NDArray) -> "Sparse":
+        starts, rows, values = self.columns
+        return Sparse(
+            (starts, rows, values - offsets.repeat(np.diff(starts))), self.height, self.width, self.features
+        )
 
     def times(self, which: NDArray, x: NDArray) -> NDArray:
         sparse.combine(*self.columns, which, x, result := np.zeros(self.height))

@@ -47,6 +47,11 @@ class LeastSquares:
             self.at_zero = squared(self.centred(y.copy()))
         if not (math.isfinite(self.at_zero) and self.norms.max(initial=0) < 1e150):
             raise InputError("the squares of the labels or of the entries overflow; rescale the data")
+        # A column far from 0 would swamp its own variation in every product, so move it; c makes up for that.
+        self.moved = columns.offsets() if intercept else np.zeros(self.norms.size)
+        self.moved[np.abs(self.moved) * math.sqrt(y.size) <= 100 * self.norms] = 0
+        if self.moved.any():
+            self.columns = columns.less(self.moved)
 
     def centred(self, r: NDArray) -> NDArray:
         if self.intercept:
@@ -95,6 +100,7 @@ class LeastSquares:
         residual = self.team.sum(self.columns.times(which, x)) - self.y
         intercept = -float(residual.mean()) if self.intercept else 0.0
         residual = self.centred(residual + intercept)
+        intercept -= float(self.total(dot(x, self.moved[which]))[0])
         correlations = self.columns.dots(self.everything, residual)
         correlations[self.norms == 0] = 0
         top = self.team.combine(float(max(correlations.max(initial=0), -correlations.min(initial=0))), max)

@@ -242,7 +242,8 @@ def adopt(dataset: h5py.Dataset, stack: contextlib.ExitStack, address: Address |
     if dataset.dtype.names:
         column = Converted(column, _complex, _complex(np.empty(0, dataset.dtype)).dtype)
     files += [address.file] if address else []
-    return Stored(netcdf.decoded(column, dataset, name), dataset.shape, address, tuple(files))
+    column, shape = netcdf.with_all_records(netcdf.decoded(column, dataset, name), dataset, name)
+    return Stored(column, shape, address, tuple(files))
 
 
 def open_hdf5(address: Address, stack: contextlib.ExitStack) -> Stored:

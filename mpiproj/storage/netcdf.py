@@ -1,5 +1,6 @@
 """netCDF's conventions for packed and missing values."""
 
+import math
 import warnings
 from typing import Any
 
@@ -45,6 +46,52 @@ def _is_netcdf(dataset: h5py.Dataset) -> bool:
         for each in with_marks
         if isinstance(each, h5py.Dataset)
     )
+
+
+class _Padded(Converted):
+    """A column followed by masked entries."""
+
+    def __init__(self, source: Column, size: int) -> None:
+        super().__init__(source, lambda piece: piece, source.dtype)
+        self.size, self.masks = size, True
+
+    def _pad(self, piece: NDArray, length: int) -> NDArray:
+        return np.ma.concatenate([piece, np.ma.MaskedArray(np.zeros(length - piece.size, self.dtype), True)])
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self._pad(
+            self.source.read(min(start, self.source.size), min(stop, self.source.size)), stop - start
+        )
+
+    def take(self, places: NDArray) -> NDArray:
+        return self._pad(self.source.take(places[places < self.source.size]), places.size)
+
+    def restrict(self, start: int, stop: int) -> None:
+        self.source.restrict(min(start, self.source.size), min(stop, self.source.size))
+
+
+def _length(dataset: h5py.Dataset, axis: int) -> int:
+    """An unlimited dimension is as long as the longest variable on it."""
+    scales = dataset.dims[axis].values() if "DIMENSION_LIST" in dataset.attrs else [dataset] * (axis == 0)
+    users = [(scale, 0) for scale in scales if not is_bare_dimension(scale)]
+    users += [
+        (dataset.file[link], k) for scale in scales for link, k in scale.attrs.get("REFERENCE_LIST", ())
+    ]
+    return max([dataset.shape[axis], *(user.shape[k] for user, k in users)])
+
+
+def with_all_records(column: Column, dataset: h5py.Dataset, name: str) -> tuple[Column, tuple[int, ...]]:
+    """The column and its shape. In netCDF, records that only other variables have reached count as masked."""
+    if None not in dataset.maxshape or not _is_netcdf(dataset):
+        return column, dataset.shape
+    shape = tuple(
+        side if dataset.maxshape[k] else _length(dataset, k) for k, side in enumerate(dataset.shape)
+    )
+    if shape[1:] != dataset.shape[1:]:
+        raise InputError(
+            f"{name} is only partly written along an inner unlimited dimension; copy it with nccopy -u"
+        )
+    return column if shape == dataset.shape else _Padded(column, math.prod(shape)), shape
 
 
 def _marks(

@@ -91,7 +91,7 @@ class Output:
                 f"{self.name} is an input of this job, which is never replaced; choose another output"
             )
         if not self.force and not self.replaceable(path):
-            raise InputError(f"{self.name} exists and is not a result of mpiproj; pass --force to replace it")
+            raise InputError(f"{self.name} exists, and is not an earlier result; pass --force to replace it")
         if not self.force and not os.stat(path).st_mode & 0o222:
             raise InputError(f"{self.name} is write-protected; pass --force to replace it")
 

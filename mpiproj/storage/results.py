@@ -80,7 +80,7 @@ class ResultFile:
         self.indices = indices[0] if indices else None
         self.stored = self.values.size
         self.shape = tuple(map(int, self.attributes["shape"]))
-        self.size, self.tau = math.prod(self.shape), float(self.attributes["tau"])
+        self.size, self.tau, self.radius = math.prod(self.shape), self.number("tau"), self.number("radius", 0)
         if (
             self.values.size != (self.indices.size if self.indices else self.size)
             or self.size != self.attributes["size"]
@@ -91,6 +91,13 @@ class ResultFile:
 
     def _damaged(self, cause: str) -> InputError:
         return DamagedResultError(f"{self.path} is damaged: {cause}")
+
+    def number(self, name: str, least: float = -math.inf) -> float:
+        """An attribute that must be a finite number."""
+        value = self.attributes.get(name)
+        if not (isinstance(value, np.integer | np.floating) and math.isfinite(value) and value >= least):
+            raise self._damaged(f"its {name} is {value}")
+        return float(value)
 
     def parameter(self, name: str, source: str) -> float | Address | None:
         """Weights or a bound. A file that has moved is looked for beside the input and beside the result."""

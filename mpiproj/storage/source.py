@@ -52,7 +52,10 @@ def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
     path, start = address.file, first_bytes(address.file)
     if start.startswith(b"\x93NUMPY"):
         if address.dataset not in (None, "", "d"):
-            raise InputError(f"{path} is a .npy file, which holds one array and no dataset {address.dataset}")
+            hint = "weights in a file of their own go in --weights-file"
+            raise InputError(
+                f"{path} is a .npy file, which holds one array and no dataset {address.dataset}; " + hint
+            )
         return open_npy(path, stack)
     if is_hdf5(path):
         return open_hdf5(address, stack)

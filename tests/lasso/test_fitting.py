@@ -53,6 +53,18 @@ def test_against_a_qp_solver(shape, radius, intercept):
         np.testing.assert_allclose(model.predict(form(A)), A @ model.x + model.intercept, atol=1e-9)
 
 
+@pytest.mark.parametrize("form", [np.array, sparse.csr_array])
+def test_an_offset_column_changes_only_the_intercept(form):
+    A, y = problem(60, 12)
+    A = (A * 1024).round() / 1024
+    right, model = (
+        lasso.fit(form(each), y, 3, intercept=True) for each in (A, A + 2.0**31 * (np.arange(12) % 2))
+    )
+    assert model.converged
+    assert model.objective == pytest.approx(right.objective, rel=2e-6)
+    np.testing.assert_allclose(model.predict(A + 2.0**31 * (np.arange(12) % 2)), right.predict(A), atol=1e-2)
+
+
 def test_an_exact_fit_a_zero_radius_and_a_zero_matrix():
     A, y = problem(10, 50)
     assert lasso.fit(A, y, 1e4).converged

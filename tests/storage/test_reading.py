@@ -229,6 +229,20 @@ def test_netcdf_conventions_as_netcdf4_has_them(dtype, fill):
         )
 
 
+@pytest.mark.parametrize("coordinate", [False, True])
+def test_records_that_a_variable_has_not_reached(coordinate):
+    with netCDF4.Dataset("d.nc", "w") as file:
+        file.createDimension("t", None)
+        file.createDimension("x", 3)
+        file.createVariable("t" if coordinate else "other", "f8", "t")[:4] = 1
+        file.createVariable("rain", "f4", ("t", "x"), zlib=True)[:2] = [[1, 2, 3], [4, 5, 6]]
+        file.createVariable("turned", "f4", ("x", "t"))[:, :2] = 1
+    assert read("d.nc", "rain").tolist() == netcdf_values("d.nc", "rain").filled(0).tolist()
+    assert read("d.nc", "t" if coordinate else "other").tolist() == [1] * 4
+    with pytest.raises(InputError, match="partly written"):
+        read("d.nc", "turned")
+
+
 REFUSED = {
     ("matlab_array.mat", "empty"): "empty MATLAB array",
     ("matlab_array.mat", "string"): "MATLAB text",
