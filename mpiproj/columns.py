@@ -151,16 +151,26 @@ def is_masked(array: Any) -> bool:
     return type(array) is not np.ndarray and np.ma.is_masked(array)
 
 
+def _holds_masks(value: Any) -> bool:
+    """Whether nested lists hold a masked array, whose mask NumPy would drop."""
+    if not isinstance(value, list | tuple):
+        return isinstance(value, np.ma.MaskedArray)
+    return not set(map(type, value)) <= {float, int} and any(map(_holds_masks, value))
+
+
+def _stacked(value: Any) -> NDArray:
+    return (
+        np.ma.stack(list(map(_stacked, value))) if isinstance(value, list | tuple) else np.ma.asarray(value)
+    )
+
+
 def as_array(value: Any, name: str) -> NDArray:
     """An argument as an array of numbers, with no copy if it is one."""
     if type(value) is not np.ndarray and not isinstance(value, np.ma.MaskedArray):
         if hasattr(value, "toarray"):
             raise InputError(f"{name} is a sparse matrix; pass {name}.toarray()")
         try:
-            if isinstance(value, list | tuple) and any(map(np.ma.isMaskedArray, value)):
-                value = np.ma.stack(value)
-            else:
-                value = np.asarray(value)
+            value = _stacked(value) if _holds_masks(value) else np.asarray(value)
             if value.dtype == object and all(hasattr(item, "__float__") for item in value.flat):
                 value = value.astype(np.float64)
         except (TypeError, ValueError, OverflowError) as error:

@@ -44,7 +44,7 @@ def project(
     comm : mpi4py.MPI.Comm, optional
         Makes the call collective. Without it MPI is never imported.
     threads : int, default 1
-        Threads for this process. They do not change a bit of the result.
+        Threads for this process.
     axis : int, optional
         Project each vector along this axis. By default the whole array is one vector. Not with `comm`.
     out : ndarray, optional
@@ -190,7 +190,9 @@ def _quickly(d: Any, onto: Any, method: Any, threads: Any) -> tuple[float, NDArr
 
     Bad input also gives None, and the general route then finds what is wrong.
     """
-    if type(d) is not np.ndarray or d.ndim != 1 or not 0 < d.size <= SHORT or method != "auto":
+    if type(d) is not np.ndarray or d.ndim != 1 or not 0 < d.size <= SHORT:
+        return None
+    if type(method) is not str or method != "auto":
         return None
     dtype, flags, quick = d.dtype, d.flags, getattr(onto, "_quick", None)
     if type(quick) is tuple and type(threads) is int and threads > 0 and flags.c_contiguous and flags.aligned:

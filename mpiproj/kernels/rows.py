@@ -16,7 +16,7 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import newton, reflect
 from mpiproj.kernels.compiler import inline, jit, jit_allocating
 from mpiproj.kernels.lanes import BLOCK, WIDTH
-from mpiproj.kernels.limits import LARGEST, valid
+from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.kernels.rebuild import rebuild_inline
 
@@ -60,7 +60,7 @@ def find_terms(
     No entry can exceed the radius alone, which bounds the threshold from below. Without weights only the
     entries from that bound on are used, so leaving out others beforehand does not change a bit.
     """
-    pad = 0.0 if absolute else -np.inf
+    pad, idle = 0.0 if absolute else -np.inf, False
     good, bounds, top = _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
         values, weights = ln.magnitude(ln.load(d, at, pad), absolute), ln.load(w, at, 1.0)
@@ -69,6 +69,7 @@ def find_terms(
             top = ln.maximum(values, top)
         else:
             ln.store(x, at, values)
+            idle |= (weights == 0.0) != 0
             top = ln.maximum(ln.where(weights > 0.0, values, -np.inf), top)
             bounds = ln.maximum(
                 ln.where(weights > 0.0, (values - radius / weights) / weights, -np.inf), bounds
@@ -78,7 +79,7 @@ def find_terms(
         return 0
     if peak == -np.inf:
         terms[0] = 0.0
-        return int(absolute or (w is not None and radius == 0.0))
+        return int(absolute or (radius == 0.0 and idle))
     start, size = ln.largest(bounds), d.size
     if w is None:
         start, size = peak - radius, 0
@@ -180,6 +181,9 @@ def clip_rows(
         start = start if abs(start) < np.inf else 0.0
         count = newton.solve(x, weights, floor, ceiling, radii[row], start, np.bool_(False), 0.0, 0.0, terms)  # type: ignore[arg-type]
         taus[row] = _tau(terms, count)
+        value, _, size = newton.evaluate(x, weights, floor, ceiling, terms[max(count - 1, 0)])
+        if not abs(value - radii[row]) <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
+            return row
         v = out[row if out.shape[0] > 1 else 0]
         rebuild_inline(d[row], weights, floor, ceiling, False, terms[:count], v)
         if taus[row] != taus[row] or not _finite(v):

@@ -176,7 +176,18 @@ class Sample:
                 end + side * 2 * math.ulp(end) for end, side in zip(ends, (1, -1), strict=True)
             )
             ends = (inner_ends[0], inner_ends[1]) if inner_ends[0] < inner_ends[1] else ends
+        if self.problem.bounded:  # sums taken at the kinks of huge bounds would be all rounding
+            far = 1e6 * (self._largest_ratio() + abs(first) + abs(last)) or math.inf
+            ends = (
+                max(ends[0], -far) if below >= 0 else low,
+                min(ends[1], far) if above < kinks.size else high,
+            )
         return Bracket(*ends, tie)
+
+    @np.errstate(all="ignore")
+    def _largest_ratio(self) -> float:
+        d, w, _, _ = self.chunk
+        return float(np.abs(d if w is None else d / w).max(initial=0, where=d > -np.inf))
 
     def inside(self, bracket: Bracket) -> float:
         """About how many entries a pass with this bracket would keep."""

@@ -194,7 +194,7 @@ class _Search:
         problem = self.problem
         if line.slope:
             return self._expand((line.intercept - Fraction(problem.radius)) / line.slope, line.slope)
-        if self.low == -math.inf and not problem.bounded and (problem.radius or problem.plain):
+        if self.low == -math.inf and not problem.bounded and (problem.radius or not self.idle):
             raise no_allowed_entry()
         ends = [end for end in (self.high, self.low) if math.isfinite(end)]
         return (*self.shifts, ends[0] if ends and (problem.bounded or self.low > -math.inf) else 0.0)

@@ -32,10 +32,10 @@ class Grid:
     def __init__(self, problem: Problem) -> None:
         self.exponent = max(math.frexp(problem.radius)[1] + 4 if problem.radius else -970, -970)
         self.unit = math.ldexp(1.0, self.exponent - 104) if problem.plain else 5e-324
-        self._fine = math.ldexp(1.5, self.exponent - 52) if problem.plain else 0.0
 
     def snap(self, t: float) -> float:
-        return (t + self._fine) - self._fine if abs(t) < self._fine / 3 else t
+        """The nearest point of the grid. From ``2**52`` units on, every float is one."""
+        return round(t / self.unit) * self.unit if abs(t) < self.unit * 2.0**52 else t
 
     def up(self, t: float) -> float:
         return max(math.nextafter(t, math.inf), t + self.unit)

@@ -38,3 +38,10 @@ def test_the_bits_do_not_depend_on_the_bracket(distribution, dtype, monkeypatch)
         oracle.assert_accurate_long(np.maximum(d.astype(float) - terms[0] - terms[1], 0), d, radius)
         for ends in ((-np.inf, np.inf), (-9, -8), (1e-20, 1e-19), (1e9, np.inf), (0, 0), (-1, 1, 0.0)):
             assert solve(d, radius, [Bracket(*map(float, ends))])[0] == terms
+
+
+def test_a_bracket_may_end_at_any_scale_of_the_grid():
+    d = np.random.default_rng(0).dirichlet(np.full(20_000, 0.02))
+    terms, _ = solve(d, 1 - 5e-14)
+    for exponent in range(-110, -40):
+        assert solve(d, 1 - 5e-14, [Bracket(0.0, (1 + 2.0**-52) * 2.0**exponent)])[0] == terms

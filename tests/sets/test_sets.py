@@ -55,6 +55,14 @@ def test_bounds_that_only_just_reach_the_radius(n, route):
         assert abs(threshold(d, onto)) < 10
 
 
+@pytest.mark.parametrize("bound", [1e20, 1e305, np.finfo(float).max])
+def test_huge_finite_bounds_are_as_none(bound):
+    d = np.random.default_rng(0).standard_normal(300_000)
+    for upper in (bound, np.inf):
+        v = project(d, CappedSimplex(upper=upper, lower=-bound))
+        np.testing.assert_allclose(v, d - (d.sum() - 1) / d.size, atol=1e-14)
+
+
 def test_a_long_capped_vector():
     d = np.random.default_rng(0).standard_normal(600_000)
     onto = CappedSimplex(1e4, upper=0.5, lower=-0.25)
