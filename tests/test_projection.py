@@ -60,7 +60,7 @@ def test_known_results(onto, d, right, route):
         for v in (project(d, onto, method=method), project_sparse(d, onto, method=method).to_dense()):
             assert v.shape == np.shape(right)
             np.testing.assert_allclose(v, right, rtol=1e-6 if v.dtype == np.float32 else 1e-14)
-            assert not np.shares_memory(v, d)
+            assert isinstance(d, list) or not np.shares_memory(v, d)
 
 
 def test_a_million_equal_float32():

@@ -21,6 +21,7 @@ Lanes: TypeAlias = Any
 Bits: TypeAlias = Any
 
 WIDTH = 8
+PART = 16
 GROUP = 32
 BLOCK = 64
 
@@ -222,8 +223,8 @@ def _loader(width: int, native: bool = False) -> Any:
 
 
 load, load_group, load_block = _loader(WIDTH), _loader(GROUP), _loader(BLOCK)
-# These two keep the array's type, and numbers that meet their lanes are rounded to it.
-load_native, load_native_block = _loader(2 * WIDTH, native=True), _loader(BLOCK, native=True)
+# This one keeps the array's type, and numbers that meet its lanes are rounded to that.
+load_native = _loader(PART, native=True)
 
 
 @intrinsic

@@ -5,10 +5,11 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.lanes import BLOCK, WIDTH, Bits, Lanes
+from mpiproj.kernels.lanes import BLOCK, PART, WIDTH, Bits, Lanes
 from mpiproj.kernels.limits import counted, valid
 
 _ALL = np.uint64(2**64 - 1)
+_PART = np.uint64(2**PART - 1)
 _RUN = 2048  # so many terms of under 2**51 grid units fit an int64
 _AHEAD = 1024
 _BUSY = 6  # blocks of a run with hits, after which testing for them costs more in wrong guesses than it saves
@@ -53,38 +54,35 @@ def _units(patterns: Lanes, magic: float, terms: int) -> int:
 
 
 @inline
-def _add_block(
-    d: NDArray,
-    w: NDArray | None,
-    at: int,
-    absolute: bool,
-    level: float,
-    origin: float,
-    magic: float,
-    fine: bool,
-    sums: tuple[Lanes, Lanes],
+def _values(d: NDArray, at: int, absolute: bool) -> Lanes:
+    return ln.magnitude(ln.load_native(d, at, 0.0 if absolute else -np.inf), absolute)
+
+
+@inline
+def _against(x: Lanes, w: NDArray | None, at: int, t: float) -> tuple[Bits, Bits, Bits]:
+    """The lanes whose ratio is over t or NaN, those where it is at least t, and those where it is t."""
+    if w is None:
+        return (x <= t) ^ _PART, x >= t, x == t
+    gap = ln.fma(-t, ln.load_native(w, at, 1.0), ln.widen(x))
+    return (gap <= 0.0) ^ _PART, gap >= 0.0, gap == 0.0
+
+
+@inline
+def _add(
+    x: Lanes, w: NDArray | None, at: int, grid: tuple[float, float, float, bool], sums: tuple[Lanes, Lanes]
 ) -> tuple[Lanes, Lanes]:
-    upper, lower = sums
-    if fine:
-        for k in range(at, at + BLOCK, WIDTH):
-            x, weights = (
-                ln.magnitude(ln.load(d, k, 0.0 if absolute else -np.inf), absolute),
-                ln.load(w, k, 1.0),
-            )
-            term = (
-                ln.maximum(x, level) - origin
-                if w is None
-                else weights * ln.maximum(ln.fma(-level, weights, x), 0.0)
-            )
-            term = ln.minimum(term, magic * CUTOFF)
-            rounded = term + magic
-            upper = ln.add_patterns_into(upper, rounded)
-            lower = ln.add_patterns_into(lower, (term - (rounded - magic)) + magic * 2.0**-52)
+    level, origin, magic, fine = grid
+    if w is None:
+        if not fine:
+            return ln.add_patterns_into(sums[0], ln.widen(ln.maximum(x, level)) + magic), sums[1]
+        term = ln.maximum(ln.widen(x), level) - origin
     else:
-        for k in range(at, at + BLOCK, 2 * WIDTH):
-            short = ln.maximum(ln.magnitude(ln.load_native(d, k, 0.0), absolute), level)
-            upper = ln.add_patterns_into(upper, ln.widen(short) + magic)
-    return upper, lower
+        weights = ln.load_native(w, at, 1.0)
+        term = weights * ln.maximum(ln.fma(-level, weights, ln.widen(x)), 0.0)
+    term = ln.minimum(term, magic * CUTOFF)
+    rounded = term + magic
+    rest = (term - (rounded - magic)) + magic * 2.0**-52
+    return ln.add_patterns_into(sums[0], rounded), ln.add_patterns_into(sums[1], rest)
 
 
 @jit
@@ -114,7 +112,7 @@ def sift(
     those blocks; the mass (sum of ``w * w``) from `high` on; the mass of the ties; the number of terms; and
     their sum in four parts, worth ``2**84``, ``2**52``, ``2**32`` and 1 grid units each.
     """
-    (low, high, tie), (level, origin, magic, fine) = bracket, grid
+    (low, high, tie), (level, _, magic, fine) = bracket, grid
     size, good, idle, busy = 0, True, False, 0
     peak = ln.load_native(d, d.size, -np.inf)
     over_mass = tie_mass = (0.0, 0.0)
@@ -125,29 +123,31 @@ def sift(
         for at in range(start, min(start + _RUN, d.size), BLOCK):
             ln.prefetch(d, at + _AHEAD)
             ln.prefetch(w, at + _AHEAD)
-            x = ln.magnitude(ln.load_native_block(d, at, 0.0 if absolute else -np.inf), absolute)
+            hits = over = ties = np.uint64(0)
+            for k in range(0, BLOCK, PART):
+                hits |= _against(_values(d, at + k, absolute), w, at + k, low)[0] << np.uint64(k)
             weights = ln.load_block(w, at, 1.0)
-            if w is None:
-                hits = ~(x <= low)
-            else:
-                hits = ~(ln.fma(-low, weights, ln.widen(x)) <= 0.0)
-                live = counted(weights)
-                if live != _ALL:
-                    good &= valid(ln.widen(x), weights) == _ALL
-                    hits &= live
-                    idle = True
+            live = counted(weights)
+            if live != _ALL:
+                good &= valid(ln.magnitude(ln.load_block(d, at, 0.0), absolute), weights) == _ALL
+                hits &= live
+                idle = True
             if not hits | eager:
                 continue
             busy += hits != 0
-            peak = ln.max_into(peak, x)
+            for k in range(0, BLOCK, PART):
+                x = _values(d, at + k, absolute)
+                peak = ln.max_into(peak, x)
+                if level < np.inf:
+                    over |= _against(x, w, at + k, high)[1] << np.uint64(k)
+                    sums = _add(x, w, at + k, grid, sums)
             if level < np.inf:
-                over = hits & (x >= high if w is None else ln.fma(-high, weights, ln.widen(x)) >= 0.0)
-                over_mass = _mass(w, weights, over, over_mass)
-                sums = _add_block(d, w, at, absolute, level, origin, magic, fine, sums)
+                over_mass = _mass(w, weights, hits & over, over_mass)
                 hits, terms = hits & ~over, terms + BLOCK
             if tie == tie:
-                ties = hits & (x == tie if w is None else ln.fma(-tie, weights, ln.widen(x)) == 0.0)
-                tie_mass = _mass(w, weights, ties, tie_mass)
+                for k in range(0, BLOCK, PART):
+                    ties |= _against(_values(d, at + k, absolute), w, at + k, tie)[2] << np.uint64(k)
+                tie_mass = _mass(w, weights, hits & ties, tie_mass)
                 hits &= ~ties
             queued = _enqueue(queue, queued, at, hits)
         size, numbers = _keep(d, queue, queued, places, kept, size)
