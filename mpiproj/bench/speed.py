@@ -30,7 +30,7 @@ def _peers(d: NDArray, radius: float) -> dict[str, Any]:
     some, radius = np.ascontiguousarray(d[::20]), max(radius / 20, 1.0)
     peers, ours = simplex_peers(), project(some, Simplex(radius))
     calls = [functools.partial(peer, some, radius) for peer in peers.values()]
-    times, results = in_turns([d.max, *calls], 1)
+    times, results = in_turns([d.max, *calls], 2)
     right = [np.abs(result - ours).sum() <= 1e-6 * radius for result in results[1:]]
     return {
         name: 20 * t / times[0] if ok else "wrong"
