@@ -94,6 +94,8 @@ def slurm():
     """The environment of a SLURM of one node with four CPUs, which listens only on loopback."""
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged", "mungekey"))) or os.geteuid():
         pytest.skip("needs root, and Debian's slurm-wlm and munge")
+    if not socket.gethostbyname(socket.gethostname()).startswith("127."):
+        pytest.skip("SLURM listens on the address of the host's name, and that is not loopback here")
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         os.chmod(folder, 0o755)
         host, env = socket.gethostname().partition(".")[0], {"SLURM_CONF": f"{folder}/slurm.conf"}
