@@ -113,4 +113,8 @@ class Console(Watch):
                 self.speaks = True
                 self.say(f"error: {self.stop_reason}; {self.stakes}")
                 self.discard_drafts()
+                if self.in_step:
+                    # A launcher may miss a plain exit and leave the other ranks waiting, but not a kill.
+                    time.sleep(0.2)  # for it to pass the message on
+                    os.kill(os.getpid(), signal.SIGKILL)
                 os._exit(1)
