@@ -15,7 +15,7 @@ from mpiproj.errors import InputError
 from mpiproj.inputs import Inputs, file_name, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.projection import UNIT_SIMPLEX, check_call, solve
-from mpiproj.result import SparseResult, Summary, dense_chunk, from_support, sparse_chunk
+from mpiproj.result import SparseResult, Summary, dense_chunk, from_census, from_support, sparse_chunk
 from mpiproj.sets import ConvexSet, arguments
 from mpiproj.sets.base import Solution
 from mpiproj.storage.output import Output
@@ -145,7 +145,8 @@ class _SparsePiece:
         whole = from_support(block, solution)
         self.held = {0: whole} if whole else {}
         self.room = _HELD_BYTES
-        self.counts = {0: whole[0].size} if whole else dict(block.sweep(team, self._count, "count"))
+        counts = {0: whole[0].size} if whole else from_census(block, solution, team)
+        self.counts = dict(block.sweep(team, self._count, "count")) if counts is None else counts
         self.first, self.total = place(sum(self.counts.values()), team)
         self.all_held = team.combine(all(start in self.held for start in self.counts), min)
 
@@ -162,6 +163,8 @@ class _SparsePiece:
         writers = [piece(name, edges[0], edges[-1]) for name in ("indices", "values")]
 
         def work(start: int, stop: int = 0, thread: int = 0) -> None:
+            if not self.counts[start]:
+                return
             arrays = self.held.get(start) or sparse_chunk(self.block, self.solution, start, stop)
             if arrays[0].size != self.counts[start]:
                 raise InputError("the input changed while it was being read; run again when it is complete")

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block
+from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import out_of_range, require
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.sets.base import Solution
@@ -101,11 +101,14 @@ class Summary(dict[str, Any]):
         return self[name]
 
 
+def _rebuilt(chunk: Chunk, solution: Solution, start: int = 0) -> NDArray:
+    solution.rebuild(chunk.frozen(), start, v := np.empty_like(chunk.d))
+    return v
+
+
 def dense_chunk(block: Block, solution: Solution, start: int, stop: int) -> NDArray:
     """A range of the result."""
-    chunk = block.read(start, stop)
-    solution.rebuild(chunk, start, v := np.empty_like(chunk.d))
-    return v
+    return _rebuilt(block.read(start, stop), solution, start)
 
 
 def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
@@ -123,10 +126,27 @@ def from_support(block: Block, solution: Solution) -> tuple[NDArray, NDArray] | 
     if solution.support is None:
         return None
     places, chunk = solution.support
-    solution.rebuild(chunk.frozen(), 0, v := np.empty_like(chunk.d))
-    which, values = nonzeros(v, 0)
+    which, values = nonzeros(_rebuilt(chunk, solution), 0)
     order = np.argsort(places[which], kind="stable")
     return places[which[order]] + block.offset, values[order]
+
+
+def from_census(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
+    """The number of non-zeros in each chunk, by its start, if the search's counts settle that. Alike on all ranks."""
+    if solution.census is None:
+        return None
+    marks, counted, (places, kept) = solution.census
+    # The result never falls as an entry rises, so the ends speak for all entries beyond them.
+    with np.errstate(all="ignore"):
+        at_low, at_tie, at_high = _rebuilt(Chunk(np.array(marks, kept.d.dtype)), solution) != 0
+    if at_low or not at_high:
+        return None
+    step = block.step(team)
+    starts = range(0, block.length, step)
+    counts = np.bincount(places[_rebuilt(kept, solution) != 0] // step, minlength=len(starts))
+    for start, (ties, over) in counted.items():
+        counts[start // step] += over + ties * at_tie
+    return dict(zip(starts, counts.tolist(), strict=True))
 
 
 def sparse_chunk(block: Block, solution: Solution, start: int, stop: int) -> tuple[NDArray, NDArray]:

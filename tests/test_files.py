@@ -11,6 +11,8 @@ import pytest
 from running import ROOT, save, snapshot
 
 from mpiproj import InputError, L1Ball, Simplex, files, load_result, project, project_file, project_sparse
+from mpiproj.generate import draw
+from mpiproj.storage.raw import Raw
 from mpiproj.verify import verify
 
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
@@ -88,6 +90,31 @@ def test_a_file_gives_the_bits_of_memory(radius, monkeypatch):
     assert {"size", "nonzeros", "tau", "method", "ranks", "gathered", "passes", "seconds"} <= set(
         json.loads(json.dumps(done))
     )
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+@pytest.mark.parametrize("dtype", ["f8", "f4"])
+@pytest.mark.parametrize("kind", [Simplex, L1Ball])
+@pytest.mark.parametrize("name", ["normal", "ascending", "counts", "mostly-zero", "equal"])
+def test_a_large_result_takes_two_reads_of_the_file(name, kind, dtype, threads, monkeypatch):
+    d, lengths, read = draw(name, 1_500_001, dtype=dtype), [], Raw.read
+    monkeypatch.setattr(files, "_HELD_BYTES", 0)
+    monkeypatch.setattr(Raw, "read", lambda self, a, b: lengths.append(b - a) or read(self, a, b))
+    save("d.h5", d=d)
+    for radius in (1e5, 1e7):
+        lengths.clear()
+        done = project_file("d.h5", "v.h5", kind(radius), threads=threads)
+        assert d.size <= sum(lengths) <= (done.passes + 1) * d.size
+        assert np.array_equal(load_result("v.h5").to_dense(), project(d, kind(radius)))
+
+
+def test_active_entries_that_round_to_zero_are_not_stored(route):
+    d = np.tile(np.array([3, 2, 2, 0], np.float32) * np.float32(2.0**-149), 500)
+    for radius in np.array([400, 500, 650, 1000, 2000, 3500, 3600]) * 2.0**-149:
+        done = project_file(save("d.h5", d=d), "v.h5", Simplex(radius))
+        right = project(d, Simplex(radius))
+        assert done.nonzeros == np.count_nonzero(right)
+        assert np.array_equal(load_result("v.h5").to_dense(), right)
 
 
 def test_weights_in_a_file_are_recorded_and_found_after_a_move():

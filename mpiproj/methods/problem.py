@@ -41,11 +41,23 @@ class Support(NamedTuple):
     chunk: Chunk
 
 
+class Census(NamedTuple):
+    """What became of each entry of a plain block in a pass. Once tau is known it tells how many are non-zero."""
+
+    marks: tuple[float, float, float]
+    """The values `low`, `tie` and `high`. Entries up to `low` were dropped."""
+    counted: dict[int, tuple[int, int]]
+    """By the start of a chunk: its entries that equal `tie`, and those from `high` on."""
+    kept: Support
+    """All others."""
+
+
 class Threshold(NamedTuple):
     """tau, as floats to be subtracted in turn."""
 
     terms: tuple[float, ...]
     support: Support | None = None
+    census: Census | None = None
 
     @property
     def tau(self) -> float:

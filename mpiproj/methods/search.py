@@ -17,7 +17,7 @@ from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
-from mpiproj.methods.problem import Line, Problem, Support, Threshold, no_allowed_entry, rounded
+from mpiproj.methods.problem import Census, Line, Problem, Support, Threshold, no_allowed_entry, rounded
 from mpiproj.methods.sample import Anchor, Sample, sample_sizes
 from mpiproj.methods.sieve import Harvest, Tally, points, sift_block
 from mpiproj.methods.sums import Bracket, Grid
@@ -40,7 +40,7 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
         candidates = state.gather()
         solution = state.solve(candidates) if team.rank == 0 else ()
         state.terms = team.broadcast(solution)
-    return Threshold(state.terms, state.support)
+    return Threshold(state.terms, state.support, state.census)
 
 
 def _search_scaled(problem: Problem, team: Team) -> Threshold:
@@ -71,6 +71,7 @@ class _Search:
         self.sample: Sample | None = None
         self.anchor: Anchor | None = None
         self.support: Support | None = None
+        self.census: Census | None = None
         self.idle = self.stalled = False
         self.misses, self.inside = 0, math.inf
 
@@ -166,9 +167,11 @@ class _Search:
         """After a hit, go on with the entries inside, or with a sample of them if they were too many."""
         problem, tally = self.problem, harvest.tally
         if self.reading and harvest.places is not None and not (tally.thinning or self.idle or self.shifts):
-            self.support = (
-                None if tally.tie_mass and bracket.tie > self.low else Support(harvest.places, harvest.kept)
-            )
+            found = Support(harvest.places, harvest.kept)
+            if not (tally.over.slope or (tally.tie_mass and bracket.tie > self.low)):
+                self.support = found
+            elif harvest.counted is not None:
+                self.census = Census((tally.low, bracket.tie, bracket.high), harvest.counted, found)
         if problem.absolute and self.high <= 0:
             return (0.0,)
         line = self.line + tally.over + self._ties(bracket, tally, self.low)

@@ -72,7 +72,9 @@ class Sieve:
         room = min(block.length, capacity + step)
         self.buffers = (empty := block.read(0, 0)).like(np.empty(room, array.dtype) for array in empty.arrays)
         self.open_above = bracket.high == math.inf and not problem.bounded
-        self.places = np.empty(room, np.int64) if self.open_above else None
+        self.counted: dict[int, tuple[int, int]] = {}
+        self.takes_census = problem.plain and block.on_disk
+        self.places = np.empty(room, np.int64) if self.open_above or self.takes_census else None
         self.scratch = np.empty(min(block.length, step), np.int32)
         self.size = self.summed = self.inside = self.thinning = 0
         self.limit = min(capacity, max(1 << 16, block.length >> 7)) if self.open_above else capacity
@@ -88,6 +90,8 @@ class Sieve:
             return math.inf
         chunk = self.problem.block.read(start, stop)
         count, good, bound = self.sums.add(chunk, self.scratch, self.buffers.d[self.size :])
+        if self.takes_census:
+            self.counted[start] = int(self.sums.ties[-1]), int(self.sums.masses[-1])
         if not good:
             self.fault = start, self.problem.fault(start, stop)
         elif count:
@@ -153,11 +157,12 @@ class Sieve:
 
 
 class Harvest(NamedTuple):
-    """A pass over all ranks' blocks: the total tally, and what this rank kept."""
+    """A pass over all ranks' blocks: the total tally, and what this rank kept and counted."""
 
     tally: Tally
     kept: Chunk
     places: NDArray | None
+    counted: dict[int, tuple[int, int]] | None
 
 
 def sift_block(
@@ -182,4 +187,9 @@ def sift_block(
         if sieve.thinning < tally.thinning:
             sieve.thin(tally.thinning)
     places = [sieve.places[: sieve.size] for sieve in sieves if sieve.places is not None]
-    return Harvest(tally, join([sieve.kept for sieve in sieves]), np.concatenate(places) if places else None)
+    return Harvest(
+        tally,
+        join([sieve.kept for sieve in sieves]),
+        np.concatenate(places) if places else None,
+        dict(item for sieve in sieves for item in sieve.counted.items()) if sieves[0].takes_census else None,
+    )

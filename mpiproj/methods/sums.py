@@ -90,7 +90,7 @@ class Sums:
                     Fraction(level) - Fraction(self.origin)
                 )
             self.values.append(value)
-            self.masses.append(mass)
+        self.masses.append(mass)
         self.ties.append(tied)
         self.top, self.idle = max(self.top, top), self.idle or idle
         return size, good, max(top, low) if w is None or top == -math.inf else math.inf

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import InputError, out_of_range
-from mpiproj.methods.problem import Support
+from mpiproj.methods.problem import Census, Support
 from mpiproj.sets import arguments, flaws
 from mpiproj.sets.arguments import Rules
 from mpiproj.team import Team, team_for
@@ -24,6 +24,7 @@ class Solution:
     rebuild: Callable[[Chunk, int, NDArray], None]
     """Writes the result for a chunk at a position in the block. The target may be the chunk's own d."""
     support: Support | None = None
+    census: Census | None = None
     may_overflow: bool = False
 
 

@@ -59,7 +59,7 @@ class Shrinking(ConvexSet):
             if problem.plain
             else -tau / largest * radius > largest * float(limits.eps) / 8
         )
-        return Solution(tau, write, threshold.support, risk)
+        return Solution(tau, write, threshold.support, threshold.census, risk)
 
     def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
         d, w, length = rows.d, rows.w, rows.d.shape[1]
