@@ -20,7 +20,7 @@ def condat_filter(r: NDArray, m: NDArray | None, radius: float, to_r: NDArray, t
     moment, weight = mass(m, 0) * r[0] - radius, mass(m, 0)
     pivot = moment / weight
     for start in range(0, r.size, BLOCK):
-        ln.prefetch(r, start + 16 * BLOCK)
+        ln.prefetch_block(r, start)
         if not ln.load_block(r, start, pivot) > pivot:
             continue
         for i in range(max(start, 1), min(start + BLOCK, r.size)):

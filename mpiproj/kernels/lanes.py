@@ -24,6 +24,7 @@ WIDTH = 8
 PART = 16
 GROUP = 32
 BLOCK = 64
+_AHEAD = 8192  # bytes from the entries at work to those that are prefetched
 
 _F64, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 
@@ -246,20 +247,26 @@ def store(typing: Any, array: Any, at: Any, x: Any) -> Any:
     return types.void(array, types.intp, x), build
 
 
-@intrinsic
-def prefetch(typing: Any, array: Any, at: Any) -> Any:
-    """Ask for the block at `at` to be brought to the cache. Any position is allowed, as is None."""
+def _prefetcher(width: int) -> Any:
+    @intrinsic
+    def prefetch(typing: Any, array: Any, at: Any) -> Any:
+        """Ask for the entries some way past `at` to be cached. They need not exist, and the array may be None."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        if isinstance(array, types.NoneType):
-            return
-        pointer, _ = _address(context, builder, array, values[0], values[1], 1)
-        pointer = builder.bitcast(pointer, cgutils.voidptr_t)
-        for byte in range(0, BLOCK * array.dtype.bitwidth // 8, 64):
-            line = builder.gep(pointer, [_I64(byte)])
-            _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            if isinstance(array, types.NoneType):
+                return
+            pointer, _ = _address(context, builder, array, values[0], values[1], 1)
+            pointer = builder.bitcast(pointer, cgutils.voidptr_t)
+            for byte in range(0, width * array.dtype.bitwidth // 8, 64):
+                line = builder.gep(pointer, [_I64(_AHEAD + byte)])
+                _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
 
-    return types.void(array, types.intp), build
+        return types.void(array, types.intp), build
+
+    return prefetch
+
+
+prefetch, prefetch_block = _prefetcher(WIDTH), _prefetcher(BLOCK)
 
 
 def _halve(builder: Any, vector: Any, emit: Callable[..., Any], width: int) -> Any:

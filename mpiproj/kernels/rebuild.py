@@ -20,6 +20,8 @@ def rebuild_inline(
 ) -> None:
     """`rebuild`, for kernels whose vectors are too short to pay for a call."""
     for at in range(0, d.size, WIDTH):
+        ln.prefetch(d, at)
+        ln.prefetch(out, at)
         entries, weights = ln.load(d, at, 0.0), ln.load(w, at, 1.0)
         x = ln.magnitude(entries, absolute)
         for k in range(terms.size):

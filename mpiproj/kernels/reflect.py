@@ -36,6 +36,7 @@ def survey(d: NDArray, base: float) -> tuple[bool, int, float, float, int]:
     for start in range(0, d.size, _RUN):
         part = ln.spread(0.0)
         for at in range(start, min(start + _RUN, d.size), WIDTH):
+            ln.prefetch(d, at)
             x = ln.load(d, at, -np.inf)
             good &= x < np.inf
             top = _at_top(x, base, -1)
@@ -66,6 +67,7 @@ def odd_vertex(ones: int, depths: float, deepest: float) -> tuple[bool, bool, fl
 def reflect(d: NDArray, base: float, flip: int, offset: float, depths: NDArray) -> None:
     """Write each entry's depth, less `offset`."""
     for at in range(0, d.size, WIDTH):
+        ln.prefetch(d, at)
         x = ln.load(d, at, 0.0)
         ln.store(depths, at, _depth(x, _at_top(x, base, flip - at), base, offset))
 
@@ -74,6 +76,8 @@ def reflect(d: NDArray, base: float, flip: int, offset: float, depths: NDArray) 
 def reflect_back(d: NDArray, base: float, flip: int, offset: float, terms: NDArray, out: NDArray) -> None:
     """Write the point whose depths are ``max(depth - offset - tau, 0)``. `out` may be d."""
     for at in range(0, d.size, WIDTH):
+        ln.prefetch(d, at)
+        ln.prefetch(out, at)
         x = ln.load(d, at, 0.0)
         top = _at_top(x, base, flip - at)
         depth = _depth(x, top, base, offset)

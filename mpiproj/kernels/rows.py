@@ -63,6 +63,7 @@ def find_terms(
     pad, idle = 0.0 if absolute else -np.inf, False
     good, bounds, top = _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
+        ln.prefetch(d, at)
         values, weights = ln.magnitude(ln.load(d, at, pad), absolute), ln.load(w, at, 1.0)
         good &= valid(values, weights)
         if w is None:

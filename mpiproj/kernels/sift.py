@@ -11,7 +11,6 @@ from mpiproj.kernels.limits import counted, valid
 _ALL = np.uint64(2**64 - 1)
 _PART = np.uint64(2**PART - 1)
 _RUN = 2048  # so many terms of under 2**51 grid units fit an int64
-_AHEAD = 1024
 _BUSY = 6  # blocks of a run with hits, after which testing for them costs more in wrong guesses than it saves
 
 CUTOFF = 0.3
@@ -121,8 +120,8 @@ def sift(
         sums, eager = (ln.spread(0.0), ln.spread(0.0)), np.uint64(busy > _BUSY)
         terms = queued = busy = 0
         for at in range(start, min(start + _RUN, d.size), BLOCK):
-            ln.prefetch(d, at + _AHEAD)
-            ln.prefetch(w, at + _AHEAD)
+            ln.prefetch_block(d, at)
+            ln.prefetch_block(w, at)
             hits = over = ties = np.uint64(0)
             for k in range(0, BLOCK, PART):
                 hits |= _against(_values(d, at + k, absolute), w, at + k, low)[0] << np.uint64(k)
