@@ -170,9 +170,9 @@ if RANK == {max(ranks - 1, 0)}:
 @pytest.mark.parametrize("whom", ["the job", "one rank", "one stuck rank"])
 def test_signals(ranks, number, whom):
     with nothing_changes(), held_while_writing(ranks) as (job, pid):
-        assert len(snapshot()) == 3
+        assert list(Path().glob(".*.part"))
         os.kill(job.pid if whom == "the job" else pid, number)
-        wait_for(lambda: len(snapshot()) == 2, 20)
+        wait_for(lambda: not list(Path().glob(".*.part")), 20)
         if whom != "one stuck rank":
             Path("marks/go").touch()
         done = finish(job, 30)
