@@ -69,7 +69,7 @@ def project(
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
     """
-    if comm is None and axis is None and (done := _quickly(d, onto, method, threads)):
+    if comm is None and axis is None and (done := _quickly(d, onto, method, threads, True)):
         return done[1] if out is None else _deliver(done[1], _checked_out(out, done[1].shape, done[1].dtype))
     with team_for(comm).together() as team:
         array = _entries(d, onto, method, threads, team)
@@ -156,7 +156,7 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and axis is None and (done := _quickly(d, onto, method, threads)):
+    if comm is None and axis is None and (done := _quickly(d, onto, method, threads, False)):
         return done[0]
     with team_for(comm).together() as team:
         array = _entries(d, onto, method, threads, team)
@@ -185,25 +185,26 @@ def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> None:
     team.threads = arguments.count(threads, "threads")
 
 
-def _quickly(d: Any, onto: Any, method: Any, threads: Any) -> tuple[float, NDArray] | None:
+def _quickly(d: Any, onto: Any, method: Any, threads: Any, dense: bool) -> tuple[float, NDArray] | None:
     """tau and the result of the commonest call, a short vector that needs no conversion; else None.
 
-    Bad input also gives None, and the general route then finds what is wrong.
+    Without `dense` the result may be left empty. Bad input also gives None, and the general route then
+    finds what is wrong.
     """
     if type(d) is not np.ndarray or d.ndim != 1 or not 0 < d.size <= SHORT:
         return None
-    if type(method) is not str or method != "auto":
-        return None
     dtype, flags, quick = d.dtype, d.flags, getattr(onto, "_quick", None)
-    if type(quick) is tuple and type(threads) is int and threads > 0 and flags.c_contiguous and flags.aligned:
-        v = np.empty_like(d)
-        tau = (
-            project_vector(d, quick[0], quick[1], quick[2], v)
-            if dtype is FLOAT64 or dtype is FLOAT32
-            else np.nan
-        )
-        return (tau, v) if tau == tau else None
-    return None
+    if not ((dtype is FLOAT64 or dtype is FLOAT32) and flags.c_contiguous and flags.aligned):
+        return None
+    if type(quick) is not tuple or type(method) is not str or method != "auto":
+        return None
+    if type(threads) is not int or threads < 1:
+        return None
+    w, absolute, radius = quick
+    # With weights, only the result shows an overflow.
+    v = np.empty(d.size if dense or w is not None else 0, dtype)
+    tau = project_vector(d, w, absolute, radius, v)
+    return (tau, v) if tau == tau else None
 
 
 def _entries(d: ArrayLike, onto: ConvexSet, method: str, threads: int, team: Team) -> NDArray:

@@ -96,13 +96,14 @@ def find_terms(
 
 @jit_allocating
 def project_vector(d: NDArray, w: NDArray | None, absolute: bool, radius: float, out: NDArray) -> float:
-    """Project one vector into `out`. Returns tau, or NaN for bad input."""
+    """Project one vector into `out`, if that is not empty. Returns tau, or NaN for bad input."""
     if w is not None and w.size != d.size:
         return np.nan
     scratch = np.empty(d.size + MOST_TERMS)
     terms = scratch[d.size :]
     count = find_terms(d, w, absolute, radius, scratch[: d.size], terms)
-    rebuild_inline(d, w, None, None, absolute, terms[:count], out)
+    if out.size:
+        rebuild_inline(d, w, None, None, absolute, terms[:count], out)
     return _tau(terms, count) if w is None or _finite(out) else np.nan
 
 
