@@ -100,13 +100,13 @@ class LeastSquares:
         residual = self.team.sum(self.columns.times(which, x)) - self.y
         intercept = -float(residual.mean()) if self.intercept else 0.0
         residual = self.centred(residual + intercept)
-        intercept -= float(self.total(dot(x, self.moved[which]))[0])
         correlations = self.columns.dots(self.everything, residual)
         correlations[self.norms == 0] = 0
         top = self.team.combine(float(max(correlations.max(initial=0), -correlations.min(initial=0))), max)
         objective = self.team.broadcast(squared(residual))
-        gap = self.gap(objective, radius, top, float(self.total(dot(x, correlations[which]))[0]))
-        return Standing(objective, gap, intercept, correlations, top)
+        alignment, shift = self.total(dot(x, correlations[which]), dot(x, self.moved[which])).tolist()
+        gap = self.gap(objective, radius, top, alignment)
+        return Standing(objective, gap, intercept - shift, correlations, top)
 
 
 def dot(a: NDArray, b: NDArray) -> float:
