@@ -82,9 +82,8 @@ class _Cache(caching.NullCache):
             return None
         if hashlib.sha256(data[_DIGEST:]).digest() != data[:_DIGEST]:
             return None
-        rtsys.initialize(
-            context
-        )  # all that loading needs; numba's full set-up would double a short job's time
+        # This is all that loading needs; numba's full set-up would double a short job's time.
+        rtsys.initialize(context)
         return compiler.CompileResult._rebuild(context, *pickle.loads(data[_DIGEST:]))
 
     def save_overload(self, signature: Any, result: Any) -> None:

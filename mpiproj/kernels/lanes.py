@@ -301,7 +301,7 @@ def _reducers(emit: Callable[..., Any], scalar: Any = types.float64) -> tuple[An
     return accumulate, reduce
 
 
-add_into, total = _reducers(ir.IRBuilder.fadd)
+_, total = _reducers(ir.IRBuilder.fadd)
 max_into, largest = _reducers(_choose(">"))
 # These two add bit patterns, as int64 that wrap around.
 add_patterns_into, total_patterns = _reducers(_add_patterns, types.int64)
