@@ -11,6 +11,8 @@ from pathlib import Path
 
 import h5py
 
+from mpiproj import Simplex, load_result, project
+
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
 CROWDED = {
@@ -83,6 +85,15 @@ def assert_one_error(done, status, *phrases):
     assert "Traceback" not in done.stderr
     for phrase in phrases:
         assert phrase in messages[0]
+
+
+def assert_right(path, d, radius=1):
+    """The result file has the bits of the projection in memory."""
+    assert load_result(path).to_dense().tobytes() == project(d, Simplex(radius)).tobytes()
+
+
+def is_open_mpi():
+    return "Open MPI" in execute(["mpiexec", "--version"]).stdout
 
 
 def wait_for(condition, seconds=180):

@@ -12,9 +12,11 @@ import numpy as np
 import pytest
 from running import (
     assert_one_error,
+    assert_right,
     command,
     execute,
     finish,
+    is_open_mpi,
     run,
     save,
     snapshot,
@@ -23,7 +25,7 @@ from running import (
     wait_for,
 )
 
-from mpiproj import Simplex, load_result, project, project_file
+from mpiproj import project_file
 
 D = np.random.default_rng(0).standard_normal(600_000)
 JOB = ("project", "d.h5", "v.h5", "--radius", "1e5")
@@ -123,8 +125,8 @@ def test_a_size_that_cannot_fit(ranks):
         assert_one_error(run("generate", "big.h5", "-n", "1e15", ranks=ranks), 2, "big.h5 cannot fit")
 
 
-def assert_new_result(radius=1e5):
-    assert np.array_equal(load_result("v.h5").to_dense(), project(D, Simplex(radius)))
+def assert_new_result():
+    assert_right("v.h5", D, 1e5)
     assert sorted(snapshot()) == ["d.h5", "v.h5"]
 
 
@@ -170,14 +172,14 @@ if RANK == {max(ranks - 1, 0)}:
 @pytest.mark.parametrize("whom", ["the job", "one rank", "one stuck rank"])
 def test_signals(ranks, number, whom):
     with nothing_changes(), held_while_writing(ranks) as (job, pid):
-        assert list(Path().glob(".*.part"))
+        assert len(snapshot()) == 3
         os.kill(job.pid if whom == "the job" else pid, number)
-        wait_for(lambda: not list(Path().glob(".*.part")), 20)
+        wait_for(lambda: sorted(os.listdir()) == ["d.h5", "marks", "v.h5"], 20)
         if whom != "one stuck rank":
             Path("marks/go").touch()
         done = finish(job, 30)
     assert done.returncode != 0
-    if "Open MPI" not in execute(["mpiexec", "--version"]).stdout or whom != "the job" or not ranks:
+    if not is_open_mpi() or whom != "the job" or not ranks:
         assert_one_error(
             done, None, "stopped by SIG", "v.h5 was not written"
         )  # Open MPI stops passing on output
@@ -196,7 +198,7 @@ def test_sigkill_of_one_rank(ranks):
 def test_two_jobs_that_write_one_output(ranks):
     with held_while_writing(ranks) as (job, _):
         summary("project", "d.h5", "v.h5", "--radius", "7")
-        assert np.array_equal(load_result("v.h5").to_dense(), project(D, Simplex(7)))
+        assert_right("v.h5", D, 7)
         Path("marks/go").touch()
         assert finish(job).returncode == 0
     assert_new_result()

@@ -14,9 +14,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import ROOT, assert_one_error, command, execute, finish, run, save, started, summary, wait_for
-
-from mpiproj import Simplex, load_result, project
+from running import (
+    ROOT,
+    assert_one_error,
+    assert_right,
+    command,
+    execute,
+    finish,
+    is_open_mpi,
+    run,
+    save,
+    started,
+    summary,
+    wait_for,
+)
 
 D = np.random.default_rng(0).standard_normal(400_000)
 
@@ -24,14 +35,6 @@ D = np.random.default_rng(0).standard_normal(400_000)
 @pytest.fixture(autouse=True)
 def an_input(in_a_new_folder):
     save("d.h5", d=D)
-
-
-def assert_right(path="v.h5", radius=1):
-    assert np.array_equal(load_result(path).to_dense(), project(D, Simplex(radius)))
-
-
-def is_open_mpi():
-    return "Open MPI" in execute(["mpiexec", "--version"]).stdout
 
 
 def test_a_launcher_of_another_mpi_is_refused():
@@ -45,7 +48,7 @@ def test_a_launcher_of_another_mpi_is_refused():
 def test_a_plain_command_in_a_batch_script_needs_no_mpi():
     env = {"SLURM_NTASKS": "8", "SLURM_PROCID": "0", "MPI4PY_LIBMPI": os.devnull}
     summary("project", "d.h5", "v.h5", env=env)
-    assert_right()
+    assert_right("v.h5", D)
     assert "pip install mpich" in summary("doctor", env=env)["notes"][0]
     assert_one_error(run("project", "d.h5", "v.h5", env=env, ranks=2), 2, "no MPI library")
 
@@ -156,7 +159,7 @@ def test_under_slurm(slurm):
 
     status, out, errors = submit("project.sbatch", "d.h5", "the result.h5", "--radius", "9", "--json")
     assert (status, json.loads(out or "{}").get("ranks")) == (0, 3), errors
-    assert_right("the result.h5", 9)
+    assert_right("the result.h5", D, 9)
     status, _, errors = submit("project.sbatch", "none.h5", "v.h5")
     assert (status, errors.count("cannot read none.h5")) == (2, 1)
 
@@ -221,4 +224,4 @@ def test_across_two_hosts():
         before = received()
         gathered = across("project", "d.h5", "v.h5", "--radius", "1e5")["gathered"]
         assert received() - before > 0.9 * 8 * gathered / 2 > 100_000
-    assert_right(radius=1e5)
+    assert_right("v.h5", D, 1e5)

@@ -9,18 +9,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import command, execute, finish, run, save, started, summary
+from running import assert_right, command, execute, finish, run, save, started, summary
 
 import mpiproj
 
 D = np.random.default_rng(0).standard_normal(300_000)
-
-
-def assert_right(path, d=D, radius=1.0):
-    assert (
-        mpiproj.load_result(path).to_dense().tobytes()
-        == mpiproj.project(d, mpiproj.Simplex(radius)).tobytes()
-    )
 
 
 def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
@@ -44,7 +37,7 @@ def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
     for path in entries:
         path.write_bytes(path.read_bytes()[:-100] + bytes(100))
     summary("project", "f8.h5", "damaged.h5", env=env)
-    assert_right("damaged.h5")
+    assert_right("damaged.h5", D)
 
 
 def test_with_nothing_writable_but_the_output(tmp_path):
@@ -71,7 +64,7 @@ def test_with_nothing_writable_but_the_output(tmp_path):
     )
     assert done.returncode == 0, done.stderr
     assert "each run compiles" in done.stdout
-    assert_right("out/v.h5")
+    assert_right("out/v.h5", D)
 
 
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
