@@ -27,7 +27,7 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from mpiproj.files import load_result, project_file
+    from mpiproj.files.project import load_result, project_file
     from mpiproj.methods import METHODS
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.result import SparseResult
@@ -35,7 +35,7 @@ if _typing.TYPE_CHECKING:
 else:
     # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
     _HOMES = {
-        "files": ("load_result", "project_file"),
+        "files.project": ("load_result", "project_file"),
         "methods": ("METHODS",),
         "projection": ("project", "project_sparse", "threshold"),
         "result": ("SparseResult",),

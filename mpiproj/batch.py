@@ -5,15 +5,15 @@ import functools
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk, share
+from mpiproj.checks.arguments import Batch
+from mpiproj.checks.entries import first_flaw
 from mpiproj.errors import InputError, NoRoomError
-from mpiproj.kernels.abreast import SAFE_RADII
-from mpiproj.methods.auto import SHORT
+from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.methods.auto.short import SHORT
+from mpiproj.parallel.team import Team, run_threads
 from mpiproj.result import refuse_overflow, write_dense
 from mpiproj.sets import ConvexSet
-from mpiproj.sets.arguments import Batch
-from mpiproj.sets.flaws import first_flaw
-from mpiproj.team import Team, run_threads
+from mpiproj.vectors.blocks import Block, Chunk, share
 
 _PER_THREAD = 1 << 15
 """Fewer entries than this are done before a thread has started."""

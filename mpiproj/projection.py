@@ -6,17 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.batch import project_batch
-from mpiproj.blocks import Block
-from mpiproj.columns import FLOAT32, FLOAT64, is_masked, working_type
+from mpiproj.checks import arguments
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.kernels.rows import project_vector
 from mpiproj.methods import METHODS
-from mpiproj.methods.auto import SHORT
+from mpiproj.methods.auto.short import SHORT
+from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import SparseResult, refuse_overflow, sparse_piece, write_dense
-from mpiproj.sets import ConvexSet, Simplex, arguments
+from mpiproj.sets import ConvexSet, Simplex
 from mpiproj.sets.base import Solution
-from mpiproj.team import Team, team_for
+from mpiproj.vectors.blocks import Block
+from mpiproj.vectors.columns import FLOAT32, FLOAT64, is_masked, working_type
 
 UNIT_SIMPLEX = Simplex()
 

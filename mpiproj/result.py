@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import out_of_range, require
 from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.parallel.team import Team
 from mpiproj.sets.base import Solution
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 class SparseResult:

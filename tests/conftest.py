@@ -25,11 +25,13 @@ def route(request, monkeypatch):
     """Send small inputs down each of auto's routes: the single kernel, the search, and the search with buffers
     so small that it has to raise its bound, thin what it keeps and narrow on the ranks."""
     changes = (
-        {"mpiproj.projection.SHORT": 0, "mpiproj.methods.auto.SHORT": 0} if request.param != "short" else {}
+        {"mpiproj.projection.SHORT": 0, "mpiproj.methods.auto.short.SHORT": 0}
+        if request.param != "short"
+        else {}
     )
     if request.param == "cramped":
-        changes |= {"mpiproj.methods.sieve.CAPACITY": 32, "mpiproj.methods.search.FEW": 8}
-        changes |= {"mpiproj.blocks.BUFFERED_STEP": 64}
+        changes |= {"mpiproj.methods.auto.sieve.CAPACITY": 32, "mpiproj.methods.search.FEW": 8}
+        changes |= {"mpiproj.vectors.blocks.BUFFERED_STEP": 64}
     for name, value in changes.items():
         module, _, attribute = name.rpartition(".")
         monkeypatch.setattr(importlib.import_module(module), attribute, value)

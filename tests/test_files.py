@@ -10,10 +10,11 @@ import numpy as np
 import pytest
 from running import ROOT, save, snapshot
 
-from mpiproj import InputError, L1Ball, Simplex, files, load_result, project, project_file, project_sparse
-from mpiproj.generate import draw
+from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file, project_sparse
+from mpiproj.files import project as files
+from mpiproj.files.generate import draw
+from mpiproj.files.verify import verify
 from mpiproj.storage.raw import Raw
-from mpiproj.verify import verify
 
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 

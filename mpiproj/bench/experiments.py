@@ -9,11 +9,11 @@ from numpy.typing import NDArray
 
 from mpiproj.bench.measure import check, in_turns
 from mpiproj.bench.setting import Plot, Setting, Table
-from mpiproj.blocks import share
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import share
 
 SERIAL = {
     "sort-scan": "sort-scan",

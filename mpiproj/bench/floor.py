@@ -3,11 +3,11 @@
 import contextlib
 import sys
 
-from mpiproj.blocks import split
 from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.parallel.team import load_mpi, team_for
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.team import load_mpi, team_for
+from mpiproj.vectors.blocks import split
 
 
 def read_file(path: str, ranks: int) -> None:

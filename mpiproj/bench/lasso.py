@@ -15,7 +15,6 @@ from numpy.typing import NDArray
 from mpiproj.bench.experiments import NOTE, PLOTS, speedups
 from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.setting import Setting, Table
-from mpiproj.blocks import share
 from mpiproj.errors import require
 from mpiproj.lasso import fit, read_libsvm
 from mpiproj.lasso.fitting import Settings
@@ -23,9 +22,10 @@ from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Sparse, spread
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.problem import LeastSquares
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse
 from mpiproj.sets import L1Ball
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import share
 
 _KDD = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}
 _PER_ROW = 50

@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import BUFFERED_STEP
+from mpiproj.checks import arguments
+from mpiproj.files.verify import Checker
 from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import SparseResult
-from mpiproj.sets import ConvexSet, arguments
-from mpiproj.team import Team, team_for
-from mpiproj.verify import Checker
+from mpiproj.sets import ConvexSet
+from mpiproj.vectors.blocks import BUFFERED_STEP
 
 
 class WrongResultError(RuntimeError):

@@ -13,17 +13,17 @@ from numpy.typing import NDArray
 from mpiproj.bench.measure import check_threshold, in_turns, require_right
 from mpiproj.bench.processes import on_two_ranks, two_ranks
 from mpiproj.bench.setting import Plot, Setting, Table
-from mpiproj.blocks import Block, Chunk, share
-from mpiproj.generate import draw
-from mpiproj.methods import condat, pivot
+from mpiproj.files.generate import draw
+from mpiproj.methods.auto.sample import Sample
+from mpiproj.methods.auto.search import search
+from mpiproj.methods.auto.sieve import sift_block
+from mpiproj.methods.auto.sums import Bracket, Grid
+from mpiproj.methods.classic import condat, pivot
+from mpiproj.methods.classic.values import Values, load
 from mpiproj.methods.problem import Line, Problem
-from mpiproj.methods.sample import Sample
-from mpiproj.methods.search import search
-from mpiproj.methods.sieve import sift_block
-from mpiproj.methods.sums import Bracket, Grid
-from mpiproj.methods.values import Values, load
+from mpiproj.parallel.team import Team
 from mpiproj.projection import threshold
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk, share
 
 _RANKS = (2, 8, 80, 1000, 10_000, 100_000)
 _HOP = 10e-6

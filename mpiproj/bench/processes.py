@@ -15,12 +15,12 @@ import numpy as np
 
 from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.setting import Setting, Table
-from mpiproj.blocks import share
-from mpiproj.generate import draw, generate
+from mpiproj.files.generate import draw, generate
+from mpiproj.files.verify import verify
+from mpiproj.parallel.team import Team, run_threads
 from mpiproj.projection import project_sparse, threshold
 from mpiproj.sets import Simplex
-from mpiproj.team import Team, run_threads
-from mpiproj.verify import verify
+from mpiproj.vectors.blocks import share
 
 _MPIPROJ = (sys.executable, "-m", "mpiproj")
 

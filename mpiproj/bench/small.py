@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.peers import capped_peers, recipe
 from mpiproj.bench.setting import Setting, Table
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
 from mpiproj.projection import project, threshold
 from mpiproj.sets import CappedSimplex
 

@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 from mpiproj.bench.measure import check, check_threshold, in_turns
 from mpiproj.bench.peers import simplex_peers
 from mpiproj.bench.setting import Setting, Table
-from mpiproj.blocks import Block, Chunk
-from mpiproj.columns import working, working_type
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
 from mpiproj.methods import METHODS
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.vectors.columns import working, working_type
 
 _RADII = (1.0, 1e2, 1e4, 1e6, 1e7, 1e8)
 

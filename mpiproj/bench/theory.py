@@ -8,12 +8,13 @@ from numpy.typing import NDArray
 
 from mpiproj.bench.measure import in_turns, require_right
 from mpiproj.bench.setting import Plot, Setting, Table
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
 from mpiproj.kernels import pivots, scans
-from mpiproj.methods import NAMED, condat, pivot
-from mpiproj.methods.values import Values
+from mpiproj.methods import NAMED
+from mpiproj.methods.classic import condat, pivot
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse, threshold
-from mpiproj.team import Team
 
 _BLOCKS = 8
 

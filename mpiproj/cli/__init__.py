@@ -7,7 +7,7 @@ import warnings
 from collections.abc import Sequence
 
 from mpiproj.cli import launcher
-from mpiproj.cli.watch import Console
+from mpiproj.cli.console import Console
 from mpiproj.errors import InputError, MissingExtraError, StoppedError
 
 __all__ = ["main"]

@@ -9,10 +9,10 @@ from typing import Any
 from mpiproj.bench import ON_RANKS, PAPER, QUICK, SUITES
 from mpiproj.bench.setting import Setting, Table, machine
 from mpiproj.bench.show import as_figure, as_text
+from mpiproj.cli.console import Console
 from mpiproj.cli.parser import add_command, whole
-from mpiproj.cli.watch import Console
 from mpiproj.errors import InputError, MissingExtraError
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
 
 
 def add_commands(commands: Any) -> None:

@@ -16,16 +16,16 @@ import numpy as np
 
 from mpiproj.bench.setting import installed
 from mpiproj.cli import launcher
+from mpiproj.cli.console import Console
 from mpiproj.cli.parser import add_command
 from mpiproj.cli.report import report
-from mpiproj.cli.watch import Console
 from mpiproj.errors import InputError, WriteError
-from mpiproj.generate import draw, generate
+from mpiproj.files.generate import draw, generate
 from mpiproj.kernels.compiler import cache_folder, cpu
+from mpiproj.parallel.team import Team, library_version
 from mpiproj.projection import project
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.team import Team, library_version
 from mpiproj.version import __version__
 
 _FAMILIES = {"Open MPI": ("Open MPI", "OpenRTE", "prterun"), "MPICH": ("MPICH", "HYDRA", "Intel")}
@@ -52,7 +52,7 @@ def _family(text: str) -> str | None:
 
 
 def _mpi(team: Team, advice: list[str], faults: list[str]) -> dict[str, Any]:
-    probe = "from mpiproj.team import library_version; print(library_version())"
+    probe = "from mpiproj.parallel.team import library_version; print(library_version())"
     library = library_version() if team.size > 1 else _output_of(sys.executable, "-c", probe)
     mpirun, stated = shutil.which("mpirun") or shutil.which("mpiexec"), launcher.tasks()
     if not library:

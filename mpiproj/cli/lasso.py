@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
+from mpiproj.cli.console import Console
 from mpiproj.cli.parser import Parser, add_command, add_force, whole
 from mpiproj.cli.report import counted, report
-from mpiproj.cli.watch import Console
 from mpiproj.errors import InputError
 from mpiproj.lasso.files import fit_file, predict_file
 from mpiproj.lasso.fitting import SOLVERS, Settings
+from mpiproj.parallel.team import Team
 from mpiproj.storage.output import Output
-from mpiproj.team import Team
 
 
 def _add_base(parser: Parser, default: str) -> None:

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING
 from mpiproj.errors import InputError
 
 if TYPE_CHECKING:
-    from mpiproj.cli.watch import Console
-    from mpiproj.team import Team
+    from mpiproj.cli.console import Console
+    from mpiproj.parallel.team import Team
 
 # The first that is set counts. SLURM_NTASKS is not among them: a batch script sets it for plain commands too.
 _SIZES = ("PMI_SIZE", "OMPI_COMM_WORLD_SIZE", "SLURM_STEP_NUM_TASKS")
@@ -40,7 +40,7 @@ def rank() -> int:
 
 def join(options: argparse.Namespace, console: "Console") -> "Team":
     """Start MPI if a launcher started several processes."""
-    from mpiproj.team import Ranks, Team, load_mpi
+    from mpiproj.parallel.team import Ranks, Team, load_mpi
 
     stated = tasks()
     alone = options.no_mpi or os.environ.get("MPIPROJ_NO_MPI", "0") not in ("", "0")

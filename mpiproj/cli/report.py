@@ -4,7 +4,7 @@ import argparse
 import json
 from typing import Any
 
-from mpiproj.cli.watch import Console
+from mpiproj.cli.console import Console
 
 
 def report(summary: dict[str, Any], text: str, options: argparse.Namespace, console: Console) -> None:

@@ -3,17 +3,17 @@
 import argparse
 from typing import Any
 
+from mpiproj.cli.console import Console
 from mpiproj.cli.parser import add_command, add_force, whole
 from mpiproj.cli.report import counted, report
-from mpiproj.cli.watch import Console
 from mpiproj.errors import InputError
-from mpiproj.files import project_file
-from mpiproj.generate import DISTRIBUTIONS, generate
+from mpiproj.files.generate import DISTRIBUTIONS, generate
+from mpiproj.files.project import project_file
+from mpiproj.files.verify import verify
 from mpiproj.methods import METHODS
+from mpiproj.parallel.team import Team
 from mpiproj.sets import CappedSimplex, ConvexSet, L1Ball, ParityPolytope, Simplex
 from mpiproj.storage.stored import Address
-from mpiproj.team import Team
-from mpiproj.verify import verify
 
 _SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
     "simplex": (Simplex, ("radius", "weights")),

@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import place
+from mpiproj.checks import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.lasso.fitting import LassoResult, Settings, fit_columns
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import spread
 from mpiproj.lasso.plot import plot_path
+from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
-from mpiproj.sets import arguments
 from mpiproj.storage.output import Output
 from mpiproj.storage.results import ResultFile, header
 from mpiproj.storage.source import first_bytes
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import place
 
 _FIGURES = ("radius", "objective", "gap", "steps", "nonzeros", "converged", "intercept")
 

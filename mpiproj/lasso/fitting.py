@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from mpiproj.checks import arguments
 from mpiproj.errors import InputError, require
-from mpiproj.inputs import file_name
+from mpiproj.files.inputs import file_name
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.problem import LeastSquares, Point
 from mpiproj.lasso.spg import spg
+from mpiproj.parallel.team import Team, team_for
 from mpiproj.projection import project
 from mpiproj.result import SparseResult
-from mpiproj.sets import L1Ball, arguments
-from mpiproj.team import Team, team_for
+from mpiproj.sets import L1Ball
 
 SOLVERS = {"spg": 100_000, "minibatch": 100}
 """Each solver's default limit on steps."""

@@ -16,9 +16,9 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.kernels import libsvm as kernel
+from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.source import first_bytes
-from mpiproj.team import Team
 
 _LONGEST_PIECE = 1 << 22
 _OPENERS: dict[bytes, Any] = {b"BZh": bz2.open, b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import FLOAT64, as_array, filled
 from mpiproj.errors import InputError
 from mpiproj.kernels import sparse
 from mpiproj.lasso.libsvm import Table
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.columns import FLOAT64, as_array, filled
 
 
 class Columns(abc.ABC):

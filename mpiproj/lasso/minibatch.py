@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
 from mpiproj.lasso.problem import LeastSquares
-from mpiproj.memory import demand
+from mpiproj.parallel.memory import demand
 
 
 def minibatch(

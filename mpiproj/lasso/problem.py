@@ -8,10 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import place
 from mpiproj.errors import InputError
 from mpiproj.lasso.matrix import Columns
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import place
 
 
 class Point(NamedTuple):

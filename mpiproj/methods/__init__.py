@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiproj.memory import demand
-from mpiproj.methods import condat, pivot, sort
-from mpiproj.methods.auto import auto
+from mpiproj.methods.auto.search import search
+from mpiproj.methods.auto.short import auto
+from mpiproj.methods.auto.sums import Bracket
+from mpiproj.methods.classic import condat, pivot, sort
+from mpiproj.methods.classic.values import TRY_AUTO, Values, is_borrowed, load
 from mpiproj.methods.problem import Problem, Threshold
-from mpiproj.methods.search import search
-from mpiproj.methods.sums import Bracket
-from mpiproj.methods.values import TRY_AUTO, Values, is_borrowed, load
-from mpiproj.team import Team
+from mpiproj.parallel.memory import demand
+from mpiproj.parallel.team import Team
 
 
 class Method(NamedTuple):

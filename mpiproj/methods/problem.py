@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import InputError, out_of_range
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,12 +8,12 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks import arguments, entries
+from mpiproj.checks.arguments import Rules
 from mpiproj.errors import InputError, out_of_range
 from mpiproj.methods.problem import Census, Support
-from mpiproj.sets import arguments, flaws
-from mpiproj.sets.arguments import Rules
-from mpiproj.team import Team, team_for
+from mpiproj.parallel.team import Team, team_for
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,7 +71,7 @@ class ConvexSet(abc.ABC):
         def fault(start: int, stop: int) -> InputError:
             masks = block.columns[0] is not None and block.columns[0].masks
             where = lambda index: f"index {block.offset + start + index}"  # noqa: E731
-            return flaws.first_flaw(block.read(start, stop), self._rules, masks, where) or out_of_range()
+            return entries.first_flaw(block.read(start, stop), self._rules, masks, where) or out_of_range()
 
         return fault
 
@@ -124,7 +124,7 @@ class ConvexSet(abc.ABC):
             return holds.reshape(batch.shape)[()]
 
     def _check_parameters(self, points: Chunk, where: Callable[[int], str]) -> None:
-        if error := flaws.first_flaw(
+        if error := entries.first_flaw(
             points._replace(d=np.zeros(points.d.shape, bool)), self._rules, False, where
         ):
             raise error

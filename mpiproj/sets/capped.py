@@ -5,16 +5,16 @@ import dataclasses
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks.arguments import Rules
 from mpiproj.errors import InputError
 from mpiproj.kernels import rows as kernels
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.kernels.rebuild import rebuild
-from mpiproj.methods.bounded import bounded
+from mpiproj.methods.auto.bounded import bounded
 from mpiproj.methods.problem import Problem
-from mpiproj.sets.arguments import Rules
+from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet, Solution, box_holds, measure_box
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 def _slack(dtype: np.dtype) -> float:

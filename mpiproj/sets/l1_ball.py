@@ -3,12 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks.arguments import Rules
 from mpiproj.methods.problem import Problem
-from mpiproj.sets.arguments import Rules
+from mpiproj.parallel.team import Team
 from mpiproj.sets.base import Solution, box_holds, measure_box
 from mpiproj.sets.simplex import Shrinking
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 @np.errstate(all="ignore")

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks.arguments import Parameters, Rules
 from mpiproj.errors import InputError
 from mpiproj.kernels import reflect
 from mpiproj.kernels import rows as kernels
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.methods import find_threshold
 from mpiproj.methods.problem import Problem, no_allowed_entry
-from mpiproj.sets.arguments import Parameters, Rules
+from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet, Solution
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 _PLAIN, _CENTERED = (Rules(name, minus_infinity=True) for name in ("parity", "centered-parity"))
 

@@ -7,18 +7,18 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks.arguments import Rules
 from mpiproj.errors import InputError
-from mpiproj.kernels import abreast as side_by_side
+from mpiproj.kernels import row_lanes
 from mpiproj.kernels import rows as kernels
 from mpiproj.kernels.lanes import GROUP
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.kernels.rebuild import rebuild
 from mpiproj.methods import find_threshold
 from mpiproj.methods.problem import Problem, no_allowed_entry
-from mpiproj.sets.arguments import Rules
+from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet, Solution, box_holds, measure_box
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Shrinking(ConvexSet):
     @functools.cached_property
     def _quick(self) -> tuple[NDArray | None, bool, float] | None:  # type: ignore[override]
         radius, w = self.radius, self.weights
-        if not (isinstance(radius, int | float) and 0 <= radius <= side_by_side.SAFE_RADII[1]):
+        if not (isinstance(radius, int | float) and 0 <= radius <= row_lanes.SAFE_RADII[1]):
             return None
         if w is None or (isinstance(w, int | float) and w == 1):
             return None, self._absolute, float(radius) + 0.0
@@ -63,10 +63,8 @@ class Shrinking(ConvexSet):
 
     def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
         d, w, length = rows.d, rows.w, rows.d.shape[1]
-        if abreast and w is None and length <= side_by_side.LONGEST:
-            return side_by_side.shrink_rows(
-                d, self._absolute, radii, np.empty(GROUP * (length + 4)), taus, out
-            )
+        if abreast and w is None and length <= row_lanes.LONGEST:
+            return row_lanes.shrink_rows(d, self._absolute, radii, np.empty(GROUP * (length + 4)), taus, out)
         return kernels.shrink_rows(d, w, self._absolute, radii, np.empty(length + MOST_TERMS), taus, out)
 
 

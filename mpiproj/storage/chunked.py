@@ -10,9 +10,9 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Sliced, boxes
 from mpiproj.errors import WriteError
 from mpiproj.storage.raw import unreadable
+from mpiproj.vectors.columns import Sliced, boxes
 
 LARGEST_SLAB = 1 << 25
 """In bytes."""

@@ -9,12 +9,12 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Column, Converted
 from mpiproj.errors import InputError, MissingExtraError, require
 from mpiproj.storage import netcdf
 from mpiproj.storage.chunked import Slabs, ThroughLibrary
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
+from mpiproj.vectors.columns import Column, Converted
 
 _MATLAB_NUMBERS = {"", "double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)

@@ -8,8 +8,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import FLOAT64, Column, Converted
 from mpiproj.errors import InputError
+from mpiproj.vectors.columns import FLOAT64, Column, Converted
 
 # Bytes have no default: their range is too small to give up a value.
 _DEFAULT_FILLS = {

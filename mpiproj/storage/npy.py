@@ -6,10 +6,10 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Column, Sliced
 from mpiproj.errors import InputError
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
+from mpiproj.vectors.columns import Column, Sliced
 
 _HELD = 1 << 25
 _WINDOW = 1 << 23

@@ -17,9 +17,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, WriteError
+from mpiproj.parallel.team import Team
 from mpiproj.storage.layout import lay_out
 from mpiproj.storage.results import is_result
-from mpiproj.team import Team
 
 
 def _machine() -> str:

@@ -7,8 +7,8 @@ import threading
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Column
 from mpiproj.errors import InputError
+from mpiproj.vectors.columns import Column
 
 
 def unreadable(name: str, cause: object) -> InputError:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Column
 from mpiproj.errors import InputError
 from mpiproj.storage.hdf5 import is_hdf5, open_file, plain_column
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address
+from mpiproj.vectors.columns import Column
 from mpiproj.version import __version__
 
 FORMAT_VERSION = 1

@@ -2,7 +2,7 @@
 
 import dataclasses
 
-from mpiproj.columns import Column
+from mpiproj.vectors.columns import Column
 
 
 @dataclasses.dataclass(frozen=True)

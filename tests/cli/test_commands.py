@@ -12,7 +12,7 @@ import mpiproj
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex, load_result, project
 from mpiproj.bench import SUITES
 from mpiproj.cli import main
-from mpiproj.generate import draw
+from mpiproj.files.generate import draw
 
 
 @pytest.mark.parametrize("name", ["10x", "matlab", "half active", "two entries"])

@@ -5,11 +5,13 @@ import numpy as np
 import oracle
 import pytest
 
-from mpiproj import InputError, memory, project
+from mpiproj import InputError, project
 from mpiproj.kernels import pivots
-from mpiproj.methods import NAMED, condat
-from mpiproj.methods.values import Values
-from mpiproj.team import Team
+from mpiproj.methods import NAMED
+from mpiproj.methods.classic import condat
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel import memory
+from mpiproj.parallel.team import Team
 
 
 @pytest.mark.parametrize("set_name", ["simplex", "weighted simplex"])

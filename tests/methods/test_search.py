@@ -4,13 +4,13 @@ import numpy as np
 import oracle
 import pytest
 
-from mpiproj.blocks import Block, Chunk
-from mpiproj.generate import DISTRIBUTIONS, draw
-from mpiproj.methods import sieve
+from mpiproj.files.generate import DISTRIBUTIONS, draw
+from mpiproj.methods.auto import sieve
+from mpiproj.methods.auto.search import search
+from mpiproj.methods.auto.sums import Bracket
 from mpiproj.methods.problem import Problem
-from mpiproj.methods.search import search
-from mpiproj.methods.sums import Bracket
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 
 def solve(d, radius, hints=()):

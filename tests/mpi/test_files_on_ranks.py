@@ -6,7 +6,7 @@ import pytest
 from running import save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file
-from mpiproj.verify import verify
+from mpiproj.files.verify import verify
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("shared_folder")]
 

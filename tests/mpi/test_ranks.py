@@ -16,12 +16,12 @@ from mpiproj import (
     Simplex,
     project,
     project_sparse,
-    team,
     threshold,
 )
 from mpiproj.methods import NAMED
-from mpiproj.methods.sort import sample_sort
-from mpiproj.methods.values import Values
+from mpiproj.methods.classic.sort import sample_sort
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel import team
 
 pytestmark = pytest.mark.mpi
 

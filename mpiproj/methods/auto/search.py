@@ -13,15 +13,15 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpiproj.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
+from mpiproj.methods.auto.sample import Anchor, Sample, sample_sizes
+from mpiproj.methods.auto.sieve import Harvest, Tally, points, sift_block
+from mpiproj.methods.auto.sums import Bracket, Grid
 from mpiproj.methods.problem import Census, Line, Problem, Support, Threshold, no_allowed_entry, rounded
-from mpiproj.methods.sample import Anchor, Sample, sample_sizes
-from mpiproj.methods.sieve import Harvest, Tally, points, sift_block
-from mpiproj.methods.sums import Bracket, Grid
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 FEW = 1 << 15
 """Candidates are gathered once they are so few, so rank 0's memory depends on neither n nor the ranks."""

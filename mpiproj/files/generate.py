@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiproj.blocks import LAP, share
+from mpiproj.parallel.team import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.output import Output
-from mpiproj.team import team_for
+from mpiproj.vectors.blocks import LAP, share
 from mpiproj.version import __version__
 
 _PIECE = 1 << 18

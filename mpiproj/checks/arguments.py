@@ -7,11 +7,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
-from mpiproj.columns import FLOAT64, Column, Constant, InMemory, as_array, filled, working, working_type
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.vectors.columns import (
+    FLOAT64,
+    Column,
+    Constant,
+    InMemory,
+    as_array,
+    filled,
+    working,
+    working_type,
+)
 
 VECTORS = ("weights", "lower", "upper")
 

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mpiproj.blocks import Chunk
 from mpiproj.kernels import newton, rows
 from mpiproj.kernels.limits import LARGEST
+from mpiproj.methods.auto.search import search
 from mpiproj.methods.problem import Problem, Support, Threshold
-from mpiproj.methods.search import search
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Chunk
 
 SHORT = 1 << 18
 """Up to this length one kernel does all the work. The whole vector's length decides, so the bits match on ranks."""

@@ -12,14 +12,14 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
+from mpiproj.checks.arguments import VECTORS, Parameters
 from mpiproj.errors import InputError
-from mpiproj.inputs import open_inputs
+from mpiproj.files.inputs import open_inputs
+from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import Summary
 from mpiproj.sets import CappedSimplex, L1Ball, ParityPolytope, Simplex
-from mpiproj.sets.arguments import VECTORS, Parameters
 from mpiproj.storage.results import DamagedResultError, ResultFile
-from mpiproj.team import Team, team_for
+from mpiproj.vectors.blocks import Block, Chunk
 
 _EPS = 2.0**-52
 _SETS = (Simplex(), L1Ball(), CappedSimplex(upper=1), ParityPolytope(), ParityPolytope(centered=True))

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
-from mpiproj.memory import demand
 from mpiproj.methods.problem import Problem
-from mpiproj.team import Team
+from mpiproj.parallel.memory import demand
+from mpiproj.parallel.team import Team
 
 TRY_AUTO = "use method 'auto', which needs almost none"
 

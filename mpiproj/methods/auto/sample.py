@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Block, Chunk
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.kernels.rebuild import rebuild
+from mpiproj.methods.auto.sums import Bracket
 from mpiproj.methods.problem import Line, Problem, rounded
-from mpiproj.methods.sums import Bracket
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
 
 _SIGMAS = 3.5
 _LARGEST = 1 << 20

@@ -19,7 +19,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, MissingExtraError
-from mpiproj.watch import Watch
+from mpiproj.parallel.progress import Watch
 
 T = TypeVar("T")
 

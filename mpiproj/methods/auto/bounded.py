@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiproj.blocks import Chunk
 from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
+from mpiproj.methods.auto.search import search
+from mpiproj.methods.auto.sums import Bracket
 from mpiproj.methods.problem import Line, Problem, Threshold
-from mpiproj.methods.search import search
-from mpiproj.methods.sums import Bracket
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Chunk
 
 
 class _Measure(NamedTuple):

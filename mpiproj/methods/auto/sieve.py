@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Chunk, join
 from mpiproj.errors import InputError
 from mpiproj.kernels import newton, rows
+from mpiproj.methods.auto.sums import Bracket, Grid, Sums
 from mpiproj.methods.problem import Line, Problem
-from mpiproj.methods.sums import Bracket, Grid, Sums
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Chunk, join
 
 CAPACITY = 1 << 21
 """The most entries that a rank keeps from a file. Of an array in memory it may keep a sixteenth."""

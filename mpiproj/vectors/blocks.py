@@ -8,8 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.columns import Column, InMemory
-from mpiproj.team import Team, run_threads
+from mpiproj.parallel.team import Team, run_threads
+from mpiproj.vectors.columns import Column, InMemory
 
 T = TypeVar("T")
 

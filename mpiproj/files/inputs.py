@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mpiproj.blocks import Block, split
-from mpiproj.columns import FLOAT64, Column, Constant, InMemory, Sliced, working, working_type
+from mpiproj.checks import arguments
+from mpiproj.checks.arguments import VECTORS, Parameters, Rules
 from mpiproj.errors import InputError
-from mpiproj.sets import arguments
-from mpiproj.sets.arguments import VECTORS, Parameters, Rules
+from mpiproj.parallel.team import Team
 from mpiproj.storage import hdf5
 from mpiproj.storage.results import reference
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.team import Team
+from mpiproj.vectors.blocks import Block, split
+from mpiproj.vectors.columns import FLOAT64, Column, Constant, InMemory, Sliced, working, working_type
 
 
 @dataclasses.dataclass(frozen=True)

@@ -10,17 +10,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import BUFFERED_STEP, Block, place, share
+from mpiproj.checks import arguments
 from mpiproj.errors import InputError
-from mpiproj.inputs import Inputs, file_name, open_inputs
+from mpiproj.files.inputs import Inputs, file_name, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.parallel.team import Team, team_for
 from mpiproj.projection import UNIT_SIMPLEX, check_call, solve
 from mpiproj.result import SparseResult, Summary, dense_chunk, from_census, from_support, sparse_chunk
-from mpiproj.sets import ConvexSet, arguments
+from mpiproj.sets import ConvexSet
 from mpiproj.sets.base import Solution
 from mpiproj.storage.output import Output
 from mpiproj.storage.results import ResultFile, header
-from mpiproj.team import Team, team_for
+from mpiproj.vectors.blocks import BUFFERED_STEP, Block, place, share
 
 _HELD_BYTES = 1 << 25
 """So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from mpiproj.kernels import bucket as bucket_kernel
 from mpiproj.kernels import pivots
-from mpiproj.methods.values import Values
-from mpiproj.team import Team
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel.team import Team
 
 Serial = Callable[[Values, float], float]
 """A method in one process. It may overwrite the values, of which there is at least one."""

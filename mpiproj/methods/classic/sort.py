@@ -6,8 +6,8 @@ import numpy as np
 
 from mpiproj.kernels import scans
 from mpiproj.kernels.merge import merge_pairs
-from mpiproj.methods.values import Values
-from mpiproj.team import Team
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel.team import Team
 
 _RUN = 1 << 17
 

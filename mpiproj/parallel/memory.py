@@ -7,7 +7,7 @@ from collections import Counter
 from pathlib import Path
 
 from mpiproj.errors import NoRoomError
-from mpiproj.team import Team
+from mpiproj.parallel.team import Team
 
 
 def _cgroup_room() -> list[int]:

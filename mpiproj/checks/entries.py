@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from mpiproj.blocks import Chunk
+from mpiproj.checks.arguments import Rules, weight_flaws
 from mpiproj.errors import InputError
-from mpiproj.sets.arguments import Rules, weight_flaws
+from mpiproj.vectors.blocks import Chunk
 
 
 def first_flaw(chunk: Chunk, rules: Rules, masks: bool, where: Callable[[int], str]) -> InputError | None:

@@ -5,8 +5,8 @@ import math
 import numpy as np
 
 from mpiproj.kernels.condat import condat_filter, sweeps
-from mpiproj.methods.values import Values
-from mpiproj.team import Team
+from mpiproj.methods.classic.values import Values
+from mpiproj.parallel.team import Team
 
 
 def filtered(values: Values, radius: float) -> Values:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.blocks import Chunk
 from mpiproj.kernels.limits import LARGEST
 from mpiproj.kernels.sift import CUTOFF, QUEUE, sift, sift_bounded
 from mpiproj.methods.problem import Line, Problem
+from mpiproj.vectors.blocks import Chunk
 
 
 class Bracket(NamedTuple):

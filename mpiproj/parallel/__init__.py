@@ -1,0 +1,1 @@
+"""Ranks and threads, their progress and their memory. The only package that imports mpi4py."""

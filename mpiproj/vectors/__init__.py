@@ -1,0 +1,1 @@
+"""Vectors, whatever holds them: columns, a rank's block, and rows."""
