@@ -30,7 +30,7 @@ def route(request, monkeypatch):
         else {}
     )
     if request.param == "cramped":
-        changes |= {"mpiproj.methods.auto.sieve.CAPACITY": 32, "mpiproj.methods.search.FEW": 8}
+        changes |= {"mpiproj.methods.auto.sieve.CAPACITY": 32, "mpiproj.methods.auto.search.FEW": 8}
         changes |= {"mpiproj.vectors.blocks.BUFFERED_STEP": 64}
     for name, value in changes.items():
         module, _, attribute = name.rpartition(".")

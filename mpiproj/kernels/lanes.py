@@ -320,6 +320,16 @@ def pop_bit(bits: Bits) -> tuple[int, Bits]:
 
 
 @inline
+def present(array: Any, at: int) -> Bits:
+    """The lanes of a load from `at` that are entries and not padding; `at` must lie within the array.
+
+    Bits that become indices must be masked with this. No padding value is safe to compare instead: another
+    library may set the CPU to flush subnormals to zero, and a NaN threshold turns a negated test around.
+    """
+    return np.uint64(2**64 - 1) >> np.uint64(max(BLOCK - (array.size - at), 0))
+
+
+@inline
 def spread(value: float) -> Lanes:
     """`value` in each of `WIDTH` lanes."""
     return load(None, 0, value)

@@ -5,7 +5,7 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.lanes import BLOCK, WIDTH
+from mpiproj.kernels.lanes import BLOCK, WIDTH, Bits
 
 
 @inline
@@ -51,12 +51,17 @@ def rebuild(
     rebuild_inline(d, w, lower, upper, absolute, terms, out)
 
 
+@inline
+def _nonzero_lanes(v: NDArray, at: int) -> Bits:
+    return ~(ln.load_block(v, at, 0.0) == 0.0) & ln.present(v, at)
+
+
 @jit
 def count_nonzeros(v: NDArray) -> int:
     """The number of entries that are not 0."""
     count = 0
     for at in range(0, v.size, BLOCK):
-        count += ln.count_bits(~(ln.load_block(v, at, 0.0) == 0.0))
+        count += ln.count_bits(_nonzero_lanes(v, at))
     return count
 
 
@@ -65,7 +70,7 @@ def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> 
     """Copy out the entries that are not 0, and their indices counted from `first`."""
     size = 0
     for at in range(0, v.size, BLOCK):
-        bits = ~(ln.load_block(v, at, 0.0) == 0.0)
+        bits = _nonzero_lanes(v, at)
         while bits:
             lane, bits = ln.pop_bit(bits)
             indices[size], values[size] = first + at + lane, v[at + lane]

@@ -45,7 +45,7 @@ def survey(d: NDArray, base: float) -> tuple[bool, int, float, float, int]:
             part += ln.maximum(depth, 0.0)
             if depth > deepest:
                 deepest = ln.largest(depth)
-                place = at + ln.pop_bit(depth == deepest)[0]
+                place = at + ln.pop_bit((depth == deepest) & ln.present(d, at))[0]
         value, error = ln.add_exactly(value, error, part)
     return good == 0xFF, ones, ln.settle(value, error), deepest, place
 

@@ -86,7 +86,7 @@ def find_terms(
         start, size = peak - radius, 0
         least = max(start, 5e-324 if absolute else -LARGEST)
         for at in range(0, d.size, BLOCK):
-            bits = ln.magnitude(ln.load_block(d, at, pad), absolute) >= least
+            bits = (ln.magnitude(ln.load_block(d, at, pad), absolute) >= least) & ln.present(d, at)
             while bits:
                 lane, bits = ln.pop_bit(bits)
                 x[size] = abs(d[at + lane]) if absolute else d[at + lane]

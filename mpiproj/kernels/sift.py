@@ -133,6 +133,7 @@ def sift(
                 idle = True
             if not hits | eager:
                 continue
+            hits &= ln.present(d, at)
             busy += hits != 0
             for k in range(0, BLOCK, PART):
                 x = _values(d, at + k, absolute)
@@ -200,7 +201,7 @@ def sift_bounded(
         v = ln.minimum(ln.maximum(ln.fma(-origin, weights, x), floor), ceiling)
         value, value_error = ln.add_exactly(value, value_error, ln.where(fixed | free, weights * v, 0.0))
         slope, slope_error = ln.add_exactly(slope, slope_error, ln.where(free, weights * weights, 0.0))
-        inside = (fixed | free) ^ np.uint64(0xFF)
+        inside = ((fixed | free) ^ np.uint64(0xFF)) & ln.present(d, at)
         if inside:
             size = _keep(d, queue, _enqueue(queue, 0, at, inside), places, kept, size)[0]
     return size, good == 0xFF, ln.settle(value, value_error), ln.settle(slope, slope_error)

@@ -132,7 +132,7 @@ class Sieve:
         new = self.buffers.pick(slice(self.summed, self.size)).frozen()
         for sums in self.at_points:
             if self.problem.bounded or sums.low < self.bracket.high:
-                sums.add(new, self.scratch, self.buffers.d[:0])
+                sums.add(new, np.empty(new.d.size, np.int32), np.empty_like(new.d))
         self.inside += self.size - self.summed
         self.summed = self.size
 
