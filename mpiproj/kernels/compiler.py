@@ -10,6 +10,7 @@ import functools
 import hashlib
 import os
 import pickle
+import re
 import sys
 import tempfile
 import uuid
@@ -27,6 +28,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _DIGEST = hashlib.sha256().digest_size
 
+# Matches both forms in which kernels import one another. Parsing each file would add 50 ms to every run.
+_KERNEL_IMPORT = re.compile(r"^from mpiproj\.kernels(?:\.(\w+))? import (\([^)]*\)|[^#\n]*)", re.MULTILINE)
+
 
 @functools.cache
 def cache_folder() -> Path | None:
@@ -37,7 +41,7 @@ def cache_folder() -> Path | None:
             with contextlib.suppress(OSError):
                 folder = Path(root, "mpiproj").absolute()
                 folder.mkdir(parents=True, exist_ok=True)
-                if os.access(folder, os.W_OK) or any(folder.glob(f"{_sources()}-*")):
+                if os.access(folder, os.W_OK) or any(folder.glob(f"{_toolchain()}-*")):
                     return folder
     with contextlib.suppress(OSError):
         folder = Path(tempfile.gettempdir(), f"mpiproj-{os.getuid()}")
@@ -57,22 +61,34 @@ def cpu() -> tuple[str, list[str]]:
 
 
 @functools.cache
-def _sources() -> str:
+def _toolchain() -> str:
+    """A hash of the compiler's versions and settings."""
     versions = (sys.version, numba.__version__, llvmlite.__version__, np.__version__)
-    digest = hashlib.sha256(repr((versions, numba.config.BOUNDSCHECK, numba.config.OPT)).encode())
-    for path in sorted(Path(__file__).parent.glob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:12]
+    return hashlib.sha256(repr((versions, numba.config.BOUNDSCHECK, numba.config.OPT)).encode()).hexdigest()[
+        :12
+    ]
+
+
+@functools.cache
+def _source_hash(module: str) -> str:
+    """A hash of a file of this package and of those that it imports, so an edit recompiles only its users."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = set()
+    for name, names in _KERNEL_IMPORT.findall(source):
+        imported |= (
+            {name} if name else {each.split()[0] for each in names.strip("()").split(",") if each.strip()}
+        )
+    return hashlib.sha256(repr([source, *map(_source_hash, sorted(imported))]).encode()).hexdigest()
 
 
 class _Cache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
-        self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        self._module, self._name = function.__module__.rpartition(".")[2], function.__name__
 
     def _path(self, signature: Any, codegen: Any) -> Path | None:
-        folder = cache_folder()
-        key = hashlib.sha256(repr((str(signature), codegen.magic_tuple())).encode()).hexdigest()[:24]
-        return folder and folder / f"{_sources()}-{self._name}-{key}"
+        folder, facts = cache_folder(), (_source_hash(self._module), str(signature), codegen.magic_tuple())
+        key = hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
+        return folder and folder / f"{_toolchain()}-{self._module}.{self._name}-{key}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         path = self._path(signature, context.codegen())

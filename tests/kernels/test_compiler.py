@@ -1,8 +1,10 @@
 """The cache of compiled code, and the kernels on other CPUs."""
 
+import ast
 import contextlib
 import os
 import platform
+import re
 import shutil
 import sys
 from pathlib import Path
@@ -12,6 +14,7 @@ import pytest
 from running import assert_right, command, execute, finish, run, save, started, summary
 
 import mpiproj
+from mpiproj.kernels import compiler
 
 D = np.random.default_rng(0).standard_normal(300_000)
 
@@ -38,6 +41,34 @@ def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
         path.write_bytes(path.read_bytes()[:-100] + bytes(100))
     summary("project", "f8.h5", "damaged.h5", env=env)
     assert_right("damaged.h5", D)
+
+
+def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
+    shutil.copytree(Path(mpiproj.__file__).parent, "mpiproj")
+    script = """if True:
+        import numpy as np
+        from mpiproj.kernels import pivots, sparse
+        pivots.michelot(np.ones(2), None, 1.0)
+        sparse.norms(np.arange(2), np.ones(1), 1, False, np.empty(1))
+    """
+
+    def newly_compiled():
+        before = set(tmp_path.glob("cache/mpiproj/*"))
+        done = execute([sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        assert done.returncode == 0, done.stderr
+        return {re.split("[-.]", path.name)[1] for path in set(tmp_path.glob("cache/mpiproj/*")) - before}
+
+    assert newly_compiled() == {"pivots", "sparse"}
+    with open("mpiproj/kernels/classic.py", "a") as file:  # which pivots imports
+        file.write("# an edit\n")
+    assert newly_compiled() == {"pivots"}
+
+
+def test_kernels_import_each_other_only_in_ways_that_the_cache_sees():
+    for path in Path(compiler.__file__).parent.glob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text())) if "Import" in type(node).__name__]
+        ours = [node for node in nodes if "mpiproj" in ast.unparse(node) or getattr(node, "level", 0)]
+        assert len(ours) == len(compiler._KERNEL_IMPORT.findall(path.read_text())), path.name
 
 
 def test_with_nothing_writable_but_the_output(tmp_path):
