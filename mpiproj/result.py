@@ -131,11 +131,11 @@ def from_support(block: Block, solution: Solution) -> tuple[NDArray, NDArray] | 
     return places[which[order]] + block.offset, values[order]
 
 
-def from_census(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
+def from_chunk_counts(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
     """The number of non-zeros in each chunk, by its start, if the search's counts settle that. Alike on all ranks."""
-    if solution.census is None:
+    if solution.chunk_counts is None:
         return None
-    marks, counted, (places, kept) = solution.census
+    marks, counted, (places, kept) = solution.chunk_counts
     # The result never falls as an entry rises, so the ends speak for all entries beyond them.
     with np.errstate(all="ignore"):
         at_low, at_tie, at_high = _rebuilt(Chunk(np.array(marks, kept.d.dtype)), solution) != 0

@@ -16,7 +16,7 @@ from mpiproj.files.inputs import Inputs, file_name, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.projection import UNIT_SIMPLEX, check_call, solve
-from mpiproj.result import SparseResult, Summary, dense_chunk, from_census, from_support, sparse_chunk
+from mpiproj.result import SparseResult, Summary, dense_chunk, from_chunk_counts, from_support, sparse_chunk
 from mpiproj.sets import ConvexSet
 from mpiproj.sets.base import Solution
 from mpiproj.storage.output import Output
@@ -146,7 +146,7 @@ class _SparsePiece:
         whole = from_support(block, solution)
         self.held = {0: whole} if whole else {}
         self.room = _HELD_BYTES
-        counts = {0: whole[0].size} if whole else from_census(block, solution, team)
+        counts = {0: whole[0].size} if whole else from_chunk_counts(block, solution, team)
         self.counts = dict(block.sweep(team, self._count, "count")) if counts is None else counts
         self.first, self.total = place(sum(self.counts.values()), team)
         self.all_held = team.combine(all(start in self.held for start in self.counts), min)

@@ -92,9 +92,9 @@ class Checker:
         places = np.arange(v.size)
         if chunk.lower is None and np.ndim(slack) == 0:  # a zero whose d is well under the threshold is right
             safe = np.float64(self.claim.tau - 1e-9 * abs(self.claim.tau))
-            plain = chunk.d < safe if chunk.w is None else (chunk.d < safe * chunk.w) & (chunk.w > 0)
-            plain[0] = False
-            places = np.flatnonzero(~plain | (v != 0))
+            clearly_zero = chunk.d < safe if chunk.w is None else (chunk.d < safe * chunk.w) & (chunk.w > 0)
+            clearly_zero[0] = False
+            places = np.flatnonzero(~clearly_zero | (v != 0))
             chunk, v = chunk.pick(places), v[places]
         d, v = chunk.d.astype(np.float64), v.astype(np.float64)
         w = np.ones(d.size) if chunk.w is None else chunk.w

@@ -156,8 +156,8 @@ def where(typing: Any, bits: Any, a: Any, b: Any) -> Any:
 
 
 @intrinsic
-def magnitude(typing: Any, x: Any, absolute: Any) -> Any:
-    """``abs(x) if absolute else x``, with no branch."""
+def magnitude(typing: Any, x: Any, magnitudes: Any) -> Any:
+    """``abs(x) if magnitudes else x``, with no branch."""
 
     def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         word = ir.IntType(x.dtype.bitwidth)

@@ -104,29 +104,29 @@ def solve(
     upper: NDArray | None,
     radius: float,
     t: float,
-    ball: bool,
-    pull: float,
+    at_most: bool,
+    line_slope: float,
     origin: float,
     terms: NDArray,
 ) -> int:
     """Search from `t`, write the threshold to `terms` and return their number, or 0 if no float can hold it.
 
-    x is overwritten. For a `ball` the threshold is not negative. Entries that are not in x may add the
-    line ``pull * (origin - t)`` to the sum. If the sum never reaches the radius, the threshold is a point
+    x is overwritten. With `at_most` the threshold is not negative. Entries that are not in x may add the
+    line ``line_slope * (origin - t)`` to the sum. If the sum never reaches the radius, the threshold is a point
     past the last kink.
     """
     low, high, low_excess, high_excess = -np.inf, np.inf, np.inf, -np.inf
     first = last = np.nan
     tolerance, count, steps = 2.0**-52, 0, 0
     while count < MOST_TERMS:
-        t = min(max(t, 0.0 if ball else -LARGEST), LARGEST)
+        t = min(max(t, 0.0 if at_most else -LARGEST), LARGEST)
         terms[count] = t
         value, slope, size = _evaluate(x, w, lower, upper, t)
-        if ball and t == 0.0 and value <= radius * ON_THE_SURFACE:
+        if at_most and t == 0.0 and value <= radius * ON_THE_SURFACE:
             return 1
         excess = value - radius
-        if pull:
-            excess, slope = excess + pull * (origin - t), slope + pull
+        if line_slope:
+            excess, slope = excess + line_slope * (origin - t), slope + line_slope
         size = min(max(size, abs(radius)), LARGEST)
         if abs(excess) <= tolerance * size:
             return count + 1
@@ -143,7 +143,7 @@ def solve(
                 return count + 1 if min(low_excess, -high_excess) <= max(2.0**-46 * size, TINY) else 0
             shift(x, w, t)
             low, high, origin = low - t, high - t, origin - t
-            t, first, ball, count, steps = 0.0, np.nan, False, count + 1, 0
+            t, first, at_most, count, steps = 0.0, np.nan, False, count + 1, 0
             continue
         steps += 1
         new = t + excess / slope

@@ -14,7 +14,7 @@ def rebuild_inline(
     w: NDArray | None,
     lower: NDArray | None,
     upper: NDArray | None,
-    absolute: bool,
+    magnitudes: bool,
     terms: NDArray,
     out: NDArray,
 ) -> None:
@@ -23,13 +23,13 @@ def rebuild_inline(
         ln.prefetch(d, at)
         ln.prefetch(out, at)
         entries, weights = ln.load(d, at, 0.0), ln.load(w, at, 1.0)
-        x = ln.magnitude(entries, absolute)
+        x = ln.magnitude(entries, magnitudes)
         for k in range(terms.size):
             x = ln.fma(-terms[k], weights, x)
         x = ln.maximum(x, ln.load(lower, at, 0.0))
         if upper is not None:
             x = ln.minimum(x, ln.load(upper, at, 0.0))
-        if absolute:
+        if magnitudes:
             x = ln.copysign(x, entries) + 0.0  # the sum turns -0 into 0
         ln.store(out, at, x)
 
@@ -40,15 +40,15 @@ def rebuild(
     w: NDArray | None,
     lower: NDArray | None,
     upper: NDArray | None,
-    absolute: bool,
+    magnitudes: bool,
     terms: NDArray,
     out: NDArray,
 ) -> None:
     """Write ``clip(d - tau * w, lower, upper)``, taking off tau's terms in turn. `out` may be d.
 
-    With `absolute`, the magnitudes are shrunk and the signs kept.
+    With `magnitudes`, the magnitudes are shrunk and the signs kept.
     """
-    rebuild_inline(d, w, lower, upper, absolute, terms, out)
+    rebuild_inline(d, w, lower, upper, magnitudes, terms, out)
 
 
 @inline

@@ -20,7 +20,7 @@ _ALL = np.uint64(2**GROUP - 1)
 
 @jit
 def shrink_rows(
-    d: NDArray, absolute: bool, radii: NDArray, scratch: NDArray, taus: NDArray, out: NDArray
+    d: NDArray, magnitudes: bool, radii: NDArray, scratch: NDArray, taus: NDArray, out: NDArray
 ) -> int:
     """As `rows.shrink_rows`. `scratch` holds ``GROUP * (length + 4)`` floats."""
     rows, length = d.shape
@@ -33,7 +33,7 @@ def shrink_rows(
                 x[np.uint64(j * GROUP + lane)] = source[j]
         good, top = _ALL, zero - np.inf
         for at in range(0, x.size, GROUP):
-            values = ln.magnitude(ln.load_group(x, at, 0.0), absolute)
+            values = ln.magnitude(ln.load_group(x, at, 0.0), magnitudes)
             good &= values < np.inf
             top = ln.maximum(values, top)
         good &= top > -np.inf
@@ -44,9 +44,9 @@ def shrink_rows(
         radius = ln.load_group(radii, first, 1.0)
         origin = ln.where(ln.magnitude(top, True) > 2.0 * radius, top, 0.0)
         for at in range(0, x.size, GROUP):
-            ln.store(x, at, ln.magnitude(ln.load_group(x, at, 0.0), absolute) - origin)
+            ln.store(x, at, ln.magnitude(ln.load_group(x, at, 0.0), magnitudes) - origin)
         t = (top - origin) - radius
-        if absolute:
+        if magnitudes:
             t = ln.maximum(t, zero - origin)
 
         # Michelot's passes. A lane ends when its count stops falling, and keeps its last step apart.
@@ -57,7 +57,7 @@ def shrink_rows(
                 gap = ln.load_group(x, at, 0.0) - t
                 value += ln.maximum(gap, 0.0)
                 count = ln.where(gap > 0.0, count + 1.0, count)
-            if absolute:
+            if magnitudes:
                 going &= ~((t + origin == 0.0) & (value <= radius * ON_THE_SURFACE))
             step = (value - radius) / count
             rest = ln.where(going & (count >= before), step, rest)
@@ -71,5 +71,5 @@ def shrink_rows(
         if out.shape[0] == rows:
             for lane in range(min(GROUP, rows - first)):
                 terms[0], terms[1], terms[2] = found[lane], found[GROUP + lane], found[2 * GROUP + lane]
-                rebuild_inline(d[first + lane], None, None, None, absolute, terms, out[first + lane])
+                rebuild_inline(d[first + lane], None, None, None, magnitudes, terms, out[first + lane])
     return -1

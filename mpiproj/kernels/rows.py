@@ -53,24 +53,24 @@ def _finite(v: NDArray) -> bool:
 
 @jit
 def find_terms(
-    d: NDArray, w: NDArray | None, absolute: bool, radius: float, x: NDArray, terms: NDArray
+    d: NDArray, w: NDArray | None, magnitudes: bool, radius: float, x: NDArray, terms: NDArray
 ) -> int:
     """Write the terms of the threshold and return their number, or 0 for bad input. x is scratch, as long as d.
 
     No entry can exceed the radius alone, which bounds the threshold from below. Without weights only the
     entries from that bound on are used, so leaving out others beforehand does not change a bit.
     """
-    pad, idle = 0.0 if absolute else -np.inf, False
+    pad, has_zero_weight = 0.0 if magnitudes else -np.inf, False
     good, bounds, top = _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
         ln.prefetch(d, at)
-        values, weights = ln.magnitude(ln.load(d, at, pad), absolute), ln.load(w, at, 1.0)
+        values, weights = ln.magnitude(ln.load(d, at, pad), magnitudes), ln.load(w, at, 1.0)
         good &= valid(values, weights)
         if w is None:
             top = ln.maximum(values, top)
         else:
             ln.store(x, at, values)
-            idle |= (weights == 0.0) != 0
+            has_zero_weight |= (weights == 0.0) != 0
             top = ln.maximum(ln.where(weights > 0.0, values, -np.inf), top)
             bounds = ln.maximum(
                 ln.where(weights > 0.0, (values - radius / weights) / weights, -np.inf), bounds
@@ -80,30 +80,30 @@ def find_terms(
         return 0
     if peak == -np.inf:
         terms[0] = 0.0
-        return int(absolute or (radius == 0.0 and idle))
+        return int(magnitudes or (radius == 0.0 and has_zero_weight))
     start, size = ln.largest(bounds), d.size
     if w is None:
         start, size = peak - radius, 0
-        least = max(start, 5e-324 if absolute else -LARGEST)
+        least = max(start, 5e-324 if magnitudes else -LARGEST)
         for at in range(0, d.size, BLOCK):
-            bits = (ln.magnitude(ln.load_block(d, at, pad), absolute) >= least) & ln.present(d, at)
+            bits = (ln.magnitude(ln.load_block(d, at, pad), magnitudes) >= least) & ln.present(d, at)
             while bits:
                 lane, bits = ln.pop_bit(bits)
-                x[size] = abs(d[at + lane]) if absolute else d[at + lane]
+                x[size] = abs(d[at + lane]) if magnitudes else d[at + lane]
                 size += 1
-    return newton.solve(x[:size], w, None, None, radius, start, absolute, 0.0, 0.0, terms)
+    return newton.solve(x[:size], w, None, None, radius, start, magnitudes, 0.0, 0.0, terms)
 
 
 @jit_allocating
-def project_vector(d: NDArray, w: NDArray | None, absolute: bool, radius: float, out: NDArray) -> float:
+def project_vector(d: NDArray, w: NDArray | None, magnitudes: bool, radius: float, out: NDArray) -> float:
     """Project one vector into `out`, if that is not empty. Returns tau, or NaN for bad input."""
     if w is not None and w.size != d.size:
         return np.nan
     scratch = np.empty(d.size + MOST_TERMS)
     terms = scratch[d.size :]
-    count = find_terms(d, w, absolute, radius, scratch[: d.size], terms)
+    count = find_terms(d, w, magnitudes, radius, scratch[: d.size], terms)
     if out.size:
-        rebuild_inline(d, w, None, None, absolute, terms[:count], out)
+        rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
     return _tau(terms, count) if w is None or _finite(out) else np.nan
 
 
@@ -111,7 +111,7 @@ def project_vector(d: NDArray, w: NDArray | None, absolute: bool, radius: float,
 def shrink_rows(
     d: NDArray,
     w: NDArray | None,
-    absolute: bool,
+    magnitudes: bool,
     radii: NDArray,
     scratch: NDArray,
     taus: NDArray,
@@ -121,19 +121,19 @@ def shrink_rows(
     x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
     for row in range(d.shape[0]):
         weights = _row(w, row)
-        count = find_terms(d[row], weights, absolute, radii[row], x, terms)
+        count = find_terms(d[row], weights, magnitudes, radii[row], x, terms)
         taus[row] = _tau(terms, count)
         if taus[row] != taus[row]:
             return row
         v = out[row if out.shape[0] > 1 else 0]
-        rebuild_inline(d[row], weights, None, None, absolute, terms[:count], v)
+        rebuild_inline(d[row], weights, None, None, magnitudes, terms[:count], v)
         if (w is not None or radii[row] > 1e38) and not _finite(v):
             return row
     return -1
 
 
 @jit
-def reach(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, float, float, float, float]:
+def sum_range(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, float, float, float, float]:
     """Whether weights and bounds are valid; the least sum and its terms' size; the greatest and its terms'."""
     good = _ALL
     for at in range(0, lower.size, WIDTH):
@@ -148,7 +148,7 @@ def reach(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, floa
 def within(
     radius: float, least: float, least_size: float, most: float, most_size: float, slack: float
 ) -> bool:
-    """Whether a sum can reach the radius, given `reach` and a relative allowance for rounding."""
+    """Whether a sum can reach the radius, given `sum_range` and a relative allowance for rounding."""
     return least - slack * least_size <= radius <= most + slack * most_size
 
 
@@ -168,7 +168,7 @@ def clip_rows(
     x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
     for row in range(d.shape[0]):
         weights, floor, ceiling = _row(w, row), _row(lower, row), _row(upper, row)
-        good, least, least_size, most, most_size = reach(weights, floor, ceiling)
+        good, least, least_size, most, most_size = sum_range(weights, floor, ceiling)
         if not (good and _finite(d[row]) and within(radii[row], least, least_size, most, most_size, slack)):
             return row
         moment = mass = ln.spread(0.0)

@@ -53,8 +53,8 @@ def _units(patterns: Lanes, magic: float, terms: int) -> int:
 
 
 @inline
-def _values(d: NDArray, at: int, absolute: bool) -> Lanes:
-    return ln.magnitude(ln.load_native(d, at, 0.0 if absolute else -np.inf), absolute)
+def _values(d: NDArray, at: int, magnitudes: bool) -> Lanes:
+    return ln.magnitude(ln.load_native(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
 
 
 @inline
@@ -88,7 +88,7 @@ def _add(
 def sift(
     d: NDArray,
     w: NDArray | None,
-    absolute: bool,
+    magnitudes: bool,
     bracket: tuple[float, float, float],
     grid: tuple[float, float, float, bool],
     queue: NDArray,
@@ -112,7 +112,7 @@ def sift(
     their sum in four parts, worth ``2**84``, ``2**52``, ``2**32`` and 1 grid units each.
     """
     (low, high, tie), (level, _, magic, fine) = bracket, grid
-    size, good, idle, busy = 0, True, False, 0
+    size, good, has_zero_weight, busy = 0, True, False, 0
     peak = ln.load_native(d, d.size, -np.inf)
     over_mass = tie_mass = (0.0, 0.0)
     all_terms = first = second = third = fourth = 0
@@ -124,19 +124,19 @@ def sift(
             ln.prefetch_block(w, at)
             hits = over = ties = np.uint64(0)
             for k in range(0, BLOCK, PART):
-                hits |= _against(_values(d, at + k, absolute), w, at + k, low)[0] << np.uint64(k)
+                hits |= _against(_values(d, at + k, magnitudes), w, at + k, low)[0] << np.uint64(k)
             weights = ln.load_block(w, at, 1.0)
             live = counted(weights)
             if live != _ALL:
-                good &= valid(ln.magnitude(ln.load_block(d, at, 0.0), absolute), weights) == _ALL
+                good &= valid(ln.magnitude(ln.load_block(d, at, 0.0), magnitudes), weights) == _ALL
                 hits &= live
-                idle = True
+                has_zero_weight = True
             if not hits | eager:
                 continue
             hits &= ln.present(d, at)
             busy += hits != 0
             for k in range(0, BLOCK, PART):
-                x = _values(d, at + k, absolute)
+                x = _values(d, at + k, magnitudes)
                 peak = ln.max_into(peak, x)
                 if level < np.inf:
                     over |= _against(x, w, at + k, high)[1] << np.uint64(k)
@@ -146,7 +146,7 @@ def sift(
                 hits, terms = hits & ~over, terms + BLOCK
             if tie == tie:
                 for k in range(0, BLOCK, PART):
-                    ties |= _against(_values(d, at + k, absolute), w, at + k, tie)[2] << np.uint64(k)
+                    ties |= _against(_values(d, at + k, magnitudes), w, at + k, tie)[2] << np.uint64(k)
                 tie_mass = _mass(w, weights, hits & ties, tie_mass)
                 hits &= ~ties
             queued = _enqueue(queue, queued, at, hits)
@@ -162,7 +162,7 @@ def sift(
     return (
         size,
         good and top < np.inf,
-        idle,
+        has_zero_weight,
         top,
         masses[0],
         masses[1],

@@ -48,7 +48,7 @@ def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
     """Run a named method, and turn its estimate into tight brackets for the finish to check against all of d."""
     method, block = NAMED[name], problem.block
     if block.size > 1 << 20:
-        copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.plain else 2)
+        copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.is_exact else 2)
         length = max(block.length, block.size // team.size)
         demand(8 * copies * length, team, f"method {name!r}", TRY_AUTO)
     values = load(problem, team)

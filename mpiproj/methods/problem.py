@@ -19,7 +19,7 @@ class Problem:
 
     block: Block
     radius: float
-    absolute: bool = False
+    magnitudes: bool = False
     """Take the magnitudes of d, and give 0 if their sum is within the radius."""
     fault: Callable[[int, int], InputError] = lambda start, stop: out_of_range()
     """The error for a range of the block in which a kernel has met a bad entry."""
@@ -29,7 +29,7 @@ class Problem:
         return self.block.columns[2] is not None
 
     @property
-    def plain(self) -> bool:
+    def is_exact(self) -> bool:
         """Whether there are neither weights nor bounds. Such a problem is solved exactly, on a grid."""
         return self.block.columns[1] is None and not self.bounded
 
@@ -41,7 +41,7 @@ class Support(NamedTuple):
     chunk: Chunk
 
 
-class Census(NamedTuple):
+class ChunkCounts(NamedTuple):
     """What became of each entry of a plain block in a pass. Once tau is known it tells how many are non-zero."""
 
     marks: tuple[float, float, float]
@@ -57,7 +57,7 @@ class Threshold(NamedTuple):
 
     terms: tuple[float, ...]
     support: Support | None = None
-    census: Census | None = None
+    chunk_counts: ChunkCounts | None = None
 
     @property
     def tau(self) -> float:

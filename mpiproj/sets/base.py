@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 from mpiproj.checks import arguments, entries
 from mpiproj.checks.arguments import Rules
 from mpiproj.errors import InputError, out_of_range
-from mpiproj.methods.problem import Census, Support
+from mpiproj.methods.problem import ChunkCounts, Support
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.vectors.blocks import Block, Chunk
 
@@ -24,7 +24,7 @@ class Solution:
     rebuild: Callable[[Chunk, int, NDArray], None]
     """Writes the result for a chunk at a position in the block. The target may be the chunk's own d."""
     support: Support | None = None
-    census: Census | None = None
+    chunk_counts: ChunkCounts | None = None
     may_overflow: bool = False
 
 
@@ -47,7 +47,7 @@ class ConvexSet(abc.ABC):
         """Project a vector that is spread over the ranks. Collective."""
 
     @abc.abstractmethod
-    def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
+    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
         """Project each row of a matrix, and return the number of the first row that fails, or -1."""
 
     def _row_error(self, row: Chunk, radius: float, where: str) -> InputError:

@@ -81,12 +81,12 @@ class CappedSimplex(ConvexSet):
         return Solution(threshold.tau, write, may_overflow=risk)
 
     def _survey(self, block: Block, team: Team) -> list[float]:
-        """Check the weights and bounds; return `kernels.reach` for all of them, and the largest finite one."""
+        """Check the weights and bounds; return `kernels.sum_range` for all of them, and the largest finite one."""
         bounds = dataclasses.replace(block, columns=(block.columns[2], *block.columns[1:]))
 
         def work(start: int, stop: int, thread: int) -> list[float]:
             _, w, lower, upper = chunk = bounds.read(start, stop)
-            good, *sums = kernels.reach(w, lower, upper)  # type: ignore[arg-type]
+            good, *sums = kernels.sum_range(w, lower, upper)  # type: ignore[arg-type]
             if not good:
                 raise self._fault(block)(start, stop)
             return [*sums, max(kernels.largest_finite(array) for array in chunk.arrays[1:])]
@@ -96,12 +96,12 @@ class CappedSimplex(ConvexSet):
             totals = team.sum(np.ascontiguousarray(parts[:, :4].T).sum(axis=1))
         return [*totals.tolist(), team.combine(float(parts[:, 4].max()), max)]
 
-    def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
+    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
         scratch = np.empty(rows.d.shape[1] + MOST_TERMS)
         return kernels.clip_rows(*rows, radii, _slack(rows.d.dtype), scratch, taus, out)  # type: ignore[arg-type]
 
     def _row_error(self, row: Chunk, radius: float, where: str) -> InputError:
-        _, *sums = kernels.reach(row.w, row.lower, row.upper)  # type: ignore[arg-type]
+        _, *sums = kernels.sum_range(row.w, row.lower, row.upper)  # type: ignore[arg-type]
         if kernels.within(radius, *sums, _slack(row.d.dtype)):  # type: ignore[call-arg]
             return super()._row_error(row, radius, where)
         return _empty_set(radius, sums[0], sums[2], where)

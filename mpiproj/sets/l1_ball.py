@@ -62,12 +62,12 @@ class L1Ball(Shrinking):
 
         return Solution(real.tau, write)
 
-    def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
+    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
         if rows.d.dtype.kind != "c":
-            return super()._project_rows(rows, radii, abreast, taus, out)
+            return super()._project_rows(rows, radii, in_lanes, taus, out)
         moduli = _moduli(rows)
         failed = super()._project_rows(
-            moduli, radii, abreast, taus, shrunk := np.empty(out.shape, moduli.d.dtype)
+            moduli, radii, in_lanes, taus, shrunk := np.empty(out.shape, moduli.d.dtype)
         )
         if failed < 0 and out.shape == rows.d.shape:
             _restore_phases(rows.d, moduli.d, shrunk, out)

@@ -108,7 +108,7 @@ class ParityPolytope(ConvexSet):
 
         return Solution(offset + threshold.tau, write)
 
-    def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
+    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
         return kernels.reflect_rows(rows.d, self._base, np.empty(2 * rows.d.shape[1] + MOST_TERMS), taus, out)
 
     def _row_error(self, row: Chunk, radius: float, where: str) -> InputError:

@@ -56,14 +56,14 @@ class Shrinking(ConvexSet):
         largest, radius = float(limits.max), problem.radius
         risk = (
             radius > largest / 2
-            if problem.plain
+            if problem.is_exact
             else -tau / largest * radius > largest * float(limits.eps) / 8
         )
-        return Solution(tau, write, threshold.support, threshold.census, risk)
+        return Solution(tau, write, threshold.support, threshold.chunk_counts, risk)
 
-    def _project_rows(self, rows: Chunk, radii: NDArray, abreast: bool, taus: NDArray, out: NDArray) -> int:
+    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
         d, w, length = rows.d, rows.w, rows.d.shape[1]
-        if abreast and w is None and length <= row_lanes.LONGEST:
+        if in_lanes and w is None and length <= row_lanes.LONGEST:
             return row_lanes.shrink_rows(d, self._absolute, radii, np.empty(GROUP * (length + 4)), taus, out)
         return kernels.shrink_rows(d, w, self._absolute, radii, np.empty(length + MOST_TERMS), taus, out)
 

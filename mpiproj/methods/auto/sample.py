@@ -65,7 +65,7 @@ class Sample:
         self.problem, self.line, self.scale, self.group = problem, line, scale, group
         d, w, lower, upper = (None if array is None else array.astype(np.float64) for array in chunk)
         assert d is not None
-        if problem.absolute:
+        if problem.magnitudes:
             np.abs(d, out=d)
         unusable = ~np.isfinite(d)
         if w is not None:
@@ -103,11 +103,11 @@ class Sample:
     def _root(self, target: float, origin: float, start: float) -> float:
         """The t at which the sample's sum, with its share of the line's change from `origin`, is `target`."""
         d, w, lower, upper = self.chunk
-        pull = rounded(self.line.slope) / self.scale
-        if not math.isfinite(target) or (target <= 0 and not pull and lower is None):
+        line_slope = rounded(self.line.slope) / self.scale
+        if not math.isfinite(target) or (target <= 0 and not line_slope and lower is None):
             return -math.inf if target > 0 else math.inf
         terms = np.empty(newton.MOST_TERMS)
-        newton.solve(d.copy(), w, lower, upper, target, start, False, pull, origin, terms)
+        newton.solve(d.copy(), w, lower, upper, target, start, False, line_slope, origin, terms)
         return float(terms[0])
 
     def _estimate(
@@ -139,7 +139,7 @@ class Sample:
             d, w, _, _ = self.chunk
             cut = Chunk(np.minimum(d, self.kinks[-_MARGIN] * (1.0 if w is None else w)), w)
             tame = Sample(
-                cut, dataclasses.replace(self.problem, absolute=False), self.line, self.scale, self.group
+                cut, dataclasses.replace(self.problem, magnitudes=False), self.line, self.scale, self.group
             )
             first = max(first, tame._estimate(low, high, None, trim=False)[0])
         return first, last
@@ -171,7 +171,7 @@ class Sample:
             if kinks.size - inner.start - count <= few:
                 above = kinks.size  # few enough are active to keep them all
         ends = float(kinks[below]) if below >= 0 else low, float(kinks[above]) if above < kinks.size else high
-        if self.scale == 1 and not self.problem.plain:  # these kinks are rounded: stay clear of them
+        if self.scale == 1 and not self.problem.is_exact:  # these kinks are rounded: stay clear of them
             inner_ends = tuple(
                 end + side * 2 * math.ulp(end) for end, side in zip(ends, (1, -1), strict=True)
             )

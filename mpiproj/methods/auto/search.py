@@ -17,9 +17,9 @@ from mpiproj.errors import out_of_range
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
 from mpiproj.methods.auto.sample import Anchor, Sample, sample_sizes
-from mpiproj.methods.auto.sieve import Harvest, Tally, points, sift_block
+from mpiproj.methods.auto.sieve import PassResult, PassTotals, points, sift_block
 from mpiproj.methods.auto.sums import Bracket, Grid
-from mpiproj.methods.problem import Census, Line, Problem, Support, Threshold, no_allowed_entry, rounded
+from mpiproj.methods.problem import ChunkCounts, Line, Problem, Support, Threshold, no_allowed_entry, rounded
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Block, Chunk
 
@@ -40,7 +40,7 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
         candidates = state.gather()
         solution = state.solve(candidates) if team.rank == 0 else ()
         state.terms = team.broadcast(solution)
-    return Threshold(state.terms, state.support, state.census)
+    return Threshold(state.terms, state.support, state.chunk_counts)
 
 
 def _search_scaled(problem: Problem, team: Team) -> Threshold:
@@ -60,19 +60,19 @@ class _Search:
 
     def __init__(self, problem: Problem, team: Team, hints: list[Bracket]) -> None:
         self.problem, self.team, self.hints, self.grid = problem, team, hints, Grid(problem)
-        self.low, self.high = 0.0 if problem.absolute else -math.inf, math.inf
+        self.low, self.high = 0.0 if problem.magnitudes else -math.inf, math.inf
         self.excess: dict[float, Fraction] = {}
         self.line = Line()
         self.shifts: Terms = ()
         self.terms: Terms | None = None
         self.reading = True  # whether the entries in doubt are still all of d
         self.whole = False  # whether this process holds them all, and they are few
-        self.bounds: dict[int, float] = {}
+        self.chunk_maxima: dict[int, float] = {}
         self.sample: Sample | None = None
         self.anchor: Anchor | None = None
         self.support: Support | None = None
-        self.census: Census | None = None
-        self.idle = self.stalled = False
+        self.chunk_counts: ChunkCounts | None = None
+        self.has_zero_weight = self.stalled = False
         self.misses, self.inside = 0, math.inf
 
     def few_are_left(self) -> bool:
@@ -93,14 +93,14 @@ class _Search:
         """Make one round, and set `terms` if that settles tau."""
         bracket = self._next_bracket()
         label = "filter" if self.reading else None
-        harvest = sift_block(self.problem, self.grid, bracket, self.bounds, self.team, label)
-        self._learn(bracket, harvest.tally)
+        result = sift_block(self.problem, self.grid, bracket, self.chunk_maxima, self.team, label)
+        self._learn(bracket, result.totals)
         if bracket.low > self.low or bracket.high < self.high:
             self.misses += 1
             self.hints.clear()
-            self.terms = (0.0,) if self.problem.absolute and self.high <= 0 else None
+            self.terms = (0.0,) if self.problem.magnitudes and self.high <= 0 else None
         else:
-            self.terms = self._narrow(bracket, harvest)
+            self.terms = self._narrow(bracket, result)
 
     def _next_bracket(self) -> Bracket:
         grid, low, high = self.grid, self.low, self.high
@@ -140,48 +140,54 @@ class _Search:
             self.sample = Sample.draw(block, self.problem, self.line, self.team)
         return self.sample
 
-    def _ties(self, bracket: Bracket, tally: Tally, t: float) -> Line:
+    def _ties(self, bracket: Bracket, totals: PassTotals, t: float) -> Line:
         """The line of the counted ties, if they are active just over t."""
         tie = self.grid.snap(bracket.tie)
-        return Line(Fraction(tie) * tally.tie_mass, tally.tie_mass) if tie > t else Line()
+        return Line(Fraction(tie) * totals.tie_mass, totals.tie_mass) if tie > t else Line()
 
-    def _learn(self, bracket: Bracket, tally: Tally) -> None:
+    def _learn(self, bracket: Bracket, totals: PassTotals) -> None:
         """Narrow the certain range, in which the sum is over the radius at `low` and not at `high`."""
         problem, grid = self.problem, self.grid
-        self.idle |= tally.idle
+        self.has_zero_weight |= totals.has_zero_weight
         self.anchor = None
-        if tally.low > bracket.low:
-            self.low = max(self.low, tally.low)
-        for t, inside in zip(points(bracket, grid), tally.sums, strict=True):
+        if totals.low > bracket.low:
+            self.low = max(self.low, totals.low)
+        for t, inside in zip(points(bracket, grid), totals.sums, strict=True):
             if self.low <= t <= self.high and t not in self.excess:
-                line = self.line + tally.over + self._ties(bracket, tally, t)
+                line = self.line + totals.over + self._ties(bracket, totals, t)
                 self.excess[t] = line.at(t) + inside - Fraction(problem.radius)
                 self.low, self.high = (t, self.high) if self.excess[t] > 0 else (self.low, t)
-        if problem.plain and tally.top > -math.inf:
-            self.low = max(self.low, grid.down(grid.down(grid.snap(tally.top - problem.radius))))
+        if problem.is_exact and totals.top > -math.inf:
+            self.low = max(self.low, grid.down(grid.down(grid.snap(totals.top - problem.radius))))
         for end, missed in ((self.low, bracket.high), (self.high, bracket.low)):
             if end == missed and end in self.excess:
                 self.anchor = Anchor(end, self.excess[end])
 
-    def _narrow(self, bracket: Bracket, harvest: Harvest) -> Terms | None:
+    def _narrow(self, bracket: Bracket, result: PassResult) -> Terms | None:
         """After a hit, go on with the entries inside, or with a sample of them if they were too many."""
-        problem, tally = self.problem, harvest.tally
-        if self.reading and harvest.places is not None and not (tally.thinning or self.idle or self.shifts):
-            found = Support(harvest.places, harvest.kept)
-            if not (tally.over.slope or (tally.tie_mass and bracket.tie > self.low)):
+        problem, totals = self.problem, result.totals
+        if (
+            self.reading
+            and result.places is not None
+            and not (totals.thinning or self.has_zero_weight or self.shifts)
+        ):
+            found = Support(result.places, result.kept)
+            if not (totals.over.slope or (totals.tie_mass and bracket.tie > self.low)):
                 self.support = found
-            elif harvest.counted is not None:
-                self.census = Census((tally.low, bracket.tie, bracket.high), harvest.counted, found)
-        if problem.absolute and self.high <= 0:
+            elif result.counted is not None:
+                self.chunk_counts = ChunkCounts(
+                    (totals.low, bracket.tie, bracket.high), result.counted, found
+                )
+        if problem.magnitudes and self.high <= 0:
             return (0.0,)
-        line = self.line + tally.over + self._ties(bracket, tally, self.low)
-        if not tally.inside:
+        line = self.line + totals.over + self._ties(bracket, totals, self.low)
+        if not totals.inside:
             return self._root(line)
-        self.stalled, self.inside = tally.inside > 0.75 * self.inside, tally.inside
+        self.stalled, self.inside = totals.inside > 0.75 * self.inside, totals.inside
         self.misses, self.anchor, self.sample = 0, None, None
-        kept = Block.holding(harvest.kept, self.team)
-        if tally.thinning:
-            self.sample = Sample.draw(kept, problem, line, self.team, 2.0**tally.thinning)
+        kept = Block.holding(result.kept, self.team)
+        if totals.thinning:
+            self.sample = Sample.draw(kept, problem, line, self.team, 2.0**totals.thinning)
         else:
             self.line, self.reading = line, False
             self._continue_with(kept)
@@ -191,13 +197,13 @@ class _Search:
 
     def _continue_with(self, block: Block, **changes: bool) -> None:
         self.problem = dataclasses.replace(self.problem, block=block, **changes)  # type: ignore[arg-type]
-        self.bounds, self.sample = {}, None
+        self.chunk_maxima, self.sample = {}, None
 
     def _root(self, line: Line) -> Terms:
         problem = self.problem
         if line.slope:
             return self._expand((line.intercept - Fraction(problem.radius)) / line.slope, line.slope)
-        if self.low == -math.inf and not problem.bounded and (problem.radius or not self.idle):
+        if self.low == -math.inf and not problem.bounded and (problem.radius or not self.has_zero_weight):
             raise no_allowed_entry()
         ends = [end for end in (self.high, self.low) if math.isfinite(end)]
         return (*self.shifts, ends[0] if ends and (problem.bounded or self.low > -math.inf) else 0.0)
@@ -209,12 +215,12 @@ class _Search:
         if math.isfinite(self.high):
             tau = min(tau, Fraction(self.high))
         radius, terms = abs(Fraction(self.problem.radius)), list[float]()
-        while len(terms) < 2 or (not self.problem.plain and abs(Fraction(terms[-1])) * slope > radius):
+        while len(terms) < 2 or (not self.problem.is_exact and abs(Fraction(terms[-1])) * slope > radius):
             if not math.isfinite(term := rounded(tau)):
                 raise out_of_range()
             terms.append(term)
             tau -= Fraction(term)
-        if not (self.problem.plain or self.problem.bounded) and abs(tau) * slope > max(
+        if not (self.problem.is_exact or self.problem.bounded) and abs(tau) * slope > max(
             radius / 2**46, Fraction(TINY)
         ):
             raise out_of_range()
@@ -226,7 +232,7 @@ class _Search:
         if max(-low, high) > LARGEST or len(self.shifts) > newton.MOST_TERMS:
             raise out_of_range()
         over, under = self.excess[low], -self.excess[high]
-        if problem.plain:  # on the grid each of them is at one end, so the sum is a line in between
+        if problem.is_exact:  # on the grid each of them is at one end, so the sum is a line in between
             width = Fraction(high) - Fraction(low)
             return self._expand(Fraction(low) + width * over / (over + under), (over + under) / width)
         nearer = low if over < under else high
@@ -235,10 +241,10 @@ class _Search:
 
         def shift(chunk: Chunk, start: int | None) -> Chunk:
             x = chunk.d.astype(np.float64)
-            newton.shift(np.abs(x, out=x) if problem.absolute else x, chunk.w, nearer)
+            newton.shift(np.abs(x, out=x) if problem.magnitudes else x, chunk.w, nearer)
             return chunk._replace(d=np.maximum(x, -LARGEST, out=x, where=np.isfinite(chunk.d)))
 
-        self._continue_with(problem.block.through(shift), absolute=False)
+        self._continue_with(problem.block.through(shift), magnitudes=False)
         self.shifts += (nearer,)
         self.line = Line(self.line.at(nearer), self.line.slope)
         self.low, self.high = low - nearer, high - nearer

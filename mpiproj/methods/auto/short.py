@@ -15,7 +15,7 @@ SHORT = 1 << 18
 
 def auto(problem: Problem, team: Team) -> Threshold:
     """Find tau. Collective."""
-    short = problem.plain and problem.block.size <= SHORT
+    short = problem.is_exact and problem.block.size <= SHORT
     return (_short(problem, team) if short else None) or search(problem, team)
 
 
@@ -33,7 +33,7 @@ def _filter(problem: Problem, team: Team) -> Support:
 
     def work(start: int, stop: int, thread: int) -> tuple[np.ndarray, np.ndarray]:
         d = block.read(start, stop).d
-        values = np.abs(d) if problem.absolute else d
+        values = np.abs(d) if problem.magnitudes else d
         places = np.flatnonzero(~(values < np.float64(max(float(values.max()) - problem.radius, -LARGEST))))
         return places + start, d[places]
 
@@ -44,5 +44,5 @@ def _filter(problem: Problem, team: Team) -> Support:
 
 def _solve(candidates: Chunk, problem: Problem) -> tuple[float, ...]:
     d, terms = candidates.frozen().d, np.empty(newton.MOST_TERMS)
-    count = rows.find_terms(d, None, problem.absolute, problem.radius, np.empty(d.size), terms)
+    count = rows.find_terms(d, None, problem.magnitudes, problem.radius, np.empty(d.size), terms)
     return tuple(terms[:count].tolist())

@@ -20,8 +20,8 @@ CAPACITY = 1 << 21
 
 
 @dataclasses.dataclass
-class Tally:
-    """What a pass has learnt. The tallies of threads and ranks add up."""
+class PassTotals:
+    """What a pass has learnt. The totals of threads and ranks add up."""
 
     over: Line
     """The entries that have no kink inside the bracket."""
@@ -35,11 +35,11 @@ class Tally:
     """The largest entry over the low end."""
     thinning: int
     """Only one in ``2**thinning`` of the entries inside was kept."""
-    idle: bool
+    has_zero_weight: bool
     """Whether some weight is 0."""
 
-    def __add__(self, other: "Tally") -> "Tally":
-        return Tally(
+    def __add__(self, other: "PassTotals") -> "PassTotals":
+        return PassTotals(
             self.over + other.over,
             [a + b for a, b in zip(self.sums, other.sums, strict=True)],
             self.inside + other.inside,
@@ -47,7 +47,7 @@ class Tally:
             max(self.low, other.low),
             max(self.top, other.top),
             max(self.thinning, other.thinning),
-            self.idle or other.idle,
+            self.has_zero_weight or other.has_zero_weight,
         )
 
 
@@ -73,8 +73,8 @@ class Sieve:
         self.buffers = (empty := block.read(0, 0)).like(np.empty(room, array.dtype) for array in empty.arrays)
         self.open_above = bracket.high == math.inf and not problem.bounded
         self.counted: dict[int, tuple[int, int]] = {}
-        self.takes_census = problem.plain and block.on_disk
-        self.places = np.empty(room, np.int64) if self.open_above or self.takes_census else None
+        self.counts_chunks = problem.is_exact and block.on_disk
+        self.places = np.empty(room, np.int64) if self.open_above or self.counts_chunks else None
         self.scratch = np.empty(min(block.length, step), np.int32)
         self.size = self.summed = self.inside = self.thinning = 0
         self.limit = min(capacity, max(1 << 16, block.length >> 7)) if self.open_above else capacity
@@ -90,7 +90,7 @@ class Sieve:
             return math.inf
         chunk = self.problem.block.read(start, stop)
         count, good, bound = self.sums.add(chunk, self.scratch, self.buffers.d[self.size :])
-        if self.takes_census:
+        if self.counts_chunks:
             self.counted[start] = int(self.sums.ties[-1]), int(self.sums.masses[-1])
         if not good:
             self.fault = start, self.problem.fault(start, stop)
@@ -119,12 +119,12 @@ class Sieve:
 
     def _raise_low(self) -> None:
         d, w, _, _ = self.kept.frozen()
-        absolute, x, terms = self.problem.absolute, np.empty(d.size), np.empty(newton.MOST_TERMS)
-        count = rows.find_terms(d, w, absolute, self.problem.radius * (1 + 1e-9), x, terms)
+        magnitudes, x, terms = self.problem.magnitudes, np.empty(d.size), np.empty(newton.MOST_TERMS)
+        count = rows.find_terms(d, w, magnitudes, self.problem.radius * (1 + 1e-9), x, terms)
         low = self.grid.down(self.grid.down(self.grid.snap(float(terms[0]))))
         if count and low > self.sums.low:
             self.sums.low = low
-            x[:] = np.abs(d) if absolute else d
+            x[:] = np.abs(d) if magnitudes else d
             newton.shift(x, w, low)
             self._retain(0, x > 0)
 
@@ -146,50 +146,57 @@ class Sieve:
             self._retain(0, random(self.size, np.float32) < 2.0 ** (self.thinning - thinning))
         self.summed, self.thinning = self.size, thinning
 
-    def tally(self) -> Tally:
+    def totals(self) -> PassTotals:
         if self.open_above and not self.thinning and self.size > 64:
             self._raise_low()
         self._add_new()
         sums = self.sums
         values = [point.line().at(point.low) for point in self.at_points]
         ties = sums.tie_mass()
-        return Tally(sums.line(), values, self.inside, ties, sums.low, sums.top, self.thinning, sums.idle)
+        return PassTotals(
+            sums.line(), values, self.inside, ties, sums.low, sums.top, self.thinning, sums.has_zero_weight
+        )
 
 
-class Harvest(NamedTuple):
-    """A pass over all ranks' blocks: the total tally, and what this rank kept and counted."""
+class PassResult(NamedTuple):
+    """A pass over all ranks' blocks: the totals, and what this rank kept and counted."""
 
-    tally: Tally
+    totals: PassTotals
     kept: Chunk
     places: NDArray | None
     counted: dict[int, tuple[int, int]] | None
 
 
 def sift_block(
-    problem: Problem, grid: Grid, bracket: Bracket, bounds: dict[int, float], team: Team, label: str | None
-) -> Harvest:
-    """Make one pass. `bounds` holds a bound on each chunk's ratios, by which later passes skip it. Collective."""
+    problem: Problem,
+    grid: Grid,
+    bracket: Bracket,
+    chunk_maxima: dict[int, float],
+    team: Team,
+    label: str | None,
+) -> PassResult:
+    """Make one pass. `chunk_maxima` holds a bound on each chunk's ratios, by which later passes skip it. Collective."""
     block = problem.block
     threads = block.threads(team)
     capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 4) // threads
     sieves = [Sieve(problem, grid, bracket, capacity, block.step(team)) for _ in range(threads)]
 
     def work(start: int, stop: int, thread: int) -> None:
-        if start not in bounds or bounds[start] > bracket.low:
-            bounds[start] = min(sieves[thread].feed(start, stop), bounds.get(start, math.inf))
+        if start not in chunk_maxima or chunk_maxima[start] > bracket.low:
+            chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima.get(start, math.inf))
 
     block.sweep(team, work, label)
     if faults := [sieve.fault for sieve in sieves if sieve.fault]:
         raise min(faults, key=lambda fault: fault[0])[1]
-    tallies = [sieve.tally() for sieve in sieves]
-    tally = team.combine(sum(tallies[1:], tallies[0]))
+    all_totals = [sieve.totals() for sieve in sieves]
+    totals = team.combine(sum(all_totals[1:], all_totals[0]))
     for sieve in sieves:
-        if sieve.thinning < tally.thinning:
-            sieve.thin(tally.thinning)
+        if sieve.thinning < totals.thinning:
+            sieve.thin(totals.thinning)
     places = [sieve.places[: sieve.size] for sieve in sieves if sieve.places is not None]
-    return Harvest(
-        tally,
+    return PassResult(
+        totals,
         join([sieve.kept for sieve in sieves]),
         np.concatenate(places) if places else None,
-        dict(item for sieve in sieves for item in sieve.counted.items()) if sieves[0].takes_census else None,
+        dict(item for sieve in sieves for item in sieve.counted.items()) if sieves[0].counts_chunks else None,
     )

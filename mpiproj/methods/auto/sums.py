@@ -31,7 +31,7 @@ class Grid:
 
     def __init__(self, problem: Problem) -> None:
         self.exponent = max(math.frexp(problem.radius)[1] + 4 if problem.radius else -970, -970)
-        self.unit = math.ldexp(1.0, self.exponent - 104) if problem.plain else 5e-324
+        self.unit = math.ldexp(1.0, self.exponent - 104) if problem.is_exact else 5e-324
 
     def snap(self, t: float) -> float:
         """The nearest point of the grid. From ``2**52`` units on, every float is one."""
@@ -51,9 +51,9 @@ class Sums:
         self.problem, self.grid = problem, grid
         self.low, self.high, self.tie = bracket
         self.origin = next((end for end in (self.high, self.low) if math.isfinite(end)), 0.0)
-        if problem.plain and abs(self.origin) <= 2 * problem.radius:
+        if problem.is_exact and abs(self.origin) <= 2 * problem.radius:
             self.origin = 0.0  # subtracting it could round, and the grid holds these entries as they are
-        self.top, self.idle, self.queue = -math.inf, False, np.empty(QUEUE, np.uint64)
+        self.top, self.has_zero_weight, self.queue = -math.inf, False, np.empty(QUEUE, np.uint64)
         self.values: list[Fraction | float] = []
         """What each chunk adds to the sum at the origin."""
         self.masses: list[float] = []
@@ -62,7 +62,7 @@ class Sums:
     def add(self, chunk: Chunk, places: NDArray, kept: NDArray) -> tuple[int, bool, float]:
         """Returns the number kept, whether the chunk was valid, and a bound on its ratios."""
         d, w, lower, upper = chunk
-        low, high = self.low if self.problem.plain else max(self.low, -LARGEST), self.high
+        low, high = self.low if self.problem.is_exact else max(self.low, -LARGEST), self.high
         if lower is not None and upper is not None:
             ends = low, min(high, LARGEST), self.origin
             size, good, part, mass = sift_bounded(d, w, lower, upper, *ends, self.queue, places, kept)
@@ -77,8 +77,8 @@ class Sums:
                 grids.insert(0, (math.frexp(bracket[1])[1] + 28, bracket[1], 0.0, False))
         for exponent, level, origin, fine in grids:
             grid = level, origin, (magic := math.ldexp(1.5, exponent)), fine
-            size, good, idle, top, mass, tied, terms, parts = sift(
-                d, w, self.problem.absolute, bracket, grid, self.queue, places, kept
+            size, good, has_zero_weight, top, mass, tied, terms, parts = sift(
+                d, w, self.problem.magnitudes, bracket, grid, self.queue, places, kept
             )
             if top < magic * CUTOFF:
                 break
@@ -92,7 +92,7 @@ class Sums:
             self.values.append(value)
         self.masses.append(mass)
         self.ties.append(tied)
-        self.top, self.idle = max(self.top, top), self.idle or idle
+        self.top, self.has_zero_weight = max(self.top, top), self.has_zero_weight or has_zero_weight
         return size, good, max(top, low) if w is None or top == -math.inf else math.inf
 
     def tie_mass(self) -> Fraction:

@@ -45,14 +45,14 @@ def is_borrowed(problem: Problem) -> bool:
     """Whether the block already is its values, so that no copy is needed."""
     d = problem.block.columns[0]
     direct = d is not None and d.in_place and d.dtype == np.float64
-    return direct and problem.plain and not (problem.absolute or problem.block.transforms)
+    return direct and problem.is_exact and not (problem.magnitudes or problem.block.transforms)
 
 
 def load(problem: Problem, team: Team) -> Values:
     """Check the block and make its values, without the entries that cannot count. Collective."""
     block, borrowed = problem.block, is_borrowed(problem)
     r = block.read(0, block.length).d if borrowed else np.empty(block.length)
-    m = None if problem.plain else np.empty(block.length)
+    m = None if problem.is_exact else np.empty(block.length)
     faults = {}
 
     @np.errstate(all="ignore")
@@ -60,7 +60,7 @@ def load(problem: Problem, team: Team) -> Values:
         d, w, _, _ = block.read(start, stop)
         part = r[start:stop]
         if not borrowed:
-            part[:] = np.abs(d) if problem.absolute else d
+            part[:] = np.abs(d) if problem.magnitudes else d
         # A finite sum shows in one pass that all is well.
         clean = w is None and bool(np.isfinite(np.einsum("i->", part)))
         good = clean or part.max() < np.inf
