@@ -27,7 +27,8 @@ __all__ = [
 ]
 
 if _typing.TYPE_CHECKING:
-    from mpiproj.files.project import load_result, project_file
+    from mpiproj.files.load import load_result
+    from mpiproj.files.project import project_file
     from mpiproj.methods import METHODS
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.result import SparseResult
@@ -35,7 +36,8 @@ if _typing.TYPE_CHECKING:
 else:
     # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
     _HOMES = {
-        "files.project": ("load_result", "project_file"),
+        "files.load": ("load_result",),
+        "files.project": ("project_file",),
         "methods": ("METHODS",),
         "projection": ("project", "project_sparse", "threshold"),
         "result": ("SparseResult",),

@@ -1,6 +1,7 @@
 """The package's exceptions, and the import of optional packages."""
 
 import importlib
+import re
 from types import ModuleType
 
 
@@ -24,6 +25,26 @@ class NoRoomError(InputError):
     """Work that would not fit in memory."""
 
 
+class BadEntryError(InputError):
+    """A kernel has met a bad entry. `checks.entries` then finds the first, and users see that error instead."""
+
+    def __init__(
+        self, message: str = "d changed while it was being read; run again when it is complete"
+    ) -> None:
+        super().__init__(message)
+
+
+class NotConvergedError(RuntimeError):
+    """A solver gave up on valid input, which is a fault of mpiproj."""
+
+    def __init__(self, message: str = "") -> None:
+        super().__init__(
+            message
+            or "the search for the threshold did not converge; the input is valid, so please report this as a "
+            "fault of mpiproj"
+        )
+
+
 class WriteError(OSError):
     """A file could not be written."""
 
@@ -36,11 +57,21 @@ class MissingExtraError(ImportError):
     """An optional package is not installed."""
 
 
-def out_of_range(where: str = "") -> InputError:
+def out_of_range() -> InputError:
     """The error for a problem whose threshold or result no float can hold."""
     return InputError(
-        f"the result or its threshold overflows or underflows{where}; rescale d, the weights or the radius"
+        "the result or its threshold overflows or underflows; rescale d, the weights or the radius"
     )
+
+
+def no_allowed_entry() -> InputError:
+    """The error for a vector in which no entry can take a share of the radius."""
+    return InputError("no entry of d is allowed: each is -inf or masked, or has weight 0")
+
+
+def located(error: Exception, place: str) -> Exception:
+    """The same error with "in `place`" added to its first clause, which says what is wrong."""
+    return type(error)(re.sub("(?=[:;])|$", f" in {place}", str(error), count=1)) if place else error
 
 
 def require(module: str, purpose: str, package: str | None = None) -> ModuleType:

@@ -151,7 +151,7 @@ def project_distributed(
     if not isinstance(x, pylops_mpi.DistributedArray) or x.engine != "numpy":
         raise InputError("x must be a pylops_mpi.DistributedArray with the NumPy engine")
     if isinstance(onto, ConvexSet):
-        parameters = onto._parameters()._asdict().items()
+        parameters = vars(onto).items()
         local = {name: value.local_array for name, value in parameters if isinstance(value, type(x))}
         onto = dataclasses.replace(onto, **local)  # type: ignore[type-var]
     comm = x.sub_comm if x.partition is pylops_mpi.Partition.SCATTER else None

@@ -5,19 +5,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj.batch import project_batch
+from mpiproj import routes
 from mpiproj.checks import arguments
+from mpiproj.checks.arrays import array_of, block_of, rows_of
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.kernels.rows import project_vector
 from mpiproj.methods import METHODS
-from mpiproj.methods.auto.short import SHORT
 from mpiproj.parallel.team import Team, team_for
-from mpiproj.result import SparseResult, refuse_overflow, sparse_piece, write_dense
-from mpiproj.sets import ConvexSet, Simplex
-from mpiproj.sets.base import Solution
+from mpiproj.result import SparseResult, sparse_piece, write_dense
+from mpiproj.routes import KERNEL, choose_route
+from mpiproj.sets import ConvexSet, Description, Simplex, describe
+from mpiproj.sets.base import ready
 from mpiproj.vectors.blocks import Block
-from mpiproj.vectors.columns import FLOAT32, FLOAT64, is_masked, working_type
+from mpiproj.vectors.columns import FLOAT32, FLOAT64, working_type
 
 UNIT_SIMPLEX = Simplex()
 
@@ -70,17 +71,20 @@ def project(
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
     """
-    if comm is None and axis is None and (done := _quickly(d, onto, method, threads, True)):
-        return done[1] if out is None else _deliver(done[1], _checked_out(out, done[1].shape, done[1].dtype))
+    if comm is None and axis is None and (done := _without_conversion(d, onto, method, threads, True)):
+        return (
+            done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
+        )
     with team_for(comm).together() as team:
-        array = _entries(d, onto, method, threads, team)
-        if axis is not None or _is_short(array, method, team):
-            out = _checked_out(out, array.shape, working_type(array.dtype))
-            return _deliver(_project_here(array, onto, method, team.threads, axis, comm, True)[1], out)
-        block, radius = arguments.block_of(array, onto._rules, onto._parameters(), team, "project", method)
-        out = _checked_out(out, array.shape, block.read(0, 0).d.dtype if array.size else None)
-        solution = solve(block, onto, radius, method, team)
-        target = _as_target(out, array, onto)
+        description = check_call(onto, method, threads, team)
+        array = array_of(d, description)
+        if _takes_rows(array, description, method, axis, team):
+            out = arguments.output(out, array.shape, working_type(array.dtype))
+            return _deliver(_project_rows(array, description, method, team, axis, comm)[1], out)
+        block, radius = block_of(array, description, team, "project", method)
+        out = arguments.output(out, array.shape, block.dtype if array.size else None)
+        solution = routes.solve_block(description, block, radius, method, team)
+        target = _as_target(out, array, description)
         v = write_dense(block, solution, team, target).reshape(array.shape)
     return out if out is not None and target is not None else _deliver(v, out)
 
@@ -111,14 +115,13 @@ def project_sparse(
     (array([999998, 999999]), array([0.5, 1.5]))
     """
     with team_for(comm).together() as team:
-        array = _entries(d, onto, method, threads, team)
-        if _is_short(array, method, team):
-            taus, v = _project_here(array, onto, method, 1, None, None, True)
-            return SparseResult(*nonzeros(v.reshape(-1), 0), array.shape, float(taus))
-        block, radius = arguments.block_of(
-            array, onto._rules, onto._parameters(), team, "project_sparse", method
-        )
-        solution = solve(block, onto, radius, method, team)
+        description = check_call(onto, method, threads, team)
+        array = array_of(d, description)
+        if _takes_rows(array, description, method, None, team):
+            taus, v = _project_rows(array, description, method, team, None, None)
+            return SparseResult(*nonzeros(v.reshape(-1), 0), array.shape, float(taus[0]))
+        block, radius = block_of(array, description, team, "project_sparse", method)
+        solution = routes.solve_block(description, block, radius, method, team)
         shape = _whole_shape(array, block, team)
         return SparseResult(
             *sparse_piece(block, solution, team), shape, solution.tau, block.offset, array.shape
@@ -157,95 +160,74 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and axis is None and (done := _quickly(d, onto, method, threads, False)):
+    if comm is None and axis is None and (done := _without_conversion(d, onto, method, threads, False)):
         return done[0]
     with team_for(comm).together() as team:
-        array = _entries(d, onto, method, threads, team)
-        if axis is not None or _is_short(array, method, team):
-            taus = _project_here(array, onto, method, team.threads, axis, comm, False)[0]
-            return float(taus) if axis is None else taus[()]
-        block, radius = arguments.block_of(array, onto._rules, onto._parameters(), team, "threshold", method)
-        return solve(block, onto, radius, method, team).tau
+        description = check_call(onto, method, threads, team)
+        array = array_of(d, description)
+        if _takes_rows(array, description, method, axis, team):
+            rows = rows_of(array, description, axis, comm)
+            taus, _ = routes.solve_rows(description, rows, method, team.threads, with_result=False)
+            return float(taus[0]) if axis is None else taus.reshape(rows.shape)[()]
+        block, radius = block_of(array, description, team, "threshold", method)
+        return routes.solve_block(description, block, radius, method, team).tau
 
 
-def solve(block: Block, onto: ConvexSet, radius: float, method: str, team: Team) -> Solution:
-    """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
-    solution = onto._solve(block, radius, method, team)
-    refuse_overflow(block, solution, team)
-    return solution
-
-
-def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> None:
-    """Check the arguments that all calls share, and give the team its threads."""
-    if not isinstance(onto, ConvexSet):
-        raise InputError(f"onto must be a set, such as Simplex(radius=2) or L1Ball(), not {onto!r}")
+def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> Description:
+    """Check the arguments that all calls share, give the team its threads, and describe the set."""
+    description = describe(onto)
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    if onto._rules.bounded and method != "auto":
-        raise InputError(f"the capped simplex takes only method 'auto', not {method!r}")
+    if description.bounded and method != "auto":
+        raise InputError(f"the {description.name.replace('-', ' ')} takes only method 'auto', not {method!r}")
     team.threads = arguments.count(threads, "threads")
+    return description
 
 
-def _quickly(d: Any, onto: Any, method: Any, threads: Any, dense: bool) -> tuple[float, NDArray] | None:
-    """tau and the result of the commonest call, a short vector that needs no conversion; else None.
+def _without_conversion(
+    d: Any, onto: Any, method: Any, threads: Any, dense: bool
+) -> tuple[float, NDArray] | None:
+    """tau and the result on the KERNEL route, if the kernel can take all arguments as they are; else None.
 
-    Without `dense` the result may be left empty. Bad input also gives None, and the general route then
-    finds what is wrong.
+    Without `dense` the result may be left empty. Bad input also gives None, and the checks then name it.
     """
-    if type(d) is not np.ndarray or d.ndim != 1 or not 0 < d.size <= SHORT:
+    if type(d) is not np.ndarray or d.ndim != 1 or type(method) is not str or type(threads) is not int:
         return None
-    dtype, flags, quick = d.dtype, d.flags, getattr(onto, "_quick", None)
+    dtype, flags, size, parameters = d.dtype, d.flags, d.size, ready(onto)
     if not ((dtype is FLOAT64 or dtype is FLOAT32) and flags.c_contiguous and flags.aligned):
         return None
-    if type(quick) is not tuple or type(method) is not str or method != "auto":
+    if parameters is None or threads < 1 or not size:
         return None
-    if type(threads) is not int or threads < 1:
+    description, w, radius = parameters
+    if choose_route(description, method, size, w is not None, True) is not KERNEL:
         return None
-    w, absolute, radius = quick
     # With weights, only the result shows an overflow.
-    v = np.empty(d.size if dense or w is not None else 0, dtype)
-    tau = project_vector(d, w, absolute, radius, v)
+    v = np.empty(size if dense or w is not None else 0, dtype)
+    tau = project_vector(d, w, description.magnitudes, description.at_most, radius, v)
     return (tau, v) if tau == tau else None
 
 
-def _entries(d: ArrayLike, onto: ConvexSet, method: str, threads: int, team: Team) -> NDArray:
-    check_call(onto, method, threads, team)
-    return arguments.entries(d, onto._rules)
+def _takes_rows(array: NDArray, onto: Description, method: str, axis: int | None, team: Team) -> bool:
+    """Whether the route wants rows, and not a block. Weights do not decide that."""
+    return axis is not None or choose_route(onto, method, array.size, False, team.size == 1) is KERNEL
 
 
-def _is_short(array: NDArray, method: str, team: Team) -> bool:
-    return team.size == 1 and method == "auto" and array.size <= SHORT
-
-
-def _project_here(
-    array: NDArray, onto: ConvexSet, method: str, threads: int, axis: int | None, comm: Any, with_result: bool
+def _project_rows(
+    array: NDArray, onto: Description, method: str, team: Team, axis: int | None, comm: Any
 ) -> tuple[NDArray, NDArray]:
-    """The thresholds and the result, in their final shapes."""
-    batch = arguments.rows_of(array, onto._rules, onto._parameters(), axis, comm)
-    taus, v = project_batch(batch, onto, method, threads, is_masked(array), with_result)
-    if with_result and batch.axis in (None, array.ndim - 1):
-        v = v.reshape(array.shape)
-    elif with_result:
-        v = np.moveaxis(v.reshape(*batch.shape, -1), -1, batch.axis)  # type: ignore[arg-type]
-    return taus.reshape(batch.shape), v
+    """The thresholds, and the result in the array's shape."""
+    rows = rows_of(array, onto, axis, comm)
+    taus, v = routes.solve_rows(onto, rows, method, team.threads, with_result=True)
+    assert v is not None
+    return taus, rows.restore(v, array.shape)
 
 
-def _checked_out(out: Any, shape: tuple[int, ...], dtype: np.dtype | None) -> NDArray | None:
-    if out is None:
-        return None
-    if not isinstance(out, np.ndarray) or not out.flags.writeable:
-        raise InputError("out must be a writable NumPy array")
-    if out.shape != shape or (dtype is not None and out.dtype != dtype):
-        raise InputError(f"out must have shape {shape} and type {dtype}, not {out.shape} and {out.dtype}")
-    return out
-
-
-def _as_target(out: NDArray | None, d: NDArray, onto: ConvexSet) -> NDArray | None:
+def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:
     """`out` as a vector to write to chunk by chunk, unless that could overwrite what is still to be read."""
     if out is None or type(out) not in (np.ndarray, np.memmap) or not out.flags.carray or not out.size:
         return None
     same = d.flags.c_contiguous and d.ctypes.data == out.ctypes.data and d.itemsize == out.itemsize
-    inputs = [*onto._parameters()[1:], None if same else d]
+    inputs = [*onto.per_entry.values(), None if same else d]
     if any(np.may_share_memory(out, each) for each in inputs if hasattr(each, "__array__")):
         return None
     return np.asarray(out).reshape(-1)

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import out_of_range, require
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.team import Team
-from mpiproj.sets.base import Solution
+from mpiproj.sets.description import Solution
 from mpiproj.vectors.blocks import Block, Chunk
 
 
@@ -167,7 +167,7 @@ def sparse_piece(block: Block, solution: Solution, team: Team) -> tuple[NDArray,
 
 def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
     """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
-    piece, dtype = from_support(block, solution), block.read(0, 0).d.dtype
+    piece, dtype = from_support(block, solution), block.dtype
     v = out if out is not None else (np.zeros if piece else np.empty)(block.length, dtype)
     if not piece:
         block.sweep(

@@ -1,76 +1,134 @@
-"""Many vectors at once, or one short one, in this process."""
+"""The one place that chooses how a call is solved, and the code that runs each choice."""
 
+import enum
 import functools
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.arguments import Batch
-from mpiproj.checks.entries import first_flaw
-from mpiproj.errors import InputError, NoRoomError
-from mpiproj.kernels.row_lanes import SAFE_RADII
-from mpiproj.methods.auto.short import SHORT
-from mpiproj.parallel.team import Team, run_threads
+from mpiproj import methods
+from mpiproj.checks.entries import refuse_bad_block, refuse_bad_entries
+from mpiproj.errors import BadEntryError, InputError, NotConvergedError, located
+from mpiproj.kernels import row_lanes
+from mpiproj.methods.auto import short
+from mpiproj.parallel.team import Team
+from mpiproj.parallel.threads import run_threads
 from mpiproj.result import refuse_overflow, write_dense
-from mpiproj.sets import ConvexSet
-from mpiproj.vectors.blocks import Block, Chunk, share
+from mpiproj.sets import Description, solving
+from mpiproj.sets.description import FindThreshold, Solution
+from mpiproj.vectors.blocks import Block, share
+from mpiproj.vectors.rows import Rows, row_name
+
+SHORT = 1 << 18
+"""Up to this length one kernel does all the work. The whole vector's length decides, so the bits match on ranks."""
 
 _PER_THREAD = 1 << 15
 """Fewer entries than this are done before a thread has started."""
 
 
-def _rows(batch: Batch, which: slice | int) -> Chunk:
-    whole = slice(None) if isinstance(which, slice) else 0
-    return batch.rows.like(matrix[which if len(matrix) > 1 else whole] for matrix in batch.rows.arrays)
+class Route(enum.Enum):
+    NAMED = enum.auto()
+    SEARCH = enum.auto()
+    GATHER = enum.auto()
+    LANES = enum.auto()
+    KERNEL = enum.auto()
 
 
-def _explain(batch: Batch, onto: ConvexSet, row: int, masks: bool) -> InputError:
-    chunk, name = _rows(batch, row), batch.row_name(row)
-    flaw = first_flaw(chunk, onto._rules, masks, lambda index: batch.where(row * chunk.d.size + index))
-    return flaw or onto._row_error(chunk, float(batch.radii[row]), name and f" in {name}")
+# Looking a member up on its class costs a tenth of the shortest call.
+NAMED, SEARCH, GATHER, LANES, KERNEL = Route
 
 
-def project_batch(
-    batch: Batch, onto: ConvexSet, method: str, threads: int, masks: bool, with_result: bool
-) -> tuple[NDArray, NDArray]:
+def choose_route(
+    onto: Description,
+    method: str,
+    length: int,
+    weighted: bool,
+    in_this_process: bool,
+    radii: NDArray | None = None,
+) -> Route:
+    """The route of vectors of this whole length. `radii` are given for a batch. The first line that fits counts.
+
+    ====== ============================================================ ==========================================
+    Route  When                                                         What runs
+    ====== ============================================================ ==========================================
+    NAMED  the method is not "auto"                                     that method, then the search as its finish
+    SEARCH over `SHORT` entries; weights or bounds on ranks or in files sample, filter, gather, solve, broadcast
+    GATHER on ranks or in a file                                        gather what may be active; KERNEL on rank 0
+    LANES  a batch of very short rows with no weights, bounds or steps  one kernel, with a row in each vector lane
+    KERNEL all else: short vectors in this process's memory             one kernel, a row at a time
+    ====== ============================================================ ==========================================
+
+    The first three take a batch row by row. A row that a kernel cannot solve goes to them too, which either
+    solves it or says what is wrong.
+    """
+    if method != "auto":
+        return NAMED
+    if length > SHORT:
+        return SEARCH
+    if not in_this_process:
+        return SEARCH if weighted or onto.bounded else GATHER
+    if radii is None or length > row_lanes.LONGEST or weighted or onto.bounded or onto.steps:
+        return KERNEL
+    return (
+        LANES if row_lanes.SAFE_RADII[0] <= radii.min() and radii.max() <= row_lanes.SAFE_RADII[1] else KERNEL
+    )
+
+
+def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
+    """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
+    finders: dict[Route, FindThreshold] = {
+        NAMED: functools.partial(methods.named, method),
+        SEARCH: methods.auto,
+        GATHER: short.gather_and_solve,
+    }
+    route = choose_route(onto, method, block.size, block.columns[1] is not None, in_this_process=False)
+    try:
+        solution = solving.solve_block(onto, block, radius, finders[route], team)
+    except BadEntryError as error:
+        if isinstance(shared := team.share(error), BadEntryError):
+            refuse_bad_block(block, onto, team)
+        raise shared from None
+    refuse_overflow(block, solution, team)
+    return solution
+
+
+def solve_rows(
+    onto: Description, rows: Rows, method: str, threads: int, with_result: bool
+) -> tuple[NDArray, NDArray | None]:
     """The threshold of each row, and the projected rows if they are wanted."""
-    d = batch.rows.d
+    d, w, _, _ = rows.matrices
     count, length = d.shape
-    taus, out = np.empty(count), np.empty((count if with_result else 1, length), d.dtype)
-    if method != "auto" or length > SHORT:
-        failed = _one_by_one(batch, onto, method, threads, taus, out if with_result else None)
-    elif batch.axis is None:
-        failed = onto._project_rows(batch.rows, batch.radii, False, taus, out)
-    else:
-        abreast = bool(SAFE_RADII[0] <= batch.radii.min() and batch.radii.max() <= SAFE_RADII[1])
+    route = choose_route(onto, method, length, w is not None, True, None if rows.axis is None else rows.radii)
+    taus, out = np.empty(count), np.empty_like(d) if with_result else None
 
-        def work(start: int, stop: int) -> int:
-            part = slice(start, stop)
-            target = out[part] if with_result else np.empty_like(out)
-            row = onto._project_rows(_rows(batch, part), batch.radii[part], abreast, taus[part], target)
-            return row if row < 0 else start + row
-
-        parts = max(1, min(threads, count, d.size // _PER_THREAD))
-        outcomes = run_threads([functools.partial(work, *share(count, k, parts)) for k in range(parts)])
-        failed = next((row for row in outcomes if row >= 0), -1)
-    if failed >= 0:
-        raise _explain(batch, onto, failed, masks)
-    return taus, out
-
-
-def _one_by_one(
-    batch: Batch, onto: ConvexSet, method: str, threads: int, taus: NDArray, out: NDArray | None
-) -> int:
-    for row in range(taus.size):
-        block, team = Block.holding(_rows(batch, row)), Team(threads)
+    def alone(row: int) -> None:
+        block, team, radius = Block.holding(rows.part(row)), Team(threads), float(rows.radii[row])
         try:
-            solution = onto._solve(block, float(batch.radii[row]), method, team)
-            refuse_overflow(block, solution, team)
-        except NoRoomError:
-            raise
-        except InputError:
-            return row
+            solution = solve_block(onto, block, radius, method, team)
+        except (InputError, NotConvergedError) as error:
+            refuse_bad_entries(rows.part(row), onto, rows.has_masks, lambda k: rows.where(row * length + k))
+            raise located(error, row_name(row, rows.shape)) from None
         taus[row] = solution.tau
         if out is not None:
             write_dense(block, solution, team, out[row])
-    return -1
+
+    def by_kernel(start: int, stop: int) -> None:
+        # The rows before `start` are done. LANES leaves others undone too, but only for a row that raises.
+        while start < stop:
+            part = slice(start, stop)
+            target = np.empty((1, length), d.dtype) if out is None else out[part]
+            matrices = rows.matrices if stop - start == count else rows.part(part)
+            failed = solving.solve_rows(onto, matrices, rows.radii[part], route is LANES, taus[part], target)
+            if failed < 0:
+                return
+            alone(start + failed)
+            start += failed + 1
+
+    if route not in (KERNEL, LANES):
+        for row in range(count):
+            alone(row)
+    elif (parts := min(threads, count, d.size // _PER_THREAD)) > 1:
+        run_threads([functools.partial(by_kernel, *share(count, k, parts)) for k in range(parts)])
+    else:
+        by_kernel(0, count)
+    return taus, out

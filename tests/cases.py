@@ -33,6 +33,7 @@ SETS = {
     "ball": lambda radius, w: L1Ball(radius),
     "weighted simplex": lambda radius, w: Simplex(radius, weights=w),
     "weighted ball": lambda radius, w: L1Ball(radius, weights=w),
+    "at most": lambda radius, w: Simplex(radius, at_most=True),
     "parity": lambda radius, w: ParityPolytope(),
     "centered parity": lambda radius, w: ParityPolytope(centered=True),
 }
@@ -41,6 +42,9 @@ CAPPED_SETS = {
     "capped": lambda radius, w: CappedSimplex(radius, upper=1.7 * radius / w.size),
     "knapsack": lambda radius, w: CappedSimplex(
         radius, upper=3 * radius / w.size / w, lower=-radius * w[::-1], weights=w
+    ),
+    "knapsack at most": lambda radius, w: CappedSimplex(
+        radius, upper=4 * radius / w.size / w, lower=-radius / w.size * w[::-1], weights=w, at_most=True
     ),
     "hyperplane": lambda radius, w: CappedSimplex(radius, upper=np.inf, lower=-np.inf, weights=w),
 }

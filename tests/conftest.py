@@ -24,11 +24,7 @@ def public_data():
 def route(request, monkeypatch):
     """Send small inputs down each of auto's routes: the single kernel, the search, and the search with buffers
     so small that it has to raise its bound, thin what it keeps and narrow on the ranks."""
-    changes = (
-        {"mpiproj.projection.SHORT": 0, "mpiproj.methods.auto.short.SHORT": 0}
-        if request.param != "short"
-        else {}
-    )
+    changes = {"mpiproj.routes.SHORT": 0} if request.param != "short" else {}
     if request.param == "cramped":
         changes |= {"mpiproj.methods.auto.sieve.CAPACITY": 32, "mpiproj.methods.auto.search.FEW": 8}
         changes |= {"mpiproj.vectors.blocks.BUFFERED_STEP": 64}

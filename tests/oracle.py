@@ -80,10 +80,15 @@ def exact(d, onto):
         v, tau = parity([x + half for x in d])
         return [x - half for x in v], tau
     w, radius = _column(onto.weights, 1, len(d)), Fraction(float(onto.radius))
-    if isinstance(onto, CappedSimplex):
-        return knapsack(d, w, _column(onto.lower, 0, len(d)), _column(onto.upper, 0, len(d)), radius)
     if not isinstance(onto, L1Ball):
-        return simplex(d, w, radius)
+        capped = isinstance(onto, CappedSimplex)
+        lower, upper = (
+            _column(b, 0, len(d)) for b in ((onto.lower, onto.upper) if capped else (0, math.inf))
+        )
+        clipped = [min(max(x, low), up) for x, low, up in zip(d, lower, upper, strict=True)]
+        if onto.at_most and sum(wi * x for wi, x in zip(w, clipped, strict=True)) <= radius:
+            return clipped, Fraction(0)
+        return knapsack(d, w, lower, upper, radius)
     if sum(wi * abs(x) for wi, x in zip(w, d, strict=True)) <= radius:
         return d, Fraction(0)
     v, tau = simplex([abs(x) for x in d], w, radius)

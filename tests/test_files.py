@@ -10,7 +10,16 @@ import numpy as np
 import pytest
 from running import ROOT, save, snapshot
 
-from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file, project_sparse
+from mpiproj import (
+    InputError,
+    L1Ball,
+    ParityPolytope,
+    Simplex,
+    load_result,
+    project,
+    project_file,
+    project_sparse,
+)
 from mpiproj.files import project as files
 from mpiproj.files.generate import draw
 from mpiproj.files.verify import verify
@@ -31,9 +40,10 @@ def test_every_set_from_a_file_is_verified(set_name, dense, route):
         assert verify("d.h5", "v.h5").problem is None, input_name
 
 
-def swap(indices, values):
-    pair = [values.real.argmin(), values.real.argmax()]
-    values[pair] = values[pair[::-1]]
+def exchange(indices, values):
+    """Part of the largest entry goes to another, which keeps an unweighted sum."""
+    largest = np.abs(values).argmax()
+    values[[largest, largest - 1]] += values[largest] * np.array([-1e-3, 1e-3])
     return indices, values
 
 
@@ -41,12 +51,12 @@ def drop(indices, values):
     return np.delete(indices, np.abs(values).argmax()), np.delete(values, np.abs(values).argmax())
 
 
-def shuffle(indices, values):
-    return indices[::-1], values[::-1]
+def mirror(indices, values):
+    return 300 - indices, values
 
 
 @pytest.mark.parametrize(
-    "spoil", [swap, drop, shuffle, lambda i, v: (i, v * (1 - 1e-9)), lambda i, v: (i, -v)]
+    "spoil", [exchange, drop, mirror, lambda i, v: (i, v * (1 - 1e-9)), lambda i, v: (i, -v)]
 )
 @pytest.mark.parametrize("input_name", ["normal", "offset", "along weights"])
 @pytest.mark.parametrize("set_name", ALL_SETS)
@@ -59,7 +69,15 @@ def test_verify_sees_a_spoiled_result(set_name, input_name, spoil):
         for name, array in zip(("indices", "values"), after, strict=True):
             del file[name]
             file[name] = array
-    assert verify("d.h5", "v.h5").ok == all(map(np.array_equal, before, after))
+    assert not all(map(np.array_equal, before, after))
+    assert not verify("d.h5", "v.h5").ok
+
+
+def test_verify_refuses_a_clipped_point_outside_the_parity_polytope():
+    project_file(save("d.h5", d=[1.5, 0.1, 0.2]), "v.h5", ParityPolytope(), dense=True)
+    with h5py.File("v.h5", "r+") as file:
+        file["v"][:], file.attrs["tau"] = [1, 0.1, 0.2], 0.0
+    assert "outside the polytope" in verify("d.h5", "v.h5").problem
 
 
 def test_verify_sees_another_input_and_a_wrong_tau():
@@ -161,6 +179,16 @@ def test_format_version_1_still_opens(name):
     assert (result.shape, result.size, result.indices.tolist()) == ((2, 2), 4, [0, 2])
     assert (*result.values, result.tau) == pytest.approx((0.6, 0.2, 0.4))
     assert verify(str(folder / "input.h5"), str(folder / f"1-{name}.h5")).ok
+
+
+def test_format_version_2_still_opens():
+    folder = ROOT / "tests" / "formats"
+    result = load_result(folder / "2-at-most.h5")
+    assert (result.to_dense().tolist(), result.tau) == (
+        np.maximum(h5py.File(folder / "input.h5")["d"], 0).tolist(),
+        0,
+    )
+    assert verify(str(folder / "input.h5"), str(folder / "2-at-most.h5")).ok
 
 
 def test_other_files_are_not_results():

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks import arguments
+from mpiproj.checks.arrays import block_of
 from mpiproj.files.verify import Checker
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import SparseResult
-from mpiproj.sets import ConvexSet
+from mpiproj.sets import ConvexSet, describe
 from mpiproj.vectors.blocks import BUFFERED_STEP
 
 
@@ -63,10 +63,10 @@ def check(
 ) -> None:
     """Hold a result to the optimality conditions, as ``mpiproj verify`` does. Collective."""
     team = team_for(team and team.comm)
-    block, radius = arguments.block_of(d, onto._rules, onto._parameters(), team, "check")
+    block, radius = block_of(d, description := describe(onto), team, "check")
     stored = team.combine(v.size if isinstance(v, np.ndarray) else v.values.size)
-    objection = Checker(_InMemory(v, tau, block.offset, stored), block, radius, team).objection(onto._name)
-    require_right(objection is None, f"{onto._name} ({objection})")
+    objection = Checker(_InMemory(v, tau, block.offset, stored), block, radius, team).objection(description)
+    require_right(objection is None, f"{description.name} ({objection})")
 
 
 def check_threshold(d: NDArray, radius: float, tau: float) -> None:

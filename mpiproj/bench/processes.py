@@ -17,7 +17,8 @@ from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw, generate
 from mpiproj.files.verify import verify
-from mpiproj.parallel.team import Team, run_threads
+from mpiproj.parallel.team import Team
+from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_sparse, threshold
 from mpiproj.sets import Simplex
 from mpiproj.vectors.blocks import share

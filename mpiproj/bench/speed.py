@@ -16,7 +16,8 @@ from mpiproj.files.generate import draw
 from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
-from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.routes import solve_block
+from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex, describe
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 from mpiproj.vectors.blocks import Block, Chunk
@@ -48,7 +49,7 @@ def speed(setting: Setting) -> Table:
         setting.tell("speed", len(rows), 8)
         (least, ours), (_, result) = in_turns([base, call], setting.repeats)
         if isinstance(result, float):
-            check_threshold(d, float(onto._parameters().radius), result)
+            check_threshold(d, float(describe(onto).radius), result)
         else:
             check(d, onto, result, threshold(d, onto))
         rows.append({"work": work, "floor": floor, "seconds": ours, "ratio": ours / least, "target": target})
@@ -165,7 +166,7 @@ def inputs(setting: Setting) -> Table:
             call = functools.partial(threshold, d, Simplex(radius))
             (ours, least), (tau, _) = in_turns([call, d.max], max(setting.repeats // 2, 1))
             check_threshold(d, radius, tau)
-            Simplex(radius)._solve(Block.holding(Chunk(d)), radius, "auto", counter := Team())
+            solve_block(describe(Simplex(radius)), Block.holding(Chunk(d)), radius, "auto", counter := Team())
             found.append((ours / least, counter.passes))
             rows[-1][f"{radius:g}"] = f"{ours / least:.2f}" + f" ({counter.passes})" * (counter.passes > 1)
     ratios = [ratio for ratio, _ in found]

@@ -10,7 +10,7 @@ from mpiproj.bench import ON_RANKS, PAPER, QUICK, SUITES
 from mpiproj.bench.setting import Setting, Table, machine
 from mpiproj.bench.show import as_figure, as_text
 from mpiproj.cli.console import Console
-from mpiproj.cli.parser import add_command, whole
+from mpiproj.cli.options import add_command, whole
 from mpiproj.errors import InputError, MissingExtraError
 from mpiproj.parallel.team import Team
 

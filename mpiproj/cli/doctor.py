@@ -17,7 +17,7 @@ import numpy as np
 from mpiproj.bench.setting import installed
 from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
-from mpiproj.cli.parser import add_command
+from mpiproj.cli.options import add_command
 from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiproj.cli.console import Console
-from mpiproj.cli.parser import Parser, add_command, add_force, whole
+from mpiproj.cli.options import Parser, add_command, add_force, whole
 from mpiproj.cli.report import counted, report
 from mpiproj.errors import InputError
 from mpiproj.lasso.files import fit_file, predict_file

@@ -1,77 +1,14 @@
-"""The commands' arguments."""
+"""The parser of all commands."""
 
 import argparse
-import decimal
-import re
-from collections.abc import Callable
-from typing import Any, NoReturn
 
-from mpiproj.errors import InputError
+from mpiproj.cli import bench, doctor, lasso, vectors
+from mpiproj.cli.options import Finished, Parser
 from mpiproj.version import __version__
-
-
-class _Finished(Exception):
-    """--help or --version has been answered."""
-
-
-class Parser(argparse.ArgumentParser):
-    """A parser that raises instead of exiting, and that prints on one rank only."""
-
-    speaks = True
-
-    def __init__(self, **settings: Any) -> None:
-        super().__init__(formatter_class=argparse.RawDescriptionHelpFormatter, allow_abbrev=False, **settings)
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf)")  # so that "--lower -1e-3" is a value
-
-    def _print_message(self, message: str, file: Any = None) -> None:
-        if Parser.speaks:
-            super()._print_message(message, file)
-
-    def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
-        raise _Finished
-
-    def error(self, message: str) -> NoReturn:
-        raise InputError(f"{message}; see '{self.prog} --help'")
-
-
-def whole(least: int) -> Callable[[str], int]:
-    """A parser of whole numbers, which may be written as 1e8."""
-
-    def parse_whole(text: str) -> int:
-        try:
-            value = decimal.Decimal(text)
-            if least <= value < 2**63 and value == int(value):
-                return int(value)
-        except decimal.InvalidOperation:
-            pass
-        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 2**63")
-
-    return parse_whole
-
-
-def add_command(commands: Any, name: str, run: Callable[..., int], summary: str, examples: str) -> Parser:
-    """Add a command, with the options that all share."""
-    description = f"{summary[0].upper()}{summary[1:]}."
-    parser = commands.add_parser(name, help=summary, description=description, epilog=f"examples:\n{examples}")
-    parser.set_defaults(run=run)
-    group = parser.add_argument_group("options of every command")
-    group.add_argument("--json", action="store_true", help="print the summary as one JSON object")
-    group.add_argument("-q", "--quiet", action="store_true", help="print no progress and no readable summary")
-    group.add_argument("--debug", action="store_true", help="show the traceback of an error")
-    group.add_argument(
-        "--no-mpi", action="store_true", help="run as one process, whatever launcher is detected"
-    )
-    return parser
-
-
-def add_force(parser: Parser) -> None:
-    parser.add_argument("--force", action="store_true", help="replace an OUT that is not a result of mpiproj")
 
 
 def parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
     """The options, or None if there is nothing left to do."""
-    from mpiproj.cli import bench, doctor, lasso, vectors
-
     Parser.speaks = speaks
     parser = Parser(
         prog="mpiproj",
@@ -85,5 +22,5 @@ def parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
         module.add_commands(commands)
     try:
         return parser.parse_args(arguments)
-    except _Finished:
+    except Finished:
         return None

@@ -4,7 +4,7 @@ import argparse
 from typing import Any
 
 from mpiproj.cli.console import Console
-from mpiproj.cli.parser import add_command, add_force, whole
+from mpiproj.cli.options import add_command, add_force, whole
 from mpiproj.cli.report import counted, report
 from mpiproj.errors import InputError
 from mpiproj.files.generate import DISTRIBUTIONS, generate
@@ -12,16 +12,9 @@ from mpiproj.files.project import project_file
 from mpiproj.files.verify import verify
 from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
-from mpiproj.sets import CappedSimplex, ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.sets import ConvexSet
+from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.storage.stored import Address
-
-_SETS: dict[str, tuple[Any, tuple[str, ...]]] = {
-    "simplex": (Simplex, ("radius", "weights")),
-    "l1-ball": (L1Ball, ("radius", "weights")),
-    "parity": (ParityPolytope, ()),
-    "centered-parity": (lambda: ParityPolytope(centered=True), ()),
-    "capped-simplex": (CappedSimplex, ("radius", "weights", "upper", "lower")),
-}
 
 
 def add_commands(commands: Any) -> None:
@@ -39,12 +32,13 @@ def add_commands(commands: Any) -> None:
     add("--dataset", metavar="PATH", help="the dataset of IN (default: the only numeric one, or else d)")
     add(
         "--onto",
-        choices=_SETS,
+        choices=SETS,
         default="simplex",
         metavar="SET",
-        help=f"{', '.join(_SETS)} (default: simplex)",
+        help=f"{', '.join(SETS)} (default: simplex)",
     )
     add("--radius", type=float, metavar="B", help="the radius (default: 1)")
+    add("--at-most", action="store_true", help="let the sum be under the radius too")
     add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
     add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")
     add("--upper", metavar="U", help="for capped-simplex: a number or a dataset of IN")
@@ -91,28 +85,34 @@ def _bound(text: str | None, source: str) -> float | Address | None:
 
 
 def _set(options: argparse.Namespace) -> ConvexSet:
-    make, takes = _SETS[options.onto]
+    takes = options_of(options.onto)
     weighted = options.weights is not None or options.weights_file is not None
     given = {
         "radius": options.radius,
         "weights": Address(options.weights_file or options.source, options.weights) if weighted else None,
         "upper": _bound(options.upper, options.source),
         "lower": _bound(options.lower, options.source),
+        "at_most": options.at_most or None,
     }
     given = {name: value for name, value in given.items() if value is not None}
     for name in given:
         if name not in takes:
-            takers = " or ".join(onto for onto, (_, names) in _SETS.items() if name in names)
-            raise InputError(f"--{name} does not apply to {options.onto}; it needs --onto {takers}")
-    if "upper" in takes and "upper" not in given:
-        raise InputError(f"--onto {options.onto} needs --upper: a number or a dataset of IN")
-    return make(**given)
+            takers = " or ".join(onto for onto in SETS if name in options_of(onto))
+            raise InputError(
+                f"--{name.replace('_', '-')} does not apply to {options.onto}; it needs --onto {takers}"
+            )
+    for name, needed in takes.items():
+        if needed and name not in given:
+            raise InputError(f"--onto {options.onto} needs --{name}: a number or a dataset of IN")
+    return make_set(options.onto, given)
 
 
 def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
     settings = {name: getattr(options, name) for name in ("dataset", "method", "threads", "dense", "force")}
     done = project_file(options.source, options.target, _set(options), comm=team, **settings)
-    radius = "" if "parity" in done.set else f", radius {done.radius:g}"
+    radius = f", {'sum at most' if done.at_most else 'radius'} {done.radius:g}" * (
+        "radius" in options_of(done.set)
+    )
     text = (
         f"{options.target}: {done.nonzeros:,} of {counted(done.size, 'entry', 'entries')} non-zero, "
         f"tau {done.tau:.10g} ({done.set}{radius})\n"

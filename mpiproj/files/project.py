@@ -1,7 +1,6 @@
-"""The public functions for vectors in files."""
+"""Projecting a vector in a file."""
 
 import contextlib
-import math
 import os
 import time
 from collections.abc import Callable
@@ -10,18 +9,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks import arguments
+from mpiproj.checks.arguments import file_name
 from mpiproj.errors import InputError
-from mpiproj.files.inputs import Inputs, file_name, open_inputs
+from mpiproj.files.inputs import Inputs, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.parallel.team import Team, team_for
-from mpiproj.projection import UNIT_SIMPLEX, check_call, solve
-from mpiproj.result import SparseResult, Summary, dense_chunk, from_chunk_counts, from_support, sparse_chunk
+from mpiproj.projection import UNIT_SIMPLEX, check_call
+from mpiproj.result import Summary, dense_chunk, from_chunk_counts, from_support, sparse_chunk
+from mpiproj.routes import solve_block
 from mpiproj.sets import ConvexSet
-from mpiproj.sets.base import Solution
+from mpiproj.sets.description import Solution
 from mpiproj.storage.output import Output
-from mpiproj.storage.results import ResultFile, header
-from mpiproj.vectors.blocks import BUFFERED_STEP, Block, place, share
+from mpiproj.storage.results import header
+from mpiproj.vectors.blocks import BUFFERED_STEP, Block, place
 
 _HELD_BYTES = 1 << 25
 """So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""
@@ -64,8 +64,8 @@ def project_file(
     Returns
     -------
     dict
-        The keys of ``mpiproj project --json``, also as attributes: size, nonzeros, tau, set, radius,
-        dataset, method, ranks, threads, gathered, passes and seconds.
+        The keys of ``mpiproj project --json``, also as attributes: size, nonzeros, tau, set, at_most,
+        radius, dataset, method, ranks, threads, gathered, passes and seconds.
 
     Raises
     ------
@@ -85,20 +85,26 @@ def project_file(
     """
     began = time.perf_counter()
     with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
-        check_call(onto, method, threads, team)
+        description = check_call(onto, method, threads, team)
         source, target = file_name(source, "source"), file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
-        inputs = open_inputs(source, dataset, onto._rules, onto._parameters(), team, stack, facts)
+        inputs = open_inputs(source, dataset, description, team, stack, facts)
         block = inputs.block
-        output = Output(
-            target, inputs.files, force, team, block.size * block.read(0, 0).d.itemsize * bool(dense)
-        )
+        output = Output(target, inputs.files, force, team, block.size * block.dtype.itemsize * bool(dense))
 
-        solution = solve(block, onto, inputs.radius, method, team)  # read, filter, gather, solve, broadcast
+        solution = solve_block(
+            description, block, inputs.radius, method, team
+        )  # read, filter, gather, solve, broadcast
         costs = {"gathered": team.gathered, "passes": team.passes}
-        nonzeros = _write(output, inputs, solution, method, dense, team)
+        nonzeros = _write(output, inputs, solution, description.name, method, dense, team)
 
-        facts = {"set": onto._name, "radius": inputs.radius, "dataset": inputs.dataset, "method": method}
+        facts = {
+            "set": description.name,
+            "at_most": bool(description.switches),
+            "radius": inputs.radius,
+            "dataset": inputs.dataset,
+            "method": method,
+        }
         costs |= {"ranks": team.size, "threads": team.threads}
         seconds = time.perf_counter() - began
         return team.broadcast(
@@ -106,18 +112,22 @@ def project_file(
         )
 
 
-def _write(output: Output, inputs: Inputs, solution: Solution, method: str, dense: bool, team: Team) -> int:
+def _write(
+    output: Output, inputs: Inputs, solution: Solution, onto: str, method: str, dense: bool, team: Team
+) -> int:
     """Write this rank's piece of the result file, and return the number of non-zeros in all."""
     block = inputs.block
-    dtype = block.read(0, 0).d.dtype
-    attributes = header(inputs.shape, solution.tau, inputs.rules.name, inputs.radius, inputs.dataset, method)
+    dtype = block.dtype
+    attributes = header(
+        inputs.shape, solution.tau, onto, inputs.radius, inputs.dataset, method, inputs.attributes
+    )
     datasets = {name: (inputs.shape, np.dtype(np.float64)) for name in inputs.copies}
     if dense:
         datasets["v"] = inputs.shape, dtype
     else:
         sparse = _SparsePiece(block, solution, team)
         datasets |= {"indices": ((sparse.total,), np.dtype(np.int64)), "values": ((sparse.total,), dtype)}
-    with output.create(attributes | inputs.attributes, datasets) as piece:
+    with output.create(attributes, datasets) as piece:
         edges = block.offset, block.offset + block.length
         for name, column in inputs.copies.items():
             copy = piece(name, *edges)
@@ -178,41 +188,3 @@ class _SparsePiece:
         else:
             self.block.sweep(self.team, work, "write")
         return self.total
-
-
-def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
-    """Read a result file, sparse or dense.
-
-    Parameters
-    ----------
-    path : path
-        A file written by `project_file`, ``mpiproj project`` or ``mpiproj lasso``.
-    comm : mpi4py.MPI.Comm, optional
-        Makes the call collective. Of n entries, rank r of k gets those from ``n * r // k`` up to
-        ``n * (r + 1) // k``.
-
-    Returns
-    -------
-    SparseResult
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import mpiproj
-    >>> np.save("d.npy", [1.0, -1.0, 0.5])
-    >>> _ = mpiproj.project_file("d.npy", "v.h5")
-    >>> mpiproj.load_result("v.h5").to_dense()
-    array([0.75, 0.  , 0.25])
-    """
-    with contextlib.ExitStack() as stack, team_for(comm).together() as team:
-        file = ResultFile(file_name(path, "path"), stack)
-        arguments.agree(team, 0, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
-        start, stop = share(file.size, team.rank, team.size)
-        parts = max(1, math.ceil((file.values.size + 1) / (team.size << 22)))
-        ranges = (share(stop - start, k, parts) for k in range(parts))
-        indices, values = map(
-            np.concatenate, zip(*(file.entries(start + a, start + b) for a, b in ranges), strict=True)
-        )
-        return SparseResult(
-            indices, values, file.shape, file.tau, start, None if team.size == 1 else (stop - start,)
-        )

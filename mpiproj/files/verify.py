@@ -12,18 +12,17 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.arguments import VECTORS, Parameters
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import open_inputs
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import Summary
-from mpiproj.sets import CappedSimplex, L1Ball, ParityPolytope, Simplex
+from mpiproj.sets import Description, describe
+from mpiproj.sets.parity import Reflection
+from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.storage.results import DamagedResultError, ResultFile
 from mpiproj.vectors.blocks import Block, Chunk
 
 _EPS = 2.0**-52
-_SETS = (Simplex(), L1Ball(), CappedSimplex(upper=1), ParityPolytope(), ParityPolytope(centered=True))
-_RULES = {onto._name: onto._rules for onto in _SETS}
 _NOWHERE = 2**63
 
 
@@ -71,7 +70,7 @@ class Checker:
 
     def __init__(self, claim: Claim, block: Block, radius: float, team: Team) -> None:
         self.claim, self.block, self.radius, self.team = claim, block, radius, team
-        self.limits = np.finfo(block.read(0, 0).d.dtype)
+        self.limits = np.finfo(block.dtype)
         self.rtol = 1e-6 if self.limits.bits == 32 else 1e-13
 
     def _sweep(self, examine: Any) -> _Findings:
@@ -114,7 +113,7 @@ class Checker:
         floor, cap = ((float(each.max()), start + int(places[each.argmax()])) for each in (floors, caps))
         return _Findings(first, floor, cap, np.array([(w * v).sum(), (w * np.abs(v)).sum(), w.sum()]))
 
-    def _examine_ball(self, chunk: Chunk, v: NDArray, start: int) -> _Findings:
+    def _examine_magnitudes(self, chunk: Chunk, v: NDArray, start: int) -> _Findings:
         moduli, shrunk = np.abs(chunk.d), np.abs(v)
         turned = np.abs(v / shrunk - chunk.d / moduli) > 8 * self.limits.eps
         findings = self._examine(chunk._replace(d=moduli), shrunk, start)
@@ -138,14 +137,14 @@ class Checker:
             return f"the recorded tau, {tau:.16g}, is not the threshold of these entries"
         return None
 
-    def objection(self, onto: str) -> str | None:
-        """Why the result is not the projection onto the set of this name, or None. Collective."""
-        if "parity" in onto:
-            return self._parity(-0.5 if "centered" in onto else 0.0)
-        if onto != "l1-ball":
-            return self._judge(self._sweep(self._examine))
-        findings = self._sweep(self._examine_ball)
-        return "tau is negative" if self.claim.tau < 0 else self._judge(findings, at_most=self.claim.tau == 0)
+    def objection(self, onto: Description) -> str | None:
+        """Why the result is not the projection onto this set, or None. Collective."""
+        if isinstance(onto.steps, Reflection):
+            return self._parity(onto.steps.base)
+        findings = self._sweep(self._examine_magnitudes if onto.magnitudes else self._examine)
+        if onto.at_most and self.claim.tau < 0:
+            return "tau is negative"
+        return self._judge(findings, at_most=onto.at_most and self.claim.tau == 0)
 
     def _parity(self, base: float) -> str | None:
         """Either v is d clipped and that lies in the polytope, or v lies on the facet that the clipped d violates."""
@@ -187,14 +186,19 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
         with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
             file = ResultFile(result, stack)
             name, facts = file.attributes["set"], {"call": "verify"}
-            if file.attributes["method"] in ("spg", "minibatch") or name not in _RULES:
+            if file.attributes["method"] in ("spg", "minibatch") or name not in SETS:
                 raise InputError(
                     f"{result} is not the projection of a vector in a file, so it cannot be verified"
                 )
-            parameters = Parameters(file.radius, *(file.parameter(key, source) for key in VECTORS))
-            inputs = open_inputs(
-                source, file.attributes["dataset"] or None, _RULES[name], parameters, team, stack, facts
+            options = {key: file.parameter(key, source) for key in options_of(name)}
+            if missing := [
+                key for key, needed in options_of(name).items() if needed and options[key] is None
+            ]:
+                raise DamagedResultError(f"{result} is damaged: it has no {missing[0]}")
+            onto = describe(
+                make_set(name, {key: value for key, value in options.items() if value is not None})
             )
+            inputs = open_inputs(source, file.attributes["dataset"] or None, onto, team, stack, facts)
             summary |= {
                 "size": file.size,
                 "tau": file.tau,
@@ -204,13 +208,13 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
             }
             checker = Checker(file, inputs.block, inputs.radius, team)
             if inputs.shape != file.shape or (file.values.dtype.kind == "c") != (
-                inputs.block.read(0, 0).d.dtype.kind == "c"
+                inputs.block.dtype.kind == "c"
             ):
                 summary["problem"] = (
                     f"its shape {file.shape} or type is not that of the input, {inputs.shape}"
                 )
             else:
-                summary["problem"] = checker.objection(name)
+                summary["problem"] = checker.objection(onto)
     except DamagedResultError as error:
         summary["problem"] = str(error)
     summary["ok"] = summary["problem"] is None

@@ -20,7 +20,7 @@ _ALL = np.uint64(2**GROUP - 1)
 
 @jit
 def shrink_rows(
-    d: NDArray, magnitudes: bool, radii: NDArray, scratch: NDArray, taus: NDArray, out: NDArray
+    d: NDArray, magnitudes: bool, at_most: bool, radii: NDArray, scratch: NDArray, taus: NDArray, out: NDArray
 ) -> int:
     """As `rows.shrink_rows`. `scratch` holds ``GROUP * (length + 4)`` floats."""
     rows, length = d.shape
@@ -31,7 +31,7 @@ def shrink_rows(
             source = d[min(first + lane, rows - 1)]
             for j in range(length):
                 x[np.uint64(j * GROUP + lane)] = source[j]
-        good, top = _ALL, zero - np.inf
+        good, top = _ALL, zero if at_most else zero - np.inf
         for at in range(0, x.size, GROUP):
             values = ln.magnitude(ln.load_group(x, at, 0.0), magnitudes)
             good &= values < np.inf
@@ -46,7 +46,7 @@ def shrink_rows(
         for at in range(0, x.size, GROUP):
             ln.store(x, at, ln.magnitude(ln.load_group(x, at, 0.0), magnitudes) - origin)
         t = (top - origin) - radius
-        if magnitudes:
+        if at_most:
             t = ln.maximum(t, zero - origin)
 
         # Michelot's passes. A lane ends when its count stops falling, and keeps its last step apart.
@@ -57,7 +57,7 @@ def shrink_rows(
                 gap = ln.load_group(x, at, 0.0) - t
                 value += ln.maximum(gap, 0.0)
                 count = ln.where(gap > 0.0, count + 1.0, count)
-            if magnitudes:
+            if at_most:
                 going &= ~((t + origin == 0.0) & (value <= radius * ON_THE_SURFACE))
             step = (value - radius) / count
             rest = ln.where(going & (count >= before), step, rest)

@@ -19,6 +19,7 @@ from mpiproj.kernels.lanes import BLOCK, WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS
 from mpiproj.kernels.rebuild import rebuild_inline
+from mpiproj.kernels.row_lanes import SAFE_RADII
 
 _ALL = np.uint64(0xFF)
 
@@ -53,7 +54,7 @@ def _finite(v: NDArray) -> bool:
 
 @jit
 def find_terms(
-    d: NDArray, w: NDArray | None, magnitudes: bool, radius: float, x: NDArray, terms: NDArray
+    d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, x: NDArray, terms: NDArray
 ) -> int:
     """Write the terms of the threshold and return their number, or 0 for bad input. x is scratch, as long as d.
 
@@ -80,28 +81,30 @@ def find_terms(
         return 0
     if peak == -np.inf:
         terms[0] = 0.0
-        return int(magnitudes or (radius == 0.0 and has_zero_weight))
+        return int(at_most or (radius == 0.0 and has_zero_weight))
     start, size = ln.largest(bounds), d.size
     if w is None:
         start, size = peak - radius, 0
-        least = max(start, 5e-324 if magnitudes else -LARGEST)
+        least = max(start, 5e-324 if at_most else -LARGEST)
         for at in range(0, d.size, BLOCK):
             bits = (ln.magnitude(ln.load_block(d, at, pad), magnitudes) >= least) & ln.present(d, at)
             while bits:
                 lane, bits = ln.pop_bit(bits)
                 x[size] = abs(d[at + lane]) if magnitudes else d[at + lane]
                 size += 1
-    return newton.solve(x[:size], w, None, None, radius, start, magnitudes, 0.0, 0.0, terms)
+    return newton.solve(x[:size], w, None, None, radius, start, at_most, 0.0, 0.0, terms)
 
 
 @jit_allocating
-def project_vector(d: NDArray, w: NDArray | None, magnitudes: bool, radius: float, out: NDArray) -> float:
+def project_vector(
+    d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, out: NDArray
+) -> float:
     """Project one vector into `out`, if that is not empty. Returns tau, or NaN for bad input."""
     if w is not None and w.size != d.size:
         return np.nan
     scratch = np.empty(d.size + MOST_TERMS)
     terms = scratch[d.size :]
-    count = find_terms(d, w, magnitudes, radius, scratch[: d.size], terms)
+    count = find_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
     if out.size:
         rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
     return _tau(terms, count) if w is None or _finite(out) else np.nan
@@ -112,6 +115,7 @@ def shrink_rows(
     d: NDArray,
     w: NDArray | None,
     magnitudes: bool,
+    at_most: bool,
     radii: NDArray,
     scratch: NDArray,
     taus: NDArray,
@@ -121,13 +125,13 @@ def shrink_rows(
     x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
     for row in range(d.shape[0]):
         weights = _row(w, row)
-        count = find_terms(d[row], weights, magnitudes, radii[row], x, terms)
+        count = find_terms(d[row], weights, magnitudes, at_most, radii[row], x, terms)
         taus[row] = _tau(terms, count)
         if taus[row] != taus[row]:
             return row
         v = out[row if out.shape[0] > 1 else 0]
         rebuild_inline(d[row], weights, None, None, magnitudes, terms[:count], v)
-        if (w is not None or radii[row] > 1e38) and not _finite(v):
+        if (w is not None or radii[row] > SAFE_RADII[1]) and not _finite(v):
             return row
     return -1
 
@@ -158,6 +162,7 @@ def clip_rows(
     w: NDArray | None,
     lower: NDArray,
     upper: NDArray,
+    at_most: bool,
     radii: NDArray,
     slack: float,
     scratch: NDArray,
@@ -169,6 +174,7 @@ def clip_rows(
     for row in range(d.shape[0]):
         weights, floor, ceiling = _row(w, row), _row(lower, row), _row(upper, row)
         good, least, least_size, most, most_size = sum_range(weights, floor, ceiling)
+        most = np.inf if at_most else most
         if not (good and _finite(d[row]) and within(radii[row], least, least_size, most, most_size, slack)):
             return row
         moment = mass = ln.spread(0.0)
@@ -180,11 +186,12 @@ def clip_rows(
                 values, mass = lanes * values, mass + lanes * lanes
             moment += values
         start = (ln.total(moment) - radii[row]) / (x.size if w is None else ln.total(mass))
-        start = start if abs(start) < np.inf else 0.0
-        count = newton.solve(x, weights, floor, ceiling, radii[row], start, np.bool_(False), 0.0, 0.0, terms)  # type: ignore[arg-type]
+        start = start if abs(start) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
+        count = newton.solve(x, weights, floor, ceiling, radii[row], start, at_most, 0.0, 0.0, terms)
         taus[row] = _tau(terms, count)
         value, _, size = newton.evaluate(x, weights, floor, ceiling, terms[max(count - 1, 0)])
-        if not abs(value - radii[row]) <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
+        miss = value - radii[row] if at_most and taus[row] == 0 else abs(value - radii[row])
+        if not miss <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
             return row
         v = out[row if out.shape[0] > 1 else 0]
         rebuild_inline(d[row], weights, floor, ceiling, False, terms[:count], v)
@@ -208,7 +215,7 @@ def reflect_rows(d: NDArray, base: float, scratch: NDArray, taus: NDArray, out: 
         if cut:
             place = place if flip else -1
             reflect.reflect(d[row], base, place, offset, depths)
-            count = find_terms(depths, None, np.bool_(False), 1.0, x, terms)  # type: ignore[arg-type]
+            count = find_terms(depths, None, np.bool_(False), np.bool_(False), 1.0, x, terms)  # type: ignore[arg-type]
             taus[row] = offset + _tau(terms, count)
             reflect.reflect_back(d[row], base, place, offset, terms[:count], v)
         else:

@@ -63,7 +63,7 @@ def fit_file(
     path = fit_columns(columns, labels, radii, settings, team)
     model, x = path[-1], path[-1].coefficients
 
-    attributes = header(x.shape, x.tau, "l1-ball", model.radius, "", settings.solver) | _figures(model)
+    attributes = header(x.shape, x.tau, "l1-ball", model.radius, "", settings.solver, _figures(model))
     datasets = {
         "indices": ((model.nonzeros,), x.indices.dtype),
         "values": ((model.nonzeros,), x.values.dtype),

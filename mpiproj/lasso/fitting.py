@@ -11,8 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.checks import arguments
+from mpiproj.checks.agreement import agree
+from mpiproj.checks.arguments import file_name
 from mpiproj.errors import InputError, require
-from mpiproj.files.inputs import file_name
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
 from mpiproj.lasso.minibatch import minibatch
@@ -105,9 +106,7 @@ class LassoResult:
         """
         with team_for(comm).together() as team:
             columns, x = columns_of(A), self.x
-            width, _ = arguments.agree(
-                team, columns.width, {"call": "predict", "number of rows": columns.height}
-            )
+            width, _ = agree(team, columns.width, {"call": "predict", "number of rows": columns.height})
             if (columns.width, width) != (x.size, self.coefficients.size):
                 raise InputError(
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "
@@ -160,7 +159,7 @@ def fit_columns(
         "settings": str(settings),
         "checksum of y": zlib.crc32(y.data),
     }
-    arguments.agree(team, 0, facts)
+    agree(team, 0, facts)
     problem = LeastSquares(columns, y, bool(settings.intercept), team)
     point, results = Point(np.empty(0, np.int64), np.empty(0)), {}
     for radius in sorted(set(radii)):

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mpiproj.methods.auto.bounded import bounded
 from mpiproj.methods.auto.search import search
-from mpiproj.methods.auto.short import auto
 from mpiproj.methods.auto.sums import Bracket
 from mpiproj.methods.classic import condat, pivot, sort
-from mpiproj.methods.classic.values import TRY_AUTO, Values, is_borrowed, load
+from mpiproj.methods.classic.values import TRY_AUTO, WORTH_CHECKING, Values, is_borrowed, load
 from mpiproj.methods.problem import Problem, Threshold
 from mpiproj.parallel.memory import demand
 from mpiproj.parallel.team import Team
@@ -37,17 +37,20 @@ NAMED = {
 METHODS = ("auto", *NAMED)
 
 
-def find_threshold(problem: Problem, method: str, team: Team) -> Threshold:
-    """Solve a problem by the method of this name. Collective."""
-    if method == "auto":
-        return auto(problem, team)
+def auto(problem: Problem, team: Team) -> Threshold:
+    """Find tau by the search. Collective."""
+    return bounded(problem, team) if problem.bounded else search(problem, team)
+
+
+def named(method: str, problem: Problem, team: Team) -> Threshold:
+    """Find tau by the method of this name, and finish with the search. Collective."""
     return search(problem, team, _estimate(problem, method, team))
 
 
 def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
     """Run a named method, and turn its estimate into tight brackets for the finish to check against all of d."""
     method, block = NAMED[name], problem.block
-    if block.size > 1 << 20:
+    if block.size > WORTH_CHECKING:
         copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.is_exact else 2)
         length = max(block.length, block.size // team.size)
         demand(8 * copies * length, team, f"method {name!r}", TRY_AUTO)

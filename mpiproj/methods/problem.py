@@ -2,14 +2,13 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
 from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.errors import InputError, out_of_range
+from mpiproj.errors import out_of_range
 from mpiproj.vectors.blocks import Block, Chunk
 
 
@@ -20,9 +19,9 @@ class Problem:
     block: Block
     radius: float
     magnitudes: bool = False
-    """Take the magnitudes of d, and give 0 if their sum is within the radius."""
-    fault: Callable[[int, int], InputError] = lambda start, stop: out_of_range()
-    """The error for a range of the block in which a kernel has met a bad entry."""
+    """Whether to take the magnitudes of d."""
+    at_most: bool = False
+    """Whether tau is 0 if the sum there is within the radius."""
 
     @property
     def bounded(self) -> bool:
@@ -58,6 +57,8 @@ class Threshold(NamedTuple):
     terms: tuple[float, ...]
     support: Support | None = None
     chunk_counts: ChunkCounts | None = None
+    largest_parameter: float = 0.0
+    """With bounds: the largest finite magnitude among them and the weights."""
 
     @property
     def tau(self) -> float:
@@ -100,6 +101,6 @@ def rounded(value: Fraction) -> float:
         return math.inf if value > 0 else -math.inf
 
 
-def no_allowed_entry(where: str = "") -> InputError:
-    """The error for a vector in which no entry can take a share of the radius."""
-    return InputError(f"no entry of d is allowed{where}: each is -inf or masked, or has weight 0")
+def bounds_slack(dtype: np.dtype) -> float:
+    """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
+    return 4 * float(np.finfo(dtype).eps)

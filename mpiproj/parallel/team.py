@@ -9,7 +9,6 @@ import contextlib
 import operator
 import pickle
 import socket
-import threading
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
@@ -49,6 +48,10 @@ class Team:
 
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         return None
+
+    def share(self, error: BaseException) -> BaseException:
+        """The error that all ranks have, once this one has told them of its own or heard of another's."""
+        return error
 
     def combine(self, value: T, operation: Callable[[T, T], T] = operator.add) -> T:
         """Reduce a small object in rank order. All ranks get the very same result."""
@@ -112,11 +115,14 @@ class Ranks(Team):
     def __exit__(self, kind: type | None, error: BaseException | None, trace: TracebackType | None) -> None:
         if error is None:
             self._meet(0, operator.add)
-        elif getattr(error, "_shared_by", None) != self.comm.handle:
-            failure = self._reduce(_Failure(self.rank, self._portable(error)), operator.add)
-            error._shared_by = self.comm.handle  # type: ignore[attr-defined]
-            if failure.rank != self.rank:
-                raise self._shared(failure) from None
+        elif (shared := self.share(error)) is not error:
+            raise shared from None
+
+    def share(self, error: BaseException) -> BaseException:
+        if getattr(error, "_shared_by", None) == self.comm.handle:
+            return error
+        failure = self._reduce(_Failure(self.rank, self._portable(error)), operator.add)
+        return self._shared(failure._replace(error=error) if failure.rank == self.rank else failure)
 
     def _portable(self, error: BaseException) -> BaseException:
         try:
@@ -254,27 +260,3 @@ def library_version() -> str:
     return " ".join(
         load_mpi(start=False).Get_library_version().splitlines()[0].strip("\0").split()[:3]
     ).rstrip(",")
-
-
-def run_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """Run each job in a thread of its own, the first in this one. The earliest job's error is raised."""
-    results: list[Any] = [None] * len(jobs)
-    errors: list[BaseException | None] = [None] * len(jobs)
-
-    def run(number: int) -> None:
-        try:
-            results[number] = jobs[number]()
-        except BaseException as error:
-            errors[number] = error
-
-    helpers = [threading.Thread(target=run, args=(number,)) for number in range(1, len(jobs))]
-    for helper in helpers:
-        helper.start()
-    if jobs:
-        run(0)
-    for helper in helpers:
-        helper.join()
-    for error in errors:
-        if error is not None:
-            raise error
-    return results

@@ -1,79 +1,55 @@
-"""What every set provides."""
+"""The base of the public sets."""
 
 import abc
-import dataclasses
-from collections.abc import Callable
-from typing import Any, ClassVar
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj.checks import arguments, entries
-from mpiproj.checks.arguments import Rules
-from mpiproj.errors import InputError, out_of_range
-from mpiproj.methods.problem import ChunkCounts, Support
-from mpiproj.parallel.team import Team, team_for
-from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.errors import InputError
+from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.parallel.team import team_for
+from mpiproj.sets.description import Description
+from mpiproj.sets.membership import contains
 
 
-@dataclasses.dataclass(frozen=True)
-class Solution:
-    """A projection whose threshold is known, ready to be written a chunk at a time."""
+class Ready(NamedTuple):
+    """A set whose parameters the kernel for one vector can take as they are."""
 
-    tau: float
-    rebuild: Callable[[Chunk, int, NDArray], None]
-    """Writes the result for a chunk at a position in the block. The target may be the chunk's own d."""
-    support: Support | None = None
-    chunk_counts: ChunkCounts | None = None
-    may_overflow: bool = False
+    description: Description
+    weights: NDArray | None
+    radius: float
 
 
 class ConvexSet(abc.ABC):
     """A set to project onto. Its constructor only stores; each call checks, on all ranks alike."""
 
-    _rules: ClassVar[Rules]
-    _quick: tuple[NDArray | None, bool, float] | None = None
-    """For a set that one kernel can take with no further checks: its weights, if it is a ball, its radius."""
-
-    @property
-    def _name(self) -> str:
-        return self._rules.name
-
-    def _parameters(self) -> arguments.Parameters:
-        return arguments.Parameters(*(getattr(self, name, None) for name in arguments.Parameters._fields))
-
     @abc.abstractmethod
-    def _solve(self, block: Block, radius: float, method: str, team: Team) -> Solution:
-        """Project a vector that is spread over the ranks. Collective."""
+    def _describe(self) -> Description:
+        """All that the rest of the package knows of this set."""
 
-    @abc.abstractmethod
-    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
-        """Project each row of a matrix, and return the number of the first row that fails, or -1."""
+    @functools.cached_property
+    def _ready(self) -> Ready | None:
+        try:
+            onto = self._describe()
+        except InputError:
+            return None
+        radius, w = onto.radius, onto.per_entry.get("weights")
+        if (
+            onto.steps
+            or onto.bounded
+            or not (isinstance(radius, int | float) and 0 <= radius <= SAFE_RADII[1])
+        ):
+            return None
+        if w is None or (isinstance(w, int | float) and w == 1):
+            return Ready(onto, None, float(radius) + 0.0)
+        as_it_is = type(w) is np.ndarray and w.ndim == 1 and w.dtype == np.float64 and w.flags.carray
+        return Ready(onto, w, float(radius) + 0.0) if as_it_is else None
 
-    def _row_error(self, row: Chunk, radius: float, where: str) -> InputError:
-        """Why a row with no bad entry could not be projected."""
-        return out_of_range(where)
-
-    @abc.abstractmethod
-    def _measure(self, points: Chunk) -> NDArray:
-        """Figures about each row of a matrix of points, a row a figure, which `_merge` joins across chunks."""
-
-    def _merge(self, a: NDArray, b: NDArray) -> NDArray:
-        return a + b
-
-    @abc.abstractmethod
-    def _holds(self, figures: NDArray, radius: NDArray | float, rtol: float, dtype: np.finfo) -> NDArray:
-        """Whether the points that gave these figures lie in the set."""
-
-    def _fault(self, block: Block) -> Callable[[int, int], InputError]:
-        """A function that names the first bad entry in a range of a block."""
-
-        def fault(start: int, stop: int) -> InputError:
-            masks = block.columns[0] is not None and block.columns[0].masks
-            where = lambda index: f"index {block.offset + start + index}"  # noqa: E731
-            return entries.first_flaw(block.read(start, stop), self._rules, masks, where) or out_of_range()
-
-        return fault
+    def __getstate__(self) -> dict[str, Any]:
+        """Only the arguments are pickled, so that later releases can load a set."""
+        return {name: value for name, value in vars(self).items() if name != "_ready"}
 
     def contains(
         self, v: ArrayLike, *, comm: Any = None, axis: int | None = None, rtol: float | None = None
@@ -105,65 +81,17 @@ class ConvexSet(abc.ABC):
         >>> Simplex().contains([[0.25, 0.75], [0.5, 0.75]], axis=1)
         array([ True, False])
         """
-        with team_for(comm).together() as team, np.errstate(all="ignore"):
-            rtol = None if rtol is None else arguments.number(rtol, "rtol")
-            array = arguments.entries(v, self._rules, "v")
-            if axis is None:
-                block, radius = arguments.block_of(array, self._rules, self._parameters(), team, "contains")
-                dtype = np.finfo(block.read(0, 0).d.dtype)
-                figures = self._measure_block(block, team)
-                return team.decide(
-                    lambda: bool(self._holds(figures, radius, _default(rtol, dtype), dtype)[0])
-                )
-            batch = arguments.rows_of(array, self._rules, self._parameters(), axis, comm)
-            self._check_parameters(batch.rows, batch.where)
-            dtype = np.finfo(batch.rows.d.dtype)
-            holds = self._holds(
-                self._measure(_widened(batch.rows)), batch.radii, _default(rtol, dtype), dtype
-            )
-            return holds.reshape(batch.shape)[()]
-
-    def _check_parameters(self, points: Chunk, where: Callable[[int], str]) -> None:
-        if error := entries.first_flaw(
-            points._replace(d=np.zeros(points.d.shape, bool)), self._rules, False, where
-        ):
-            raise error
-
-    def _measure_block(self, block: Block, team: Team) -> NDArray:
-        def work(start: int, stop: int, thread: int) -> NDArray:
-            chunk = block.read(start, stop)
-            self._check_parameters(chunk, lambda index: f"index {block.offset + start + index}")
-            return self._measure(_widened(chunk.pick(None)))
-
-        figures = work(0, 0, 0)
-        for part in block.buffered().sweep(team, work):
-            figures = self._merge(figures, part)
-        return team.combine(figures, self._merge)
+        with team_for(comm).together() as team:
+            return contains(self._describe(), v, axis, rtol, comm, team)
 
 
-def _default(rtol: float | None, dtype: np.finfo) -> float:
-    return rtol if rtol is not None else 1e-5 if dtype.bits == 32 else 1e-12
+def describe(onto: Any) -> Description:
+    """The description of a call's set."""
+    if not isinstance(onto, ConvexSet):
+        raise InputError(f"onto must be a set, such as Simplex(radius=2) or L1Ball(), not {onto!r}")
+    return onto._describe()
 
 
-def _widened(points: Chunk) -> Chunk:
-    return points._replace(d=points.d.astype(np.result_type(points.d, np.float64), copy=False))
-
-
-def measure_box(points: Chunk) -> NDArray:
-    """Per row: the weighted sum, the sum of its terms' magnitudes, the weighted distance to the bounds, the
-    number of entries that rule the point out, and the sum of the weights."""
-    v, w, lower, upper = points
-    w = np.broadcast_to(1.0 if w is None else w, v.shape)
-    outside = np.abs(v - np.clip(v, 0.0 if lower is None else lower, upper))
-    hopeless = ~np.isfinite(v) | ((w == 0) & (outside > 1e-7 * np.abs(v)))
-    return np.array([term.sum(axis=-1) for term in (w * v, w * np.abs(v), w * outside, hopeless, w)])
-
-
-def box_holds(
-    figures: NDArray, radius: NDArray | float, rtol: float, dtype: np.finfo, at_most: bool
-) -> NDArray:
-    """Whether the sum is the radius, or `at_most` that, and the bounds hold."""
-    total, size, outside, hopeless, weight = figures
-    miss = np.maximum(total - radius, 0) if at_most else np.abs(total - radius)
-    slack = rtol * np.maximum(size, radius) + weight * float(dtype.tiny)
-    return (hopeless == 0) & np.isfinite(total) & (miss + outside <= slack)
+def ready(onto: Any) -> Ready | None:
+    """The set's parameters, if they need neither checks nor conversion. This raises nothing."""
+    return getattr(onto, "_ready", None) if not isinstance(onto, type) else None

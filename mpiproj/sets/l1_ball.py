@@ -1,29 +1,15 @@
 """The l1 ball."""
 
-import numpy as np
-from numpy.typing import NDArray
+import dataclasses
 
-from mpiproj.checks.arguments import Rules
-from mpiproj.methods.problem import Problem
-from mpiproj.parallel.team import Team
-from mpiproj.sets.base import Solution, box_holds, measure_box
-from mpiproj.sets.simplex import Shrinking
-from mpiproj.vectors.blocks import Block, Chunk
+from numpy.typing import ArrayLike
+
+from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.description import Description
 
 
-@np.errstate(all="ignore")
-def _moduli(chunk: Chunk, start: int | None = None) -> Chunk:
-    return chunk._replace(d=np.abs(chunk.d)).frozen()
-
-
-@np.errstate(all="ignore")
-def _restore_phases(d: NDArray, moduli: NDArray, shrunk: NDArray, out: NDArray) -> None:
-    moduli = np.where(moduli > 0, moduli, 1)
-    for part, target in ((d.real, out.real), (d.imag, out.imag)):
-        target[...] = np.where(shrunk == moduli, part, part / moduli * shrunk) + 0.0
-
-
-class L1Ball(Shrinking):
+@dataclasses.dataclass(frozen=True, eq=False)
+class L1Ball(ConvexSet):
     """The l1 ball ``sum(w * abs(v)) <= radius``.
 
     The projection of d is ``sign(d) * max(abs(d) - tau * w, 0)``, with tau 0 inside the ball. d may be
@@ -45,36 +31,17 @@ class L1Ball(Shrinking):
     array([1.2+1.6j, 0. +0.j ])
     """
 
-    _rules = Rules("l1-ball", masked=0.0, complex=True)
-    _absolute = True
+    radius: ArrayLike = 1.0
+    _: dataclasses.KW_ONLY
+    weights: ArrayLike | None = None
 
-    def _solve(self, block: Block, radius: float, method: str, team: Team) -> Solution:
-        if block.read(0, 0).d.dtype.kind != "c":
-            return super()._solve(block, radius, method, team)
-        real = self._solve_real(
-            Problem(block.through(_moduli), radius, True, self._fault(block)), method, team
+    def _describe(self) -> Description:
+        return Description(
+            "l1-ball",
+            self.radius,
+            {"weights": self.weights},
+            magnitudes=True,
+            at_most=True,
+            masked_as=0.0,
+            takes_complex=True,
         )
-
-        def write(chunk: Chunk, start: int, out: NDArray) -> None:
-            moduli = _moduli(chunk)
-            real.rebuild(moduli, start, shrunk := np.empty_like(moduli.d))
-            _restore_phases(chunk.d, moduli.d, shrunk, out)
-
-        return Solution(real.tau, write)
-
-    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
-        if rows.d.dtype.kind != "c":
-            return super()._project_rows(rows, radii, in_lanes, taus, out)
-        moduli = _moduli(rows)
-        failed = super()._project_rows(
-            moduli, radii, in_lanes, taus, shrunk := np.empty(out.shape, moduli.d.dtype)
-        )
-        if failed < 0 and out.shape == rows.d.shape:
-            _restore_phases(rows.d, moduli.d, shrunk, out)
-        return failed
-
-    def _measure(self, points: Chunk) -> NDArray:
-        return measure_box(_moduli(points))
-
-    def _holds(self, figures: NDArray, radius: NDArray | float, rtol: float, dtype: np.finfo) -> NDArray:
-        return box_holds(figures, radius, rtol, dtype, at_most=True)

@@ -1,6 +1,7 @@
 """The parity polytope."""
 
 import dataclasses
+import functools
 import math
 from fractions import Fraction
 from typing import NamedTuple
@@ -8,18 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.arguments import Parameters, Rules
-from mpiproj.errors import InputError
-from mpiproj.kernels import reflect
-from mpiproj.kernels import rows as kernels
+from mpiproj.checks.arguments import switch
+from mpiproj.errors import BadEntryError, no_allowed_entry
+from mpiproj.kernels import reflect, rows
 from mpiproj.kernels.newton import MOST_TERMS
-from mpiproj.methods import find_threshold
-from mpiproj.methods.problem import Problem, no_allowed_entry
+from mpiproj.methods.problem import Problem
 from mpiproj.parallel.team import Team
-from mpiproj.sets.base import ConvexSet, Solution
+from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.description import Description, FindThreshold, Solution
 from mpiproj.vectors.blocks import Block, Chunk
-
-_PLAIN, _CENTERED = (Rules(name, minus_infinity=True) for name in ("parity", "centered-parity"))
 
 
 class _Survey(NamedTuple):
@@ -31,6 +29,62 @@ class _Survey(NamedTuple):
     def then(self, later: "_Survey") -> "_Survey":
         best = later if later.deepest > self.deepest else self
         return _Survey(self.ones + later.ones, self.depths + later.depths, best.deepest, best.place)
+
+
+class Reflection(NamedTuple):
+    """The steps from the cube ``[base, base + 1]`` to depths from its nearest odd vertex, and back."""
+
+    base: float
+
+    def _survey(self, block: Block, team: Team) -> _Survey:
+        def work(start: int, stop: int, thread: int) -> _Survey:
+            good, ones, depths, deepest, place = reflect.survey(block.read(start, stop).d, self.base)
+            if not good:
+                raise BadEntryError
+            return _Survey(ones, Fraction(depths), deepest, block.offset + start + place)
+
+        survey = functools.reduce(_Survey.then, block.sweep(team, work, "survey"), _Survey())
+        return team.combine(survey, _Survey.then)
+
+    def solve_block(self, block: Block, find: FindThreshold, team: Team) -> Solution:
+        base, survey = self.base, self._survey(block, team)
+        if survey.deepest == -math.inf:
+            raise no_allowed_entry()
+        flip, cut, offset = reflect.odd_vertex(survey.ones, float(survey.depths), survey.deepest)
+        if not cut:
+            return Solution(0.0, lambda chunk, start, out: reflect.clip(chunk.d, base, out))
+
+        def flipped(start: int | None) -> int:
+            return survey.place - block.offset - start if flip and start is not None else -1
+
+        def depths(chunk: Chunk, start: int | None) -> Chunk:
+            reflect.reflect(chunk.d, base, flipped(start), offset, result := np.empty(chunk.d.size))
+            return Chunk(result)
+
+        threshold = find(Problem(block.through(depths), 1.0), team)
+        terms = threshold.array
+
+        def write(chunk: Chunk, start: int, out: NDArray) -> None:
+            reflect.reflect_back(chunk.d, base, flipped(start), offset, terms, out)
+
+        return Solution(offset + threshold.tau, write)
+
+    def solve_rows(self, d: NDArray, taus: NDArray, out: NDArray) -> int:
+        return rows.reflect_rows(d, self.base, np.empty(2 * d.shape[1] + MOST_TERMS), taus, out)
+
+    def measure(self, points: Chunk) -> NDArray:
+        v = points.d - self.base
+        depth = np.minimum(v, 1 - v)
+        sums = [term.sum(axis=-1) for term in (v >= 0.5, np.maximum(depth, 0), np.abs(points.d))]
+        return np.array([*sums, depth.max(axis=-1, initial=0), (-depth).max(axis=-1, initial=0)])
+
+    def merge(self, a: NDArray, b: NDArray) -> NDArray:
+        return np.concatenate([a[:3] + b[:3], np.maximum(a[3:], b[3:])])
+
+    def holds(self, figures: NDArray, radius: NDArray | float, rtol: float, limits: np.finfo) -> NDArray:
+        ones, depths, size, deepest, outside = figures
+        depths = np.where(ones % 2, depths, depths + 1 - 2 * deepest)
+        return (outside <= rtol) & (depths >= 1 - rtol - float(limits.eps) * size)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -58,72 +112,6 @@ class ParityPolytope(ConvexSet):
     _: dataclasses.KW_ONLY
     centered: bool = False
 
-    @property
-    def _rules(self) -> Rules:  # type: ignore[override]
-        if not isinstance(self.centered, int | np.integer | np.bool_):
-            raise InputError(f"centered must be True or False, not {self.centered!r}")
-        return _CENTERED if self.centered else _PLAIN
-
-    @property
-    def _base(self) -> float:
-        return -0.5 if self.centered else 0.0
-
-    def _parameters(self) -> Parameters:
-        return Parameters(1.0, None, None, None)
-
-    def _survey(self, block: Block, team: Team) -> _Survey:
-        def work(start: int, stop: int, thread: int) -> _Survey | InputError:
-            good, ones, depths, deepest, place = reflect.survey(block.read(start, stop).d, self._base)
-            if not good:
-                return self._fault(block)(start, stop)
-            return _Survey(ones, Fraction(depths), deepest, block.offset + start + place)
-
-        survey = _Survey()
-        for part in block.sweep(team, work, "survey"):
-            if isinstance(part, InputError):
-                raise part
-            survey = survey.then(part)
-        return team.combine(survey, _Survey.then)
-
-    def _solve(self, block: Block, radius: float, method: str, team: Team) -> Solution:
-        base, survey = self._base, self._survey(block, team)
-        if survey.deepest == -math.inf:
-            raise no_allowed_entry()
-        flip, cut, offset = reflect.odd_vertex(survey.ones, float(survey.depths), survey.deepest)
-        if not cut:
-            return Solution(0.0, lambda chunk, start, out: reflect.clip(chunk.d, base, out))
-
-        def flipped(start: int | None) -> int:
-            return survey.place - block.offset - start if flip and start is not None else -1
-
-        def depths(chunk: Chunk, start: int | None) -> Chunk:
-            reflect.reflect(chunk.d, base, flipped(start), offset, result := np.empty(chunk.d.size))
-            return Chunk(result)
-
-        threshold = find_threshold(Problem(block.through(depths), 1.0), method, team)
-        terms = threshold.array
-
-        def write(chunk: Chunk, start: int, out: NDArray) -> None:
-            reflect.reflect_back(chunk.d, base, flipped(start), offset, terms, out)
-
-        return Solution(offset + threshold.tau, write)
-
-    def _project_rows(self, rows: Chunk, radii: NDArray, in_lanes: bool, taus: NDArray, out: NDArray) -> int:
-        return kernels.reflect_rows(rows.d, self._base, np.empty(2 * rows.d.shape[1] + MOST_TERMS), taus, out)
-
-    def _row_error(self, row: Chunk, radius: float, where: str) -> InputError:
-        return no_allowed_entry(where)
-
-    def _measure(self, points: Chunk) -> NDArray:
-        v = points.d - self._base
-        depth = np.minimum(v, 1 - v)
-        sums = [term.sum(axis=-1) for term in (v >= 0.5, np.maximum(depth, 0), np.abs(points.d))]
-        return np.array([*sums, depth.max(axis=-1, initial=0), (-depth).max(axis=-1, initial=0)])
-
-    def _merge(self, a: NDArray, b: NDArray) -> NDArray:
-        return np.concatenate([a[:3] + b[:3], np.maximum(a[3:], b[3:])])
-
-    def _holds(self, figures: NDArray, radius: NDArray | float, rtol: float, dtype: np.finfo) -> NDArray:
-        ones, depths, size, deepest, outside = figures
-        depths = np.where(ones % 2, depths, depths + 1 - 2 * deepest)
-        return (outside <= rtol) & (depths >= 1 - rtol - float(dtype.eps) * size)
+    def _describe(self) -> Description:
+        name, base = ("centered-parity", -0.5) if switch(self.centered, "centered") else ("parity", 0.0)
+        return Description(name, 1.0, {}, takes_minus_infinity=True, steps=Reflection(base))

@@ -16,7 +16,11 @@ from mpiproj.storage.stored import Address
 from mpiproj.vectors.columns import Column
 from mpiproj.version import __version__
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""The newest that this release reads."""
+
+_SINCE_VERSION = {"at_most": 2}
+"""Attributes that an older reader would overlook, and so misread the file. Without any, a file is of version 1."""
 
 _DATASETS = {"indices", "values", "v", "weights", "lower", "upper"}
 _MARKS = {"format_version", "mpiproj_version"}
@@ -36,14 +40,21 @@ def is_result(path: str) -> bool:
 
 
 def header(
-    shape: tuple[int, ...], tau: float, onto: str, radius: float, dataset: str, method: str
+    shape: tuple[int, ...],
+    tau: float,
+    onto: str,
+    radius: float,
+    dataset: str,
+    method: str,
+    more: dict[str, Any],
 ) -> dict[str, Any]:
-    """The root attributes that every result has."""
+    """The root attributes that every result has, and `more`."""
     values = (math.prod(shape), np.array(shape, np.int64), tau, onto, radius, dataset, method)
     return {
-        "format_version": FORMAT_VERSION,
+        "format_version": max(_SINCE_VERSION.get(name, 1) for name in (*_REQUIRED, *more)),
         "mpiproj_version": __version__,
         **dict(zip(_REQUIRED, values, strict=True)),
+        **more,
     }
 
 
@@ -65,7 +76,8 @@ class ResultFile:
         if self._file is None or not set(self._file.attrs) >= _MARKS:
             raise InputError(f"{path} is not a result of mpiproj")
         self.attributes = dict(self._file.attrs)
-        if (version := self.attributes["format_version"]) != FORMAT_VERSION:
+        version = self.attributes["format_version"]
+        if np.ndim(version) or version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{path} has format version {version}, which this mpiproj cannot read; upgrade it"
             )
@@ -99,8 +111,8 @@ class ResultFile:
             raise self._damaged(f"its {name} is {value}")
         return float(value)
 
-    def parameter(self, name: str, source: str) -> float | Address | None:
-        """Weights or a bound. A file that has moved is looked for beside the input and beside the result."""
+    def parameter(self, name: str, source: str) -> Any:
+        """An option of the set, or None. A file that has moved is looked for beside the input and the result."""
         if f"{name}_file" in self.attributes:
             path = self.attributes[f"{name}_file"] or source
             beside = [
@@ -112,7 +124,8 @@ class ResultFile:
             )
         if self._file is not None and name in self._file:
             return Address(self.path, f"/{name}")
-        return float(self.attributes[name]) if name in self.attributes else None
+        value = self.attributes.get(name)
+        return value if value is None or isinstance(value, np.bool_) else float(value)
 
     def _position(self, indices: Column, index: int) -> int:
         if not 0 < index < self.size:

@@ -8,13 +8,20 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.parallel.team import Team, run_threads
+from mpiproj.parallel.team import Team
+from mpiproj.parallel.threads import run_threads
 from mpiproj.vectors.columns import Column, InMemory
 
 T = TypeVar("T")
 
 BUFFERED_STEP = 1 << 17
 """The length of a chunk that has to be copied; it then stays in the cache while it is used."""
+
+_CHUNKS_A_THREAD = 12
+"""Few enough that Python's share of a pass is small, and enough for later passes to skip some."""
+
+_LONGEST_STEP = 1 << 23
+"""A kernel returns within about 10 ms, so that a signal is soon heard."""
 
 LAP = 1 << 25
 """Ranks that read a file meet after this many entries each, so that all soon hear of a fault."""
@@ -90,6 +97,11 @@ class Block:
         return [column for column in self.columns if column is not None]
 
     @property
+    def dtype(self) -> np.dtype:
+        """The type of d as it is read."""
+        return self.read(0, 0).d.dtype
+
+    @property
     def on_disk(self) -> bool:
         return any(column.on_disk for column in self._present)
 
@@ -98,10 +110,13 @@ class Block:
         return max(column.grain for column in self._present)
 
     def step(self, team: Team) -> int:
-        """The length of a chunk. Where nothing is copied, each thread gets about a dozen."""
+        """The length of a chunk. Where nothing is copied it is longer, and a multiple of the kernels' 64 lanes."""
         if self.transforms or not all(column.in_place for column in self._present):
             return BUFFERED_STEP
-        return min(max(self.length // (12 * team.threads) + 64, BUFFERED_STEP), 1 << 23) & -64
+        return (
+            min(max(self.length // (_CHUNKS_A_THREAD * team.threads) + 64, BUFFERED_STEP), _LONGEST_STEP)
+            & -64
+        )
 
     def through(self, transform: Transform) -> "Block":
         """The block with a change applied to all that is read from it."""

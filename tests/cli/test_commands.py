@@ -55,6 +55,8 @@ D, W = np.random.default_rng(0).random((2, 51)) + 0.5
     [
         ("--onto l1-ball --radius 3 --weights w --method condat", L1Ball(3, weights=W)),
         ("--weights-file w.npy --dense --threads 2", Simplex(weights=W)),
+        ("--at-most --radius 100", Simplex(100, at_most=True)),
+        ("--onto capped-simplex --upper 0.9 --at-most", CappedSimplex(upper=0.9, at_most=True)),
         ("--onto parity --method sort-scan", ParityPolytope()),
         ("--onto centered-parity", ParityPolytope(centered=True)),
         ("--onto capped-simplex --upper w --lower -1e-2", CappedSimplex(upper=W, lower=-0.01)),
@@ -81,6 +83,7 @@ def test_flags(flags, onto, capsys):
         ("project d.h5 v.h5 --upper 1", "needs --onto capped-simplex"),
         ("project d.h5 v.h5 --onto capped-simplex", "needs --upper"),
         ("project d.h5 v.h5 --onto parity --radius 2", "does not apply"),
+        ("project d.h5 v.h5 --onto l1-ball --at-most", "--at-most does not apply"),
         ("project d.h5 v.h5 --weights x", "no dataset x"),
         ("verify d.h5 d.h5", "not a result"),
         ("generate v.h5 -n 1.5", "whole number"),

@@ -5,7 +5,7 @@ import numpy as np
 import oracle
 import pytest
 
-from mpiproj import InputError, project
+from mpiproj import InputError, project, project_file
 from mpiproj.kernels import pivots
 from mpiproj.methods import NAMED
 from mpiproj.methods.classic import condat
@@ -23,6 +23,22 @@ def test_own_estimate(method, set_name):
         values = Values(d) if onto.weights is None else Values(d / onto.weights, onto.weights**2)
         tau = NAMED[method].estimate(values, radius, Team())
         assert tau == pytest.approx(float(oracle.exact(d, onto)[1]), rel=1e-12, abs=1e-12)
+
+
+@pytest.mark.parametrize("set_name", ["simplex", "weighted ball"])
+@pytest.mark.parametrize("method", NAMED)
+def test_a_call_runs_the_method_that_it_names_on_its_own_problem(method, set_name, monkeypatch):
+    estimates, real = [], NAMED[method]
+    spy = real._replace(
+        estimate=lambda *arguments: estimates.append(real.estimate(*arguments)) or estimates[-1]
+    )
+    monkeypatch.setitem(NAMED, method, spy)
+    d, onto = cases.case("normal", set_name, 300, 5)
+    np.save("d.npy", d)
+    project(d, onto, method=method)
+    project([d], onto, method=method, axis=1)
+    project_file("d.npy", "v.h5", onto, method=method)
+    assert estimates == pytest.approx([float(oracle.exact(d, onto)[1])] * 3, rel=1e-12)
 
 
 def test_the_partial_scan_where_the_printed_one_fails():

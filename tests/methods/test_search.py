@@ -27,6 +27,19 @@ def test_at_most_two_passes_and_few_gathered(distribution):
         assert team.gathered < 200_000
 
 
+def test_the_first_bracket_rarely_misses():
+    passes = [solve(draw("normal", 400_000, seed), 4e4 + 1e4 * seed)[1].passes for seed in range(20)]
+    assert passes == [1] * 20
+
+
+def test_a_second_pass_skips_the_chunks_that_lie_under_its_bracket(monkeypatch):
+    d, lengths, read = draw("ascending", 3 * 10**6), [], Block.read
+    monkeypatch.setattr(Block, "read", lambda self, a, b: lengths.append(b - a) or read(self, a, b))
+    _, team = solve(d, 1e3, [Bracket(0.1, 0.1001)])
+    assert team.passes == 2
+    assert sum(lengths) < 1.3 * d.size
+
+
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("distribution", ["normal", "counts", "cauchy"])
 def test_the_bits_do_not_depend_on_the_bracket(distribution, dtype, monkeypatch):

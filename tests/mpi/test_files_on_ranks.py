@@ -1,3 +1,6 @@
+import mmap
+import os
+
 import cases
 import h5py
 import numpy as np
@@ -54,3 +57,17 @@ def test_ranks_must_name_the_same_files(comm):
     with pytest.raises(InputError, match=r"cannot read none\.h5"):
         project_file("none.h5" if comm.rank else "d.h5", "v.h5", comm=comm)
     assert project_file("d.h5", "v.h5", comm=comm).nonzeros == 1
+
+
+@pytest.mark.mpi(min_size=2)
+def test_only_rank_0_writes_to_a_page_that_ranks_share(comm, monkeypatch):
+    save_once(comm, d=np.random.default_rng(0).random(10_001))
+    writes, pwrite = [], os.pwrite
+    monkeypatch.setattr(
+        os, "pwrite", lambda file, data, at: writes.append((at, len(data))) or pwrite(file, data, at)
+    )
+    project_file("d.h5", "v.h5", Simplex(1e4), comm=comm)
+    pages = {page for at, n in writes for page in range(at // mmap.PAGESIZE, -(-(at + n) // mmap.PAGESIZE))}
+    everyones = comm.allgather(pages)
+    assert all(everyones)
+    assert sum(map(len, everyones)) == len(set().union(*everyones))

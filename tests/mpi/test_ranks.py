@@ -171,6 +171,8 @@ def test_bad_input_on_one_rank_is_raised_on_all(method, route, comm):
             assert_refused(comm, message, lambda call=call: project(**call, method=method, comm=comm))
     assert out.tolist() == [7, 7]
     assert_refused(comm, "NaN at index 1;", lambda: project([1, np.nan], method=method, comm=comm))
+    d, upper = [1, np.nan if comm.rank == 0 else 1], [np.nan if comm.rank else 1, 1]
+    assert_refused(comm, "d is NaN at index 1;", lambda: project(d, CappedSimplex(upper=upper), comm=comm))
     assert_refused(comm, "no entry", lambda: project([-np.inf], method=method, comm=comm))
     assert_refused(comm, "set is empty", lambda: project([1], CappedSimplex(upper=0.2), comm=comm))
 
@@ -181,6 +183,7 @@ def test_bad_input_on_one_rank_is_raised_on_all(method, route, comm):
     [
         ({"onto": Simplex(2)}, "radius"),
         ({"onto": L1Ball()}, "set"),
+        ({"onto": Simplex(at_most=True)}, "set"),
         ({"onto": Simplex(weights=[2])}, "weights"),
         ({"method": "condat"}, "method"),
         ({"d": np.float32([1])}, "type"),

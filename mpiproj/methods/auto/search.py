@@ -13,13 +13,13 @@ from fractions import Fraction
 
 import numpy as np
 
-from mpiproj.errors import out_of_range
+from mpiproj.errors import NotConvergedError, no_allowed_entry, out_of_range
 from mpiproj.kernels import newton
 from mpiproj.kernels.limits import LARGEST, TINY
 from mpiproj.methods.auto.sample import Anchor, Sample, sample_sizes
 from mpiproj.methods.auto.sieve import PassResult, PassTotals, points, sift_block
 from mpiproj.methods.auto.sums import Bracket, Grid
-from mpiproj.methods.problem import ChunkCounts, Line, Problem, Support, Threshold, no_allowed_entry, rounded
+from mpiproj.methods.problem import ChunkCounts, Line, Problem, Support, Threshold, rounded
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Block, Chunk
 
@@ -60,7 +60,7 @@ class _Search:
 
     def __init__(self, problem: Problem, team: Team, hints: list[Bracket]) -> None:
         self.problem, self.team, self.hints, self.grid = problem, team, hints, Grid(problem)
-        self.low, self.high = 0.0 if problem.magnitudes else -math.inf, math.inf
+        self.low, self.high = 0.0 if problem.at_most else -math.inf, math.inf
         self.excess: dict[float, Fraction] = {}
         self.line = Line()
         self.shifts: Terms = ()
@@ -98,7 +98,7 @@ class _Search:
         if bracket.low > self.low or bracket.high < self.high:
             self.misses += 1
             self.hints.clear()
-            self.terms = (0.0,) if self.problem.magnitudes and self.high <= 0 else None
+            self.terms = (0.0,) if self.problem.at_most and self.high <= 0 else None
         else:
             self.terms = self._narrow(bracket, result)
 
@@ -178,7 +178,7 @@ class _Search:
                 self.chunk_counts = ChunkCounts(
                     (totals.low, bracket.tie, bracket.high), result.counted, found
                 )
-        if problem.magnitudes and self.high <= 0:
+        if problem.at_most and self.high <= 0:
             return (0.0,)
         line = self.line + totals.over + self._ties(bracket, totals, self.low)
         if not totals.inside:
@@ -196,7 +196,7 @@ class _Search:
         return None
 
     def _continue_with(self, block: Block, **changes: bool) -> None:
-        self.problem = dataclasses.replace(self.problem, block=block, **changes)  # type: ignore[arg-type]
+        self.problem = dataclasses.replace(self.problem, block=block, **changes)
         self.chunk_maxima, self.sample = {}, None
 
     def _root(self, line: Line) -> Terms:
@@ -229,8 +229,10 @@ class _Search:
     def _split_finer(self) -> Terms | None:
         """Entries lie between two neighbouring brackets' ends."""
         low, high, problem = self.low, self.high, self.problem
-        if max(-low, high) > LARGEST or len(self.shifts) > newton.MOST_TERMS:
+        if max(-low, high) > LARGEST:
             raise out_of_range()
+        if len(self.shifts) > newton.MOST_TERMS:
+            raise NotConvergedError
         over, under = self.excess[low], -self.excess[high]
         if problem.is_exact:  # on the grid each of them is at one end, so the sum is a line in between
             width = Fraction(high) - Fraction(low)
@@ -244,7 +246,7 @@ class _Search:
             newton.shift(np.abs(x, out=x) if problem.magnitudes else x, chunk.w, nearer)
             return chunk._replace(d=np.maximum(x, -LARGEST, out=x, where=np.isfinite(chunk.d)))
 
-        self._continue_with(problem.block.through(shift), magnitudes=False)
+        self._continue_with(problem.block.through(shift), magnitudes=False, at_most=False)
         self.shifts += (nearer,)
         self.line = Line(self.line.at(nearer), self.line.slope)
         self.low, self.high = low - nearer, high - nearer

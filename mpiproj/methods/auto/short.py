@@ -1,4 +1,4 @@
-"""`auto`: one vectorised pass at any density."""
+"""A short unweighted vector that is spread over ranks, or lies in a file."""
 
 import numpy as np
 
@@ -9,22 +9,13 @@ from mpiproj.methods.problem import Problem, Support, Threshold
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Chunk
 
-SHORT = 1 << 18
-"""Up to this length one kernel does all the work. The whole vector's length decides, so the bits match on ranks."""
 
-
-def auto(problem: Problem, team: Team) -> Threshold:
-    """Find tau. Collective."""
-    short = problem.is_exact and problem.block.size <= SHORT
-    return (_short(problem, team) if short else None) or search(problem, team)
-
-
-def _short(problem: Problem, team: Team) -> Threshold | None:
-    """The paper's scheme as it stands. None means bad input, which the search will name."""
+def gather_and_solve(problem: Problem, team: Team) -> Threshold:
+    """The paper's scheme as it stands, with the kernel of one process on rank 0. Collective."""
     support = _filter(problem, team)
     candidates = support.chunk.gather(team)
     terms = team.decide(lambda: _solve(candidates, problem))
-    return Threshold(terms, support) if terms else None
+    return Threshold(terms, support) if terms else search(problem, team)  # which says what is wrong
 
 
 def _filter(problem: Problem, team: Team) -> Support:
@@ -44,5 +35,7 @@ def _filter(problem: Problem, team: Team) -> Support:
 
 def _solve(candidates: Chunk, problem: Problem) -> tuple[float, ...]:
     d, terms = candidates.frozen().d, np.empty(newton.MOST_TERMS)
-    count = rows.find_terms(d, None, problem.magnitudes, problem.radius, np.empty(d.size), terms)
+    count = rows.find_terms(
+        d, None, problem.magnitudes, problem.at_most, problem.radius, np.empty(d.size), terms
+    )
     return tuple(terms[:count].tolist())

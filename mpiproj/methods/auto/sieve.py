@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.errors import InputError
+from mpiproj.errors import BadEntryError
 from mpiproj.kernels import newton, rows
 from mpiproj.methods.auto.sums import Bracket, Grid, Sums
 from mpiproj.methods.problem import Line, Problem
@@ -78,7 +78,6 @@ class Sieve:
         self.scratch = np.empty(min(block.length, step), np.int32)
         self.size = self.summed = self.inside = self.thinning = 0
         self.limit = min(capacity, max(1 << 16, block.length >> 7)) if self.open_above else capacity
-        self.fault: tuple[int, InputError] | None = None
 
     @property
     def kept(self) -> Chunk:
@@ -86,15 +85,13 @@ class Sieve:
 
     def feed(self, start: int, stop: int) -> float:
         """Sift a range of the block, and return a bound on its ratios."""
-        if self.fault:
-            return math.inf
         chunk = self.problem.block.read(start, stop)
         count, good, bound = self.sums.add(chunk, self.scratch, self.buffers.d[self.size :])
         if self.counts_chunks:
             self.counted[start] = int(self.sums.ties[-1]), int(self.sums.masses[-1])
         if not good:
-            self.fault = start, self.problem.fault(start, stop)
-        elif count:
+            raise BadEntryError
+        if count:
             places, new = self.scratch[:count], slice(self.size, self.size + count)
             for buffer, array in zip(self.buffers.arrays[1:], chunk.arrays[1:], strict=True):
                 np.take(array, places, out=buffer[new], mode="clip")
@@ -120,7 +117,9 @@ class Sieve:
     def _raise_low(self) -> None:
         d, w, _, _ = self.kept.frozen()
         magnitudes, x, terms = self.problem.magnitudes, np.empty(d.size), np.empty(newton.MOST_TERMS)
-        count = rows.find_terms(d, w, magnitudes, self.problem.radius * (1 + 1e-9), x, terms)
+        count = rows.find_terms(
+            d, w, magnitudes, self.problem.at_most, self.problem.radius * (1 + 1e-9), x, terms
+        )
         low = self.grid.down(self.grid.down(self.grid.snap(float(terms[0]))))
         if count and low > self.sums.low:
             self.sums.low = low
@@ -186,8 +185,6 @@ def sift_block(
             chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima.get(start, math.inf))
 
     block.sweep(team, work, label)
-    if faults := [sieve.fault for sieve in sieves if sieve.fault]:
-        raise min(faults, key=lambda fault: fault[0])[1]
     all_totals = [sieve.totals() for sieve in sieves]
     totals = team.combine(sum(all_totals[1:], all_totals[0]))
     for sieve in sieves:

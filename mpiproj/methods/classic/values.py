@@ -5,12 +5,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.errors import BadEntryError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.methods.problem import Problem
 from mpiproj.parallel.memory import demand
 from mpiproj.parallel.team import Team
 
 TRY_AUTO = "use method 'auto', which needs almost none"
+
+
+WORTH_CHECKING = 1 << 20
+"""Copies of fewer entries than this fit anywhere, so free memory is not looked up."""
 
 
 class Values(NamedTuple):
@@ -33,7 +38,7 @@ class Values(NamedTuple):
         """All ranks' values, joined on rank 0 if it has room."""
 
         def admit(total: int) -> None:
-            if total > 1 << 20:
+            if total > WORTH_CHECKING:
                 demand(
                     0 if team.rank else 8 * total * len(self.arrays), team, "the gather on rank 0", TRY_AUTO
                 )
@@ -53,7 +58,6 @@ def load(problem: Problem, team: Team) -> Values:
     block, borrowed = problem.block, is_borrowed(problem)
     r = block.read(0, block.length).d if borrowed else np.empty(block.length)
     m = None if problem.is_exact else np.empty(block.length)
-    faults = {}
 
     @np.errstate(all="ignore")
     def work(start: int, stop: int, thread: int) -> bool:
@@ -68,11 +72,9 @@ def load(problem: Problem, team: Team) -> Values:
             good = good and bool((((w >= LIGHTEST) & (w <= HEAVIEST)) | (w == 0)).all())
             np.divide(part, w, out=part)
             np.square(w, out=m[start:stop])
-        if not good and thread not in faults:
-            faults[thread] = start, problem.fault(start, stop)
+        if not good:
+            raise BadEntryError
         return clean or bool(np.isfinite(part).all())
 
     finite = all(block.sweep(team, work, "load"))
-    if faults:
-        raise min(faults.values(), key=lambda fault: fault[0])[1]
     return Values(r, m) if finite else Values(r, m).pick(np.isfinite(r))

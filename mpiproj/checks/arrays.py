@@ -1,0 +1,72 @@
+"""From an array in memory and a set to a checked block, or to rows."""
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.checks.agreement import agree
+from mpiproj.checks.arguments import axis_of
+from mpiproj.checks.parameters import resolve_parameters
+from mpiproj.errors import InputError
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.vectors.columns import Constant, InMemory, as_array, filled, is_masked, working, working_type
+from mpiproj.vectors.rows import Rows
+
+if TYPE_CHECKING:
+    from mpiproj.sets import Description
+
+_EMPTY = "d is empty; there is nothing to project"
+
+
+def check_type(dtype: np.dtype, onto: "Description", name: str) -> None:
+    if dtype.kind == "c" and not onto.takes_complex:
+        raise InputError(f"{name} is complex, which only the l1 ball takes")
+
+
+def array_of(d: Any, onto: "Description", name: str = "d") -> NDArray:
+    """The input as an array of a type that the set takes."""
+    array = as_array(d, name)
+    if array.size:
+        check_type(array.dtype, onto, name)
+    return array
+
+
+def block_of(
+    d: NDArray, onto: "Description", team: Team, call: str, method: str | None = None
+) -> tuple[Block, float]:
+    """This rank's block and the radius, once all ranks are known to have the same problem. Collective."""
+    parameters, dtype = resolve_parameters(onto, d.shape), working_type(d.dtype)
+    columns, weighted, size, offset = parameters.columns(d.size), parameters.weighted, d.size, 0
+    if team.size > 1:
+        facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
+        if d.size:
+            facts |= {"type of d": dtype.name, "weights": "none" if parameters.weights is None else "some"}
+        size, facts = agree(team, d.size, facts | {"weighting": True if weighted and d.size else None})
+        dtype, weighted = np.dtype(facts.get("type of d", dtype)), "weighting" in facts
+        offset = int(team.sum_before(np.array([d.size], np.int64))[0])
+    if not size:
+        raise InputError(_EMPTY)
+    columns[0] = (columns[0] or Constant(1.0, d.size)) if weighted else None
+    column = working(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.masked_as)
+    return Block((column, *columns), d.size, offset, size), parameters.radius
+
+
+def rows_of(d: NDArray, onto: "Description", axis: int | None, comm: Any = None) -> Rows:
+    """The vectors along an axis, or all of d as one row."""
+    if axis is not None:
+        if comm is not None:
+            raise InputError("axis cannot be used with comm; to project this rank's own rows, leave comm out")
+        axis = axis_of(axis, d.ndim)
+    if not d.size:
+        raise InputError(_EMPTY)
+    parameters = resolve_parameters(onto, d.shape, axis)
+    moved = d if axis is None or axis == d.ndim - 1 else np.moveaxis(d, axis, -1)
+    shape = () if axis is None else moved.shape[:-1]
+    matrix = filled(moved, working_type(d.dtype), onto.masked_as).reshape(math.prod(shape), -1)
+    radii = np.array([parameters.radius]) if axis is None else parameters.radius
+    return Rows(
+        Chunk(matrix, *parameters.matrices(matrix.shape[1])).frozen(), radii, shape, axis, is_masked(d)
+    )

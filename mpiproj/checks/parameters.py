@@ -1,0 +1,129 @@
+"""The one place that checks a set's parameters against d, for a vector, for rows and for a file."""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.checks.arguments import number, real_array
+from mpiproj.checks.entries import weight_flaws
+from mpiproj.errors import InputError
+from mpiproj.storage.stored import Stored
+from mpiproj.vectors.columns import FLOAT64, Column, Constant, InMemory, filled, working
+from mpiproj.vectors.rows import row_name
+
+if TYPE_CHECKING:
+    from mpiproj.sets import Description
+
+PER_ENTRY = ("weights", "lower", "upper")
+"""The parameters that have one value an entry, in the order of a `Chunk`."""
+
+Value: TypeAlias = NDArray | Stored | float | None
+Opener: TypeAlias = Callable[[Any, str], Stored | None]
+"""Opens a parameter of some name if it lies outside memory."""
+
+
+class Parameters(NamedTuple):
+    """A set's parameters, known to fit d. Along an axis, an array is a matrix with one row for each or for all."""
+
+    radius: Any
+    """A float, or along an axis one for each vector."""
+    weights: Value
+    lower: Value
+    upper: Value
+
+    @property
+    def weighted(self) -> bool:
+        """Whether the weights may differ from 1."""
+        return self.weights is not None and not (isinstance(self.weights, float) and self.weights == 1)
+
+    @property
+    def in_effect(self) -> tuple[Value, Value, Value]:
+        return self.weights if self.weighted else None, self.lower, self.upper
+
+    def columns(self, size: int) -> list[Column | None]:
+        """The weights and bounds of one vector."""
+        return [_column(value, size) for value in self.in_effect]
+
+    def matrices(self, length: int) -> list[NDArray | None]:
+        """The weights and bounds of rows in memory."""
+        return [_matrix(value, length) for value in self.in_effect]
+
+
+def _column(value: Value, size: int) -> Column | None:
+    if value is None or isinstance(value, float):
+        return None if value is None else Constant(value, size)
+    return working(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
+
+
+def _matrix(value: Any, length: int) -> NDArray | None:
+    if value is None or isinstance(value, float):
+        return None if value is None else np.full((1, length), value)
+    return filled(value, FLOAT64).reshape(-1, length)
+
+
+def resolve_parameters(
+    onto: "Description", shape: tuple[int, ...], axis: int | None = None, opener: Opener | None = None
+) -> Parameters:
+    """Check all but the entries of arrays, which the kernels check as they read them."""
+    radius = number(onto.radius, "radius") if axis is None else _radii(onto.radius, shape, axis)
+    values = [_per_entry(onto, name, shape, axis, opener) for name in PER_ENTRY]
+    return Parameters(radius, *values)
+
+
+def _radii(given: Any, shape: tuple[int, ...], axis: int) -> NDArray:
+    shape = shape[:axis] + shape[axis + 1 :]
+    if type(given) is float or not real_array(given, "radius").ndim:
+        return np.full(math.prod(shape), number(given, "radius"))
+    radii = np.array(_broadcast(real_array(given, "radius"), shape, "radius", "d without the axis")).ravel()
+    row = int(np.argmin((radii >= 0) & (radii < np.inf)))  # the first bad one, if there is one
+    number(float(radii[row]), f"the radius of {row_name(row, shape)}" if radii.size > 1 else "radius")
+    return radii
+
+
+def _per_entry(
+    onto: "Description", name: str, shape: tuple[int, ...], axis: int | None, opener: Opener | None
+) -> Value:
+    given = onto.per_entry.get(name)
+    if given is None:
+        if name in onto.per_entry and name != "weights":
+            raise InputError(f"{name} must be a number or an array; use an infinity for no bound")
+        return None
+    value: Any = (opener and opener(given, name)) or real_array(given, name)
+    if isinstance(value, Stored) and value.column.dtype.kind == "c":
+        raise InputError(f"{name} must be real, not complex")
+    if not value.shape:
+        return _scalar(value.column.read(0, 1) if isinstance(value, Stored) else value, name)
+    if axis is None:
+        _check_shape(value.shape, shape, name)
+        return value
+    if value.ndim == 1:
+        return np.array(_broadcast(value, (shape[axis],), name, "the axis"))
+    spread = np.moveaxis(_broadcast(value, shape, name, "d"), axis, -1)
+    return spread if any(spread.strides[:-1]) else spread[(0,) * (len(shape) - 1)]
+
+
+def _scalar(array: NDArray, name: str) -> float:
+    value = filled(array, FLOAT64).item()
+    for bad, what, advice in weight_flaws(value) if name == "weights" else ():
+        if bad:
+            raise InputError(f"the weight {value} is {what}{advice}")
+    return value
+
+
+def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> None:
+    """One value an entry: d's own shape, or a vector of its length."""
+    sides = [[length for length in each if length != 1] for each in (shape, wanted)]
+    if math.prod(shape) != math.prod(wanted) or (sides[0] != sides[1] and min(map(len, sides)) > 1):
+        raise InputError(
+            f"{name} has shape {shape} and d has shape {wanted}; give one value for each entry of d"
+        )
+
+
+def _broadcast(array: NDArray, shape: tuple[int, ...], name: str, what: str) -> NDArray:
+    try:
+        return np.broadcast_to(filled(array, FLOAT64), shape)
+    except ValueError:
+        raise InputError(f"{name} has shape {array.shape}, which does not fit {what}, {shape}") from None

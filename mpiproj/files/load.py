@@ -1,0 +1,56 @@
+"""Reading a result file."""
+
+import contextlib
+import math
+import os
+from typing import Any
+
+import numpy as np
+
+from mpiproj.checks.agreement import agree
+from mpiproj.checks.arguments import file_name
+from mpiproj.parallel.team import team_for
+from mpiproj.result import SparseResult
+from mpiproj.storage.results import ResultFile
+from mpiproj.vectors.blocks import share
+
+_READ_AT_ONCE = 1 << 22
+"""Stored entries; this keeps the zeros of a dense file from filling the memory."""
+
+
+def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
+    """Read a result file, sparse or dense.
+
+    Parameters
+    ----------
+    path : path
+        A file written by `project_file`, ``mpiproj project`` or ``mpiproj lasso``.
+    comm : mpi4py.MPI.Comm, optional
+        Makes the call collective. Of n entries, rank r of k gets those from ``n * r // k`` up to
+        ``n * (r + 1) // k``.
+
+    Returns
+    -------
+    SparseResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import mpiproj
+    >>> np.save("d.npy", [1.0, -1.0, 0.5])
+    >>> _ = mpiproj.project_file("d.npy", "v.h5")
+    >>> mpiproj.load_result("v.h5").to_dense()
+    array([0.75, 0.  , 0.25])
+    """
+    with contextlib.ExitStack() as stack, team_for(comm).together() as team:
+        file = ResultFile(file_name(path, "path"), stack)
+        agree(team, 0, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
+        start, stop = share(file.size, team.rank, team.size)
+        parts = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))
+        ranges = (share(stop - start, k, parts) for k in range(parts))
+        indices, values = map(
+            np.concatenate, zip(*(file.entries(start + a, start + b) for a, b in ranges), strict=True)
+        )
+        return SparseResult(
+            indices, values, file.shape, file.tau, start, None if team.size == 1 else (stop - start,)
+        )

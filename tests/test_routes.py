@@ -1,0 +1,86 @@
+"""The choice of route, and what all routes take from a set's description."""
+
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+
+from mpiproj import CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, routes, threshold
+from mpiproj.errors import NotConvergedError
+from mpiproj.kernels import newton
+from mpiproj.methods.auto import bounded
+from mpiproj.routes import SHORT, Route, choose_route
+from mpiproj.sets import describe, solving
+from mpiproj.sets.table import SETS, make_set, options_of
+
+ONE = np.ones(1)
+
+
+@pytest.mark.parametrize(
+    ("onto", "facts", "route"),
+    [
+        (Simplex(), ("condat", 10, False, True), Route.NAMED),
+        (Simplex(), ("auto", SHORT + 1, False, True), Route.SEARCH),
+        (Simplex(), ("auto", 10, True, False), Route.SEARCH),
+        (Simplex(), ("auto", 10, False, False), Route.GATHER),
+        (L1Ball(), ("auto", 128, False, True, ONE), Route.LANES),
+        (L1Ball(), ("auto", 129, False, True, ONE), Route.KERNEL),
+        (L1Ball(), ("auto", 8, False, True, 0 * ONE), Route.KERNEL),
+        (ParityPolytope(), ("auto", 8, False, True, ONE), Route.KERNEL),
+        (Simplex(), ("auto", SHORT, False, True), Route.KERNEL),
+    ],
+)
+def test_the_table_of_routes(onto, facts, route):
+    assert choose_route(describe(onto), *facts) is route
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_a_set_describes_itself_by_its_name_in_the_table(name):
+    assert (
+        describe(make_set(name, {key: 1.0 for key, needed in options_of(name).items() if needed})).name
+        == name
+    )
+
+
+def test_a_subclass_inherits_no_fast_path(route):
+    class Positive(L1Ball):
+        def _describe(self):
+            return super()._describe()._replace(magnitudes=False)
+
+    for d in ([0.25, -1.0], np.array([0.25, -1.0])):
+        assert project(d, Positive()).tolist() == [0.25, 0]
+
+
+def test_a_pickled_set_holds_only_its_arguments():
+    project(np.ones(2), onto := Simplex(2.0))
+    assert vars(pickle.loads(pickle.dumps(onto))) == dataclasses.asdict(onto)
+
+
+@pytest.mark.parametrize("n", [50, 400_000])
+def test_the_first_bad_entry_is_named_whichever_array_holds_it(n, route):
+    for early, late in ((0, 1), (0, 2), (1, 0), (2, 0), (2, 1)):
+        arrays = np.ones((3, n))
+        arrays[early, n // 3] = arrays[late, -1] = np.nan
+        with pytest.raises(InputError, match=rf"at index {n // 3}\b"):
+            project(arrays[0], CappedSimplex(weights=arrays[1], upper=arrays[2]), threads=2)
+
+
+def test_a_search_that_does_not_converge_does_not_blame_the_data(monkeypatch):
+    monkeypatch.setattr(routes, "SHORT", 0)
+    monkeypatch.setattr(bounded, "search", lambda *_: bounded.Threshold((newton.middle_float(0.1, 0.2),)))
+    with pytest.raises(NotConvergedError, match="did not converge in row 0; the input is valid"):
+        threshold([[1.0, 2.0]], CappedSimplex(upper=5), axis=1)
+
+
+def test_a_row_that_the_kernel_gives_up_on_goes_to_the_search(monkeypatch):
+    d, real = np.random.default_rng(0).random((5, 200)), solving.solve_rows
+    right = project(d, axis=1)
+
+    def gives_up_at_the_second_row(*arguments):
+        real(*arguments)
+        arguments[-1][1:] = np.nan
+        return 1 if len(arguments[-1]) > 1 else -1
+
+    monkeypatch.setattr(solving, "solve_rows", gives_up_at_the_second_row)
+    np.testing.assert_allclose(project(d, axis=1), right, atol=1e-15)
