@@ -32,7 +32,10 @@ if _typing.TYPE_CHECKING:
     from mpiproj.methods import METHODS
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.result import SparseResult
-    from mpiproj.sets import CappedSimplex, L1Ball, ParityPolytope, Simplex
+    from mpiproj.sets.capped import CappedSimplex
+    from mpiproj.sets.l1_ball import L1Ball
+    from mpiproj.sets.parity import ParityPolytope
+    from mpiproj.sets.simplex import Simplex
 else:
     # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
     _HOMES = {
@@ -41,7 +44,10 @@ else:
         "methods": ("METHODS",),
         "projection": ("project", "project_sparse", "threshold"),
         "result": ("SparseResult",),
-        "sets": ("CappedSimplex", "L1Ball", "ParityPolytope", "Simplex"),
+        "sets.capped": ("CappedSimplex",),
+        "sets.l1_ball": ("L1Ball",),
+        "sets.parity": ("ParityPolytope",),
+        "sets.simplex": ("Simplex",),
     }
 
     def __getattr__(name: str) -> object:

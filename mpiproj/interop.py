@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError, require
 from mpiproj.projection import UNIT_SIMPLEX, project
-from mpiproj.sets import ConvexSet, L1Ball
+from mpiproj.sets import ConvexSet
+from mpiproj.sets.l1_ball import L1Ball
 
 __all__ = ["copt_prox", "project_distributed", "pyproximal_operator", "spgl1_project"]
 

@@ -15,8 +15,9 @@ from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.result import SparseResult, sparse_piece, write_dense
 from mpiproj.routes import KERNEL, choose_route
-from mpiproj.sets import ConvexSet, Description, Simplex, describe
+from mpiproj.sets import ConvexSet, Description, describe
 from mpiproj.sets.base import ready
+from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import Block
 from mpiproj.vectors.columns import FLOAT32, FLOAT64, working_type
 

@@ -12,7 +12,10 @@ from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
-from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.sets import ConvexSet
+from mpiproj.sets.l1_ball import L1Ball
+from mpiproj.sets.parity import ParityPolytope
+from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import share
 
 SERIAL = {

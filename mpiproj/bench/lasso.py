@@ -24,7 +24,7 @@ from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.problem import LeastSquares
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse
-from mpiproj.sets import L1Ball
+from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.vectors.blocks import share
 
 _KDD = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}

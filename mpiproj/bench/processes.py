@@ -20,7 +20,7 @@ from mpiproj.files.verify import verify
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_sparse, threshold
-from mpiproj.sets import Simplex
+from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import share
 
 _MPIPROJ = (sys.executable, "-m", "mpiproj")

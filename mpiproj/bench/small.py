@@ -13,7 +13,7 @@ from mpiproj.bench.peers import capped_peers, recipe
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.projection import project, threshold
-from mpiproj.sets import CappedSimplex
+from mpiproj.sets.capped import CappedSimplex
 
 _TARGETS = {
     (10,): 0.35,

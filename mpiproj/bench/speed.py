@@ -17,7 +17,10 @@ from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.routes import solve_block
-from mpiproj.sets import ConvexSet, L1Ball, ParityPolytope, Simplex, describe
+from mpiproj.sets import ConvexSet, describe
+from mpiproj.sets.l1_ball import L1Ball
+from mpiproj.sets.parity import ParityPolytope
+from mpiproj.sets.simplex import Simplex
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 from mpiproj.vectors.blocks import Block, Chunk

@@ -7,6 +7,7 @@ from mpiproj.kernels.classic import mass, move
 from mpiproj.kernels.compiler import jit_allocating
 
 _BUCKETS = 256
+"""Their table of 8 KB stays in the fastest cache."""
 
 
 @jit_allocating

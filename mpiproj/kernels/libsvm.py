@@ -1,5 +1,7 @@
 """The tokens of LIBSVM text: ``label [qid:N] index:value ... [# comment]``."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -12,6 +14,19 @@ BAD_LABEL, SEVERAL_LABELS, NO_LABEL, BAD_FEATURE, LARGE_INDEX = range(1, 6)
 _POWERS = np.array([float(10**k) for k in range(23)])
 _TAB, _LF, _CR, _SPACE, _HASH, _PLUS, _COMMA, _MINUS, _DOT, _ZERO, _COLON, _E = b"\t\n\r #+,-.0:e"
 _Q, _I, _D = b"qid"
+
+
+class Parsed(NamedTuple):
+    """How far `parse` came."""
+
+    error: int
+    """0, or the cause; `line` and `token` then say where."""
+    line: int
+    token: int
+    numbers: int
+    hard_bytes: int
+    ascending: bool
+    """Whether each row's indices ascend."""
 
 
 @inline
@@ -68,16 +83,11 @@ def _set_aside(text: NDArray, start: int, stop: int, hard: NDArray, size: int) -
 
 
 @jit
-def parse(
-    text: NDArray, lines: NDArray, keys: NDArray, numbers: NDArray, hard: NDArray
-) -> tuple[int, int, int, int, int, int, bool]:
+def parse(text: NDArray, lines: NDArray, keys: NDArray, numbers: NDArray, hard: NDArray) -> Parsed:
     """Parse text that ends with a line break.
 
     Each label and value goes to `numbers`, with its index in `keys`, or -1 for a label. `lines` gets each
     row's line, from 0. A number that needs more care is left as NaN, and its text is added to `hard`.
-
-    Returns the error or 0, with its line and its token's position; the counts of rows, numbers and hard
-    bytes; and whether each row's indices ascend.
     """
     at = line = rows = size = hard_size = 0
     ascending = True
@@ -99,14 +109,8 @@ def parse(
                 if query or at == token or text[at] != _COLON:
                     end = _number(text, token)[0]
                     bare = last < 0 and end > token and (_is_blank(text[end]) or _ends_line(text[end]))
-                    return (
-                        SEVERAL_LABELS if bare else BAD_FEATURE,
-                        line,
-                        token,
-                        rows,
-                        size,
-                        hard_size,
-                        ascending,
+                    return Parsed(
+                        SEVERAL_LABELS if bare else BAD_FEATURE, line, token, size, hard_size, ascending
                     )
                 error, at = LARGE_INDEX * (key > LARGEST_INDEX), at + 1
             start = at
@@ -117,7 +121,7 @@ def parse(
                 )
                 error = BAD_FEATURE if labelled else error
             if error:
-                return error, line, token, rows, size, hard_size, ascending
+                return Parsed(error, line, token, size, hard_size, ascending)
             if value != value:
                 hard_size = _set_aside(text, start, at, hard, hard_size)
             if labelled:
@@ -130,4 +134,4 @@ def parse(
             at += 1
         at += 2 if text[at] == _CR and at + 1 < text.size and text[at + 1] == _LF else 1
         line += 1
-    return 0, line, at, rows, size, hard_size, ascending
+    return Parsed(0, line, at, size, hard_size, ascending)

@@ -23,6 +23,10 @@ ON_THE_SURFACE = 1 + 2.0**-49
 """A point whose norm is within this factor of the radius counts as inside the ball."""
 
 _RUN = 128
+"""Entries that are summed plainly before the sum is compensated: its error stays under 16 roundings."""
+
+_PATIENCE = 40
+"""After this many steps every other one halves the floats in the bracket, which ends within 64 more."""
 
 
 @inline
@@ -118,6 +122,7 @@ def solve(
     low, high, low_excess, high_excess = -np.inf, np.inf, np.inf, -np.inf
     first = last = np.nan
     tolerance, count, steps = 2.0**-52, 0, 0
+    # The sum is over the radius at `low` and under it at `high`; x has had `count` terms taken off.
     while count < MOST_TERMS:
         t = min(max(t, 0.0 if at_most else -LARGEST), LARGEST)
         terms[count] = t
@@ -149,7 +154,7 @@ def solve(
         new = t + excess / slope
         if new == t:
             new = _unrank(_rank(t) + (1 if excess > 0 else -1))
-        if steps > 40 and steps % 2:
+        if steps > _PATIENCE and steps % 2:
             new = middle_float(low, high)
         elif not low < new < high:
             if first != first:

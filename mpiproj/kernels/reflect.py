@@ -3,6 +3,8 @@
 The vertex is the one nearest to d, or its neighbour along the entry `flip`. An entry of -inf is padding.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -11,6 +13,21 @@ from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.lanes import WIDTH, Bits, Lanes
 
 _RUN = 256
+"""Entries that are summed plainly before the sum is compensated: its error stays under 32 roundings."""
+
+
+class Survey(NamedTuple):
+    """d as seen from its nearest vertex."""
+
+    valid: bool
+    """Whether d is free of NaN and +inf."""
+    ones: int
+    """The number of the vertex's upper values."""
+    depths: float
+    """The sum of the positive depths."""
+    deepest: float
+    place: int
+    """The first entry whose depth is `deepest`."""
 
 
 @inline
@@ -25,12 +42,8 @@ def _depth(x: Lanes, top: Bits, base: float, offset: float) -> Lanes:
 
 
 @jit
-def survey(d: NDArray, base: float) -> tuple[bool, int, float, float, int]:
-    """Measure d from its nearest vertex.
-
-    Returns whether d is free of NaN and +inf, the number of the vertex's upper values, the sum of the
-    positive depths, the greatest depth, and the first entry that has it.
-    """
+def survey(d: NDArray, base: float) -> Survey:
+    """Measure d from its nearest vertex."""
     good, ones, deepest, place = np.uint64(0xFF), 0, -np.inf, -1
     value = error = ln.spread(0.0)
     for start in range(0, d.size, _RUN):
@@ -47,7 +60,7 @@ def survey(d: NDArray, base: float) -> tuple[bool, int, float, float, int]:
                 deepest = ln.largest(depth)
                 place = at + ln.pop_bit((depth == deepest) & ln.present(d, at))[0]
         value, error = ln.add_exactly(value, error, part)
-    return good == 0xFF, ones, ln.settle(value, error), deepest, place
+    return Survey(good == 0xFF, ones, ln.settle(value, error), deepest, place)
 
 
 @jit

@@ -22,7 +22,7 @@ from mpiproj.lasso.spg import spg
 from mpiproj.parallel.team import Team, team_for
 from mpiproj.projection import project
 from mpiproj.result import SparseResult
-from mpiproj.sets import L1Ball
+from mpiproj.sets.l1_ball import L1Ball
 
 SOLVERS = {"spg": 100_000, "minibatch": 100}
 """Each solver's default limit on steps."""

@@ -88,12 +88,12 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
     room = len(text) // 2 + 1
     lines, keys, numbers = np.empty(room, np.int64), np.empty(room, np.int32), np.empty(room)
     hard = np.empty(len(text), np.uint8)
-    error, line, at, rows, size, hard_size, ascending = kernel.parse(
-        np.frombuffer(text, np.uint8), lines, keys, numbers, hard
-    )
-    keys, numbers = keys[:size], numbers[:size]
-    if hard_size:
-        numbers[np.isnan(numbers)] = np.fromiter(map(float, hard[:hard_size].tobytes().split()), float)
+    parsed = kernel.parse(np.frombuffer(text, np.uint8), lines, keys, numbers, hard)
+    keys, numbers = keys[: parsed.numbers], numbers[: parsed.numbers]
+    if parsed.hard_bytes:
+        numbers[np.isnan(numbers)] = np.fromiter(
+            map(float, hard[: parsed.hard_bytes].tobytes().split()), float
+        )
     labelled = keys < 0
     starts = np.flatnonzero(labelled)
 
@@ -101,10 +101,10 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
         return int(lines[np.searchsorted(starts, entry, "right") - 1])
 
     faults = []
-    if error:
-        token = re.split(rb"[ \t\r\n]", text[at : at + 40])[0].decode(errors="replace")
-        faults.append((line, _CAUSES[error].format(repr(token))))
-    if hard_size and np.isinf(numbers).any():
+    if parsed.error:
+        token = re.split(rb"[ \t\r\n]", text[parsed.token : parsed.token + 40])[0].decode(errors="replace")
+        faults.append((parsed.line, _CAUSES[parsed.error].format(repr(token))))
+    if parsed.hard_bytes and np.isinf(numbers).any():
         faults.append((line_of(np.isinf(numbers).argmax()), "a number is too large for float64"))
     if first_index and (keys == 0).any():
         faults.append(
@@ -113,15 +113,13 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
                 "there is an index 0, but the indices should start at 1 (see --zero-based)",
             )
         )
-    if not ascending:
+    if not parsed.ascending:
         pairs = np.sort(((np.cumsum(labelled) - 1) << 32) + keys + 1)
         for pair in pairs[1:][pairs[1:] == pairs[:-1]][:1].tolist():
             faults.append((int(lines[pair >> 32]), f"the index {(pair & 0xFFFFFFFF) - 1} is repeated"))
     if faults:
         raise _BadLine(*min(faults, key=lambda fault: fault[0]))
-    return _Piece(
-        numbers[starts], np.diff(starts, append=size)[:rows] - 1, keys[~labelled], numbers[~labelled]
-    )
+    return _Piece(numbers[starts], np.diff(starts, append=keys.size) - 1, keys[~labelled], numbers[~labelled])
 
 
 def read_table(path: str, first_index: int | None, team: Team) -> Table:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mpiproj.lasso.problem import LeastSquares, Point, Standing, dot, squared
 from mpiproj.projection import project
-from mpiproj.sets import L1Ball
+from mpiproj.sets.l1_ball import L1Ball
 
 _MEMORY = 10
 _FEWEST = 512

@@ -9,6 +9,9 @@ from pathlib import Path
 from mpiproj.errors import NoRoomError
 from mpiproj.parallel.team import Team
 
+_ALWAYS_FITS = 1 << 24
+"""Bytes that are small beside the interpreter itself."""
+
 
 def _cgroup_room() -> list[int]:
     """The room under each memory limit on this process: SLURM's and containers' limits are cgroups."""
@@ -43,7 +46,7 @@ def demand(need: int, team: Team, what: str, remedy: str) -> None:
     """Refuse if the ranks on any host together need more bytes than it has free. Collective."""
     host = socket.gethostname()
     total = team.combine(Counter({host: need}))[host]
-    if total > 1 << 24 and total > (free := free_bytes()):
+    if total > _ALWAYS_FITS and total > (free := free_bytes()):
         raise NoRoomError(
             f"{what} needs about {total / 1e9:.3g} GB on {host}, which has {free / 1e9:.3g} GB free; {remedy}"
         )

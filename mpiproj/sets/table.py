@@ -3,15 +3,15 @@
 import dataclasses
 from typing import Any
 
-from mpiproj.sets import CappedSimplex, ConvexSet, L1Ball, ParityPolytope, Simplex
+from mpiproj.sets import ConvexSet, capped, l1_ball, parity, simplex
 
 SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     # The class, and the arguments that the name fixes.
-    "simplex": (Simplex, {}),
-    "l1-ball": (L1Ball, {}),
-    "parity": (ParityPolytope, {"centered": False}),
-    "centered-parity": (ParityPolytope, {"centered": True}),
-    "capped-simplex": (CappedSimplex, {}),
+    "simplex": (simplex.Simplex, {}),
+    "l1-ball": (l1_ball.L1Ball, {}),
+    "parity": (parity.ParityPolytope, {"centered": False}),
+    "centered-parity": (parity.ParityPolytope, {"centered": True}),
+    "capped-simplex": (capped.CappedSimplex, {}),
 }
 
 

@@ -19,6 +19,9 @@ from mpiproj.vectors.columns import Column, Converted
 _MATLAB_NUMBERS = {"", "double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
 }
+_VIRTUAL_CHUNK = 1 << 20
+"""Entries of a virtual dataset over compressed sources that are read at once: about a large chunk of theirs."""
+
 _HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError)
 
 
@@ -203,10 +206,10 @@ def plain_column(
     """The entries as they are stored, by the fastest route that is sure to be right."""
     file, shape, identity = dataset.file, dataset.shape, dataset.id
     if dataset.size and shape and (compressed or (dataset.chunks and _has_filters(dataset, name))):
-        rows = max(1, (1 << 20) // math.prod(shape[1:]))
+        rows = max(1, _VIRTUAL_CHUNK // math.prod(shape[1:]))
         return Slabs(
             dataset,
-            dataset.chunks or ((rows, *shape[1:]) if rows > 1 else (*[1] * (len(shape) - 1), 1 << 20)),
+            dataset.chunks or ((rows, *shape[1:]) if rows > 1 else (*[1] * (len(shape) - 1), _VIRTUAL_CHUNK)),
             name,
             stack,
         )

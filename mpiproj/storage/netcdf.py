@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.vectors.columns import FLOAT64, Column, Converted
 
+_SEARCHED_FOR_MARKS = 100
+"""A netCDF file shows itself in its first few objects, and opening thousands would be slow."""
+
 # Bytes have no default: their range is too small to give up a value.
 _DEFAULT_FILLS = {
     "i2": -32767,
@@ -40,7 +43,7 @@ def _is_netcdf(dataset: h5py.Dataset) -> bool:
     """Recent writers mark the file. Older ones leave marks only on variables and dimensions."""
     if {"_NCProperties", "_nc3_strict"} & set(dataset.file.attrs):
         return True
-    with_marks = [dataset, *(dataset.file.get(name) for name in list(dataset.file)[:100])]
+    with_marks = [dataset, *(dataset.file.get(name) for name in list(dataset.file)[:_SEARCHED_FOR_MARKS])]
     return any(
         {"_Netcdf4Dimid", "_Netcdf4Coordinates"} & set(each.attrs) or is_bare_dimension(each)
         for each in with_marks

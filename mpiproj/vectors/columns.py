@@ -11,6 +11,12 @@ from mpiproj.errors import InputError
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
+_READ_THROUGH = 512
+"""Reading a gap of this many entries costs less than another call to the library."""
+
+_LONGEST_READ = 1 << 20
+"""Scattered entries are taken from ranges of at most this length, which bounds the memory."""
+
 
 class Column:
     """A vector that can be read by ranges. Pieces may be masked arrays until `working` has filled them."""
@@ -32,9 +38,9 @@ class Column:
     def take(self, places: NDArray) -> NDArray:
         """The entries at ascending positions, in new memory."""
         parts = [self.read(0, 0)]
-        gaps = np.diff(places) > max(self.grain // 8, 512)
+        gaps = np.diff(places) > max(self.grain // 8, _READ_THROUGH)
         for run in np.split(places, np.flatnonzero(gaps) + 1) if places.size else ():
-            for part in np.split(run, np.flatnonzero(np.diff(run >> 20)) + 1):
+            for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
                 parts.append(self.read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
         return _join(parts)
 
