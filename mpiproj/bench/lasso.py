@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import importlib
 import os
 import tempfile
 import time
@@ -14,6 +15,7 @@ from numpy.typing import NDArray
 
 from mpiproj.bench.experiments import NOTE, PLOTS, speedups
 from mpiproj.bench.measure import check, in_turns, require_right
+from mpiproj.bench.peers import PeerError, blaming
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.errors import require
 from mpiproj.lasso import fit, read_libsvm
@@ -51,21 +53,36 @@ def _generated(width: int) -> tuple[Any, NDArray, float]:
     return matrix, matrix @ x + 0.1 * random.standard_normal(height), 0.5 * float(np.abs(x).sum())
 
 
-def _against_spgl1(name: str, matrix: Any, y: NDArray, radius: float, repeats: int) -> dict[str, Any]:
-    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself.
-
-    If it is still short after twenty times our time, it is timed up to there, and the ratio is a bound.
-    """
-    spgl1 = require("spgl1", "this benchmark").spgl1
-
-    def theirs(steps: int) -> NDArray:
-        with contextlib.redirect_stdout(None):
-            return spgl1(matrix, y, tau=radius, opt_tol=1e-14, iter_lim=steps)[3]["rnorm2"] ** 2
-
+def _fit_row(
+    name: str, matrix: Any, y: NDArray, radius: float, repeats: int, notes: list[str]
+) -> dict[str, Any]:
+    """Our fit is checked and timed even if spgl1 is missing or fails, which goes into the notes."""
     [ours], [model] = in_turns([lambda: fit(matrix, y, radius)], 1)
     objective = float(np.square(matrix @ model.x - y).sum())
     require_right(model.converged and np.isclose(objective, model.objective), "fit")
     require_right(L1Ball(radius).contains(model.x), "fit")
+    row = {"work": f"fit {name}, radius {radius:.3g}", "seconds": ours}
+    try:
+        row |= _against_spgl1(matrix, y, radius, ours, objective, repeats)
+    except PeerError as error:
+        notes.append(str(error))
+    return row
+
+
+def _against_spgl1(
+    matrix: Any, y: NDArray, radius: float, ours: float, objective: float, repeats: int
+) -> dict[str, Any]:
+    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself.
+
+    If it is still short after twenty times our time, it is timed up to there, and the ratio is a bound.
+    """
+    with blaming("spgl1"):
+        spgl1 = importlib.import_module("spgl1").spgl1
+
+    def theirs(steps: int) -> NDArray:
+        with blaming("spgl1"), contextlib.redirect_stdout(None):
+            return spgl1(matrix, y, tau=radius, opt_tol=1e-14, iter_lim=steps)[3]["rnorm2"] ** 2
+
     steps, seconds, reached = 16, 0.0, np.empty(0, np.intp)
     while not reached.size and seconds < max(20 * ours, 1) and steps < 8192:
         steps, start = 2 * steps, time.perf_counter()
@@ -76,8 +93,7 @@ def _against_spgl1(name: str, matrix: Any, y: NDArray, radius: float, repeats: i
     steps = max(int(reached[0]), 1) if reached.size else steps
     times, _ = in_turns([lambda: fit(matrix, y, radius), lambda: theirs(steps)], repeats)
     peer = f"spgl1, {steps} steps" + ", still short" * (not reached.size)
-    figures = {"seconds": times[0], "peer": peer, "ratio": times[0] / times[1], "target": 0.5}
-    return {"work": f"fit {name}, radius {radius:.3g}", **figures}
+    return {"seconds": times[0], "peer": peer, "ratio": times[0] / times[1], "target": 0.5}
 
 
 def _against_reader(matrix: Any, y: NDArray, setting: Setting) -> dict[str, Any]:
@@ -114,11 +130,12 @@ def _cost(matrix: Any, y: NDArray, radius: float, repeats: int) -> tuple[float, 
 def lasso(setting: Setting) -> Table:
     """fits against spgl1, on n generated features and on each --data at radius 2; reading against scikit-learn"""
     width, repeats, rows = max(setting.n(10**6), 1000), max(setting.repeats // 2, 1), []
+    notes: list[str] = []
     for path in setting.data:
-        rows.append(_against_spgl1(os.path.basename(path), *read_libsvm(path), 2.0, setting.repeats))
+        rows.append(_fit_row(os.path.basename(path), *read_libsvm(path), 2.0, setting.repeats, notes))
     setting.tell("lasso", 1, 4)
     large, small = _generated(width), _generated(width // 10)
-    rows.append(_against_spgl1(f"{width:,} generated features", *large, 1))
+    rows.append(_fit_row(f"{width:,} generated features", *large, 1, notes))
     setting.tell("lasso", 2, 4)
     rows.append(_against_reader(*large[:2], setting))
     (seconds, peak), (seconds_before, peak_before) = _cost(*large, repeats), _cost(*small, repeats)
@@ -126,7 +143,7 @@ def lasso(setting: Setting) -> Table:
         f"From {small[0].nnz:,} to {large[0].nnz:,} non-zeros a fit's time grows {seconds / seconds_before:.1f} times, "
         f"and its peak memory {peak / peak_before:.1f} times, to {peak / 1e6:.0f} MB."
     )
-    return Table("The Lasso: our time over the peer's", rows, (note,))
+    return Table("The Lasso: our time over the peer's", rows, (note, *dict.fromkeys(notes)))
 
 
 def _kdd_like(width: int, team: Team) -> tuple[Sparse, NDArray]:

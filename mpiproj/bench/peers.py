@@ -2,7 +2,9 @@
 
 import contextlib
 import importlib
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from types import ModuleType
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,31 +16,75 @@ def recipe(d: NDArray, radius: float = 1.0) -> NDArray:
     return np.maximum(d - pivots.max(axis=-1, keepdims=True), 0)
 
 
+class PeerError(Exception):
+    """Another package failed on its own. The message is a note for the reader of the benchmark."""
+
+
+@contextlib.contextmanager
+def blaming(name: str) -> Iterator[None]:
+    """Turn any error into a `PeerError`. No code of ours may run inside, or its faults would be hidden."""
+    try:
+        yield
+    except Exception as error:
+        raise PeerError(f"{name} is left out: {type(error).__name__}: {error}") from error
+
+
+Peer = Callable[..., NDArray]
+
+
+def _working(
+    makers: Mapping[str, tuple[str, Callable[[ModuleType], Peer]]], *trial: float
+) -> dict[str, Peer]:
+    """The peers that get through a small call. A warning names each that is installed and does not."""
+    peers = {}
+    for name, (module, make) in makers.items():
+        try:
+            with blaming(name):
+                peer = make(importlib.import_module(module))
+                peer(np.array([1.0, 0.5, 0.25, -1.0]), *trial)
+            peers[name] = peer
+        except PeerError as error:
+            cause = error.__cause__
+            if not (isinstance(cause, ModuleNotFoundError) and cause.name == module.partition(".")[0]):
+                warnings.warn(str(error), stacklevel=1)
+    return peers
+
+
+def _optax(optax: ModuleType) -> Peer:
+    jax = importlib.import_module("jax")
+    jax.config.update("jax_enable_x64", True)
+    compiled = jax.jit(optax.projections.projection_simplex)
+    return lambda d, radius: np.asarray(compiled(d, radius))
+
+
+def _fastprox(fastprox: ModuleType) -> Peer:
+    return lambda d, radius: fastprox.project_simplex(d, radius, threads=1)
+
+
+def _capped_pyproximal(projection: ModuleType) -> Peer:
+    box = projection.HyperPlaneBoxProj
+    return lambda d, radius, upper: box(np.ones(d.size), radius, 0, upper, xtol=1e-12)(d)
+
+
+def _capped_fastprox(fastprox: ModuleType) -> Peer:
+    hyperplane = fastprox.project_hyperplane
+    return lambda d, radius, upper: hyperplane(d, np.ones(d.size), radius, 0.0, upper, threads=1)
+
+
 def simplex_peers() -> dict[str, Callable[[NDArray, float], NDArray]]:
     """Functions of a vector and a radius, by name."""
-    peers: dict[str, Callable[[NDArray, float], NDArray]] = {"NumPy": recipe}
-    with contextlib.suppress(ImportError):
-        peers["POT"] = importlib.import_module("ot.utils").proj_simplex
-    with contextlib.suppress(ImportError):
-        jax, optax = importlib.import_module("jax"), importlib.import_module("optax")
-        jax.config.update("jax_enable_x64", True)
-        compiled = jax.jit(optax.projections.projection_simplex)
-        peers["optax"] = lambda d, radius: np.asarray(compiled(d, radius))
-    with contextlib.suppress(ImportError):
-        fastprox = importlib.import_module("fastprox")
-        peers["fastprox"] = lambda d, radius: fastprox.project_simplex(d, radius, threads=1)
-    return peers
+    makers = {
+        "POT": ("ot.utils", lambda utils: utils.proj_simplex),
+        "optax": ("optax", _optax),
+        "fastprox": ("fastprox", _fastprox),
+    }
+    return {"NumPy": recipe, **_working(makers, 1.0)}
 
 
 def capped_peers() -> dict[str, Callable[[NDArray, float, float], NDArray]]:
     """Functions of a vector, a radius and an upper bound, by name."""
-    peers: dict[str, Callable[[NDArray, float, float], NDArray]] = {}
-    with contextlib.suppress(ImportError):
-        box = importlib.import_module("pyproximal.projection").HyperPlaneBoxProj
-        peers["pyproximal"] = lambda d, radius, upper: box(np.ones(d.size), radius, 0, upper, xtol=1e-12)(d)
-    with contextlib.suppress(ImportError):
-        fastprox = importlib.import_module("fastprox")
-        peers["fastprox"] = lambda d, radius, upper: fastprox.project_hyperplane(
-            d, np.ones(d.size), radius, 0.0, upper, threads=1
-        )
-    return peers
+    makers = {
+        "pyproximal": ("pyproximal.projection", _capped_pyproximal),
+        "fastprox": ("fastprox", _capped_fastprox),
+    }
+    return _working(makers, 1.0, 0.5)
