@@ -33,11 +33,9 @@ def spgl1_project(x: ArrayLike, weights: ArrayLike | None, radius: float) -> NDA
 
     Examples
     --------
-    >>> import numpy as np, spgl1
     >>> from mpiproj.interop import spgl1_project
-    >>> x, *_ = spgl1.spgl1(np.eye(2), np.array([2.0, 1.5]), tau=1, project=spgl1_project)
-    >>> x.round(6)
-    array([0.75, 0.25])
+    >>> spgl1_project([2.0, -1.5], None, 1.0)
+    array([ 0.75, -0.25])
     """
     return project(x, L1Ball(radius, weights=weights))
 

@@ -3,10 +3,12 @@
 import doctest
 import importlib
 import inspect
+import json
 import os
 import re
 import sys
 
+import peers
 import pytest
 from running import ROOT, execute
 
@@ -14,27 +16,35 @@ import mpiproj
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [path for path in sorted((ROOT / "mpiproj").rglob("*.py")) if ">>>" in path.read_text()]
+NEEDS = {"pyproximal_operator": "pyproximal", "project_distributed": "pylops_mpi"}
 
 
-def test_the_docstrings_examples():
-    """In a process of their own, as one of them starts MPI."""
+@pytest.mark.parametrize("peer", [None, *NEEDS.values()])
+def test_the_docstrings_examples(peer):
+    """Those that need this peer, or none. In a process of their own, as one of them starts MPI."""
+    if peer:
+        peers.need(peer)
     names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES]
     script = """if True:
-        import doctest, importlib, sys
+        import doctest, importlib, json, sys
         class Everything(doctest.DocTestFinder):
             def _from_module(self, module, item):
                 return getattr(item, "__module__", "").startswith("mpiproj")
-        runner, seen = doctest.DocTestRunner(), set()
-        for name in sys.argv[1:]:
+        runner, seen, others = doctest.DocTestRunner(), set(), 0
+        needs, peer, names = json.loads(sys.argv[1])
+        for name in names:
             for test in Everything().find(importlib.import_module(name), globs={}):
                 if test.docstring not in seen:
                     seen.add(test.docstring)
-                    runner.run(test)
-        print(runner.failures, runner.tries)
+                    if needs.get(test.name.rpartition(".")[2]) == peer:
+                        runner.run(test)
+                    else:
+                        others += len(test.examples)
+        print(runner.failures, runner.tries > 0, runner.tries + others)
     """
-    done = execute([sys.executable, "-c", script, *names])
+    done = execute([sys.executable, "-c", script, json.dumps([NEEDS, peer, names])])
     examples = sum(path.read_text().count(">>> ") for path in SOURCES)
-    assert done.stdout == f"0 {examples}\n", done.stdout + done.stderr
+    assert done.stdout == f"0 True {examples}\n", done.stdout + done.stderr
 
 
 @pytest.mark.parametrize("module", ["mpiproj", "mpiproj.lasso", "mpiproj.interop"])

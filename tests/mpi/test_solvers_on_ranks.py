@@ -3,6 +3,7 @@ from pathlib import Path
 
 import cases
 import numpy as np
+import peers
 import pytest
 from running import ROOT
 from scipy import sparse
@@ -46,8 +47,8 @@ def test_ranks_must_have_the_same_labels(comm):
 
 @pytest.mark.parametrize(("partition", "axis"), [("SCATTER", 0), ("SCATTER", 1), ("BROADCAST", 0)])
 def test_a_distributed_array_of_pylops_mpi(partition, axis, comm):
-    from pylops_mpi import DistributedArray, Partition
-
+    pylops_mpi = peers.need_on_ranks("pylops_mpi", comm)
+    DistributedArray, Partition = pylops_mpi.DistributedArray, pylops_mpi.Partition
     d, w = np.random.default_rng(0).random((2, 9, 7))
     x, weights = (
         DistributedArray.to_dist(each, base_comm=comm, partition=Partition[partition], axis=axis)
