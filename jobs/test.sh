@@ -1,6 +1,9 @@
 #!/usr/bin/env bash
 # Set up, then run all tests: those of one process, and those of tests/mpi on 1 to 4 ranks.
+#   jobs/test.sh --quick     a broad sample, in about a minute once the kernels are compiled
 #   jobs/test.sh --mpi       only the tests of faults and launchers, and tests/mpi on 2 and 3 ranks
+#   jobs/test.sh --peers     only the adapters for other packages, the benchmarks' use of them, and the docs
+#   jobs/test.sh --bounds    only the tests of the kernels' padding, with numba checking every index
 #   jobs/test.sh ARGUMENTS   plain pytest with these arguments
 set -euo pipefail
 # shellcheck source=jobs/setup.sh
@@ -9,21 +12,37 @@ set_up test
 cd "$root"
 unset PYTHONDONTWRITEBYTECODE # the tests start hundreds of processes
 
-counts=(1 2 3 4)
-if [[ ${1-} == --mpi ]]; then
-    counts=(2 3)
-    python -m pytest -q -n 2 tests/cli/test_faults.py tests/cli/test_launching.py
-elif (($#)); then
-    exec python -m pytest "$@"
-else
-    python -m pytest -q -n 2 --ignore tests/mpi
-fi
+in_one_process() {
+    python -m pytest -q -n "${MPIPROJ_TEST_WORKERS:-2}" "$@"
+}
 
+# on_ranks COUNT ARGUMENTS
 # With `-m mpi4py` and -x, an assert that fails on one rank ends all of them. Only rank 0 reports success.
-for ranks in "${counts[@]}"; do
-    echo "tests/mpi with mpiexec -n $ranks"
+on_ranks() {
+    echo "${*:2} with mpiexec -n $1"
     # shellcheck disable=SC2016
-    MPIEXEC_TIMEOUT=900 mpiexec -n "$ranks" bash -c '
+    MPIEXEC_TIMEOUT=900 mpiexec -n "$1" bash -c '
         [[ ${PMI_RANK:-${OMPI_COMM_WORLD_RANK:-0}} == 0 ]] || quieter=-q
-        exec python -m mpi4py -m pytest -q ${quieter-} -x -p no:cacheprovider --with-mpi tests/mpi'
-done
+        exec python -m mpi4py -m pytest -q ${quieter-} -x -p no:cacheprovider --with-mpi "$@"' bash "${@:2}"
+}
+
+case ${1-} in
+    "")
+        in_one_process --ignore tests/mpi
+        for ranks in 1 2 3 4; do on_ranks "$ranks" tests/mpi; done
+        ;;
+    --quick)
+        in_one_process tests/test_{projection,batch,files}.py tests/{sets,methods,storage,lasso} \
+            tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
+            tests/cli/test_commands.py::test_{flags,bad_calls} -k "not public"
+        on_ranks 2 tests/mpi/test_{files,solvers}_on_ranks.py \
+            tests/mpi/test_ranks.py::test_{bad_input_on_one_rank_is_raised_on_all,ranks_that_disagree}
+        ;;
+    --mpi)
+        in_one_process tests/cli/test_{faults,launching}.py
+        for ranks in 2 3; do on_ranks "$ranks" tests/mpi; done
+        ;;
+    --peers) in_one_process tests/test_{interop,docs}.py -k "not test_public" ;;
+    --bounds) NUMBA_BOUNDSCHECK=1 python -m pytest -q tests/kernels/test_padding.py ;;
+    *) exec python -m pytest "$@" ;;
+esac
