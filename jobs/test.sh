@@ -34,7 +34,8 @@ case ${1-} in
     --quick)
         in_one_process tests/test_{projection,batch,files}.py tests/{sets,methods,storage,lasso} \
             tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
-            tests/cli/test_commands.py::test_{flags,bad_calls} -k "not public"
+            tests/cli/test_commands.py::test_{flags,bad_calls} \
+            -k "not (public or a_large_result or cramped and (every_set or cruel_inputs))"
         on_ranks 2 tests/mpi/test_{files,solvers}_on_ranks.py \
             tests/mpi/test_ranks.py::test_{bad_input_on_one_rank_is_raised_on_all,ranks_that_disagree}
         ;;
