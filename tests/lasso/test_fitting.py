@@ -1,10 +1,10 @@
 import os
 import warnings
 
-import clarabel
 import h5py
 import numpy as np
 import pytest
+from peers import clarabel
 from running import ROOT, summary
 from scipy import sparse
 from sklearn.datasets import load_svmlight_file

@@ -1,7 +1,7 @@
-import clarabel
 import numpy as np
 import oracle
 import pytest
+from peers import clarabel
 from scipy import sparse
 
 from mpiproj import METHODS, CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, threshold

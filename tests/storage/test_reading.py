@@ -8,10 +8,10 @@ from pathlib import Path
 
 import h5py
 import hdf5plugin
-import netCDF4
 import numpy as np
 import oracle
 import pytest
+from peers import netCDF4
 from running import assert_one_error, run, save
 
 from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file
