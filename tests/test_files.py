@@ -73,6 +73,14 @@ def test_verify_sees_a_spoiled_result(set_name, input_name, spoil):
     assert not verify("d.h5", "v.h5").ok
 
 
+@pytest.mark.parametrize("onto", [L1Ball(1e7), Simplex(1e7, at_most=True)])
+def test_a_radius_that_does_not_bind_does_not_widen_the_tolerance(onto):
+    project_file(save("d.h5", d=np.float32([1, 2, 3])), "v.h5", onto, dense=True)
+    with h5py.File("v.h5", "r+") as file:
+        file["v"][:] = [1, 2, 3.001]
+    assert not verify("d.h5", "v.h5").ok
+
+
 def test_verify_refuses_a_clipped_point_outside_the_parity_polytope():
     project_file(save("d.h5", d=[1.5, 0.1, 0.2]), "v.h5", ParityPolytope(), dense=True)
     with h5py.File("v.h5", "r+") as file:

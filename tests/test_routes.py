@@ -52,6 +52,16 @@ def test_a_subclass_inherits_no_fast_path(route):
         assert project(d, Positive()).tolist() == [0.25, 0]
 
 
+@pytest.mark.parametrize("per_entry", [{"lower": 0.1}, {"lower": 0.0, "upper": 0.6}, {"center": 1.0}])
+def test_a_description_that_the_solver_cannot_honour_is_refused(per_entry):
+    class Other(L1Ball):
+        def _describe(self):
+            return super()._describe()._replace(per_entry=per_entry)
+
+    with pytest.raises(NotImplementedError, match="shared solver"):
+        project(np.ones(3), Other())
+
+
 def test_a_pickled_set_holds_only_its_arguments():
     project(np.ones(2), onto := Simplex(2.0))
     assert vars(pickle.loads(pickle.dumps(onto))) == dataclasses.asdict(onto)

@@ -71,6 +71,7 @@ class Checker:
     def __init__(self, claim: Claim, block: Block, radius: float, team: Team) -> None:
         self.claim, self.block, self.radius, self.team = claim, block, radius, team
         self.limits = np.finfo(block.dtype)
+        self.binding_sum = radius
         self.rtol = 1e-6 if self.limits.bits == 32 else 1e-13
 
     def _sweep(self, examine: Any) -> _Findings:
@@ -105,7 +106,7 @@ class Checker:
         wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > slack)
         wrong |= (d == -np.inf) & (v != 0)
         x, live = _less(d, self.claim.tau, w), (w > 0) & (d > -np.inf)
-        noise = slack + self.rtol * self.radius / max(self.claim.stored, 1) / w
+        noise = slack + self.rtol * self.binding_sum / max(self.claim.stored, 1) / w
         noise += 4 * _EPS * np.minimum(np.abs(x), 1e308) + 2.0**-100 * np.abs(d)
         floors = np.where(live & (v < upper - slack), (x - v - noise) / w, -np.inf)
         caps = np.where(live & (v > lower + slack), (v - x - noise) / w, -np.inf)
@@ -141,6 +142,8 @@ class Checker:
         """Why the result is not the projection onto this set, or None. Collective."""
         if isinstance(onto.steps, Reflection):
             return self._parity(onto.steps.base)
+        if onto.at_most and self.claim.tau == 0:
+            self.binding_sum = 0.0  # the radius says nothing of the result's size
         findings = self._sweep(self._examine_magnitudes if onto.magnitudes else self._examine)
         if onto.at_most and self.claim.tau < 0:
             return "tau is negative"

@@ -30,9 +30,22 @@ class ConvexSet(abc.ABC):
         """All that the rest of the package knows of this set."""
 
     @functools.cached_property
+    def _description(self) -> Description:
+        onto = self._describe()
+        if set(onto.per_entry) - {"weights"} not in (set(), {"lower", "upper"}):
+            raise NotImplementedError(
+                f"the shared solver takes weights, and both bounds or neither: {onto.name}"
+            )
+        if onto.magnitudes and (onto.bounded or not onto.at_most):
+            raise NotImplementedError(
+                f"the shared solver takes magnitudes only at_most, unbounded: {onto.name}"
+            )
+        return onto
+
+    @functools.cached_property
     def _ready(self) -> Ready | None:
         try:
-            onto = self._describe()
+            onto = self._description
         except InputError:
             return None
         radius, w = onto.radius, onto.per_entry.get("weights")
@@ -49,7 +62,7 @@ class ConvexSet(abc.ABC):
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the arguments are pickled, so that later releases can load a set."""
-        return {name: value for name, value in vars(self).items() if name != "_ready"}
+        return {name: value for name, value in vars(self).items() if name not in ("_description", "_ready")}
 
     def contains(
         self, v: ArrayLike, *, comm: Any = None, axis: int | None = None, rtol: float | None = None
@@ -82,14 +95,14 @@ class ConvexSet(abc.ABC):
         array([ True, False])
         """
         with team_for(comm).together() as team:
-            return contains(self._describe(), v, axis, rtol, comm, team)
+            return contains(self._description, v, axis, rtol, comm, team)
 
 
 def describe(onto: Any) -> Description:
     """The description of a call's set."""
     if not isinstance(onto, ConvexSet):
         raise InputError(f"onto must be a set, such as Simplex(radius=2) or L1Ball(), not {onto!r}")
-    return onto._describe()
+    return onto._description
 
 
 def ready(onto: Any) -> Ready | None:
