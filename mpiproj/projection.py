@@ -10,16 +10,15 @@ from mpiproj.checks import arguments
 from mpiproj.checks.arrays import array_of, block_of, rows_of
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
-from mpiproj.kernels.rows import project_vector
 from mpiproj.methods import METHODS
-from mpiproj.parallel.team import Team, team_for
+from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult, sparse_piece, write_dense
-from mpiproj.routes import KERNEL, choose_route
+from mpiproj.routes import COMPILED, KERNEL, choose_route, solve_as_given
 from mpiproj.sets import ConvexSet, Description, describe
-from mpiproj.sets.base import ready
 from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import Block
-from mpiproj.vectors.columns import FLOAT32, FLOAT64, working_type
+from mpiproj.vectors.columns import working_type
 
 UNIT_SIMPLEX = Simplex()
 
@@ -72,7 +71,7 @@ def project(
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
     """
-    if comm is None and axis is None and (done := _without_conversion(d, onto, method, threads, True)):
+    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, True)):
         return (
             done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
         )
@@ -115,6 +114,8 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
+    if comm is None and (done := solve_as_given(d, onto, method, threads, None, True)):
+        return SparseResult(*nonzeros(done[1], 0), done[1].shape, done[0])
     with team_for(comm).together() as team:
         description = check_call(onto, method, threads, team)
         array = array_of(d, description)
@@ -161,7 +162,7 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and axis is None and (done := _without_conversion(d, onto, method, threads, False)):
+    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, False)):
         return done[0]
     with team_for(comm).together() as team:
         description = check_call(onto, method, threads, team)
@@ -185,32 +186,15 @@ def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> Descri
     return description
 
 
-def _without_conversion(
-    d: Any, onto: Any, method: Any, threads: Any, dense: bool
-) -> tuple[float, NDArray] | None:
-    """tau and the result on the KERNEL route, if the kernel can take all arguments as they are; else None.
-
-    Without `dense` the result may be left empty. Bad input also gives None, and the checks then name it.
-    """
-    if type(d) is not np.ndarray or d.ndim != 1 or type(method) is not str or type(threads) is not int:
-        return None
-    dtype, flags, size, parameters = d.dtype, d.flags, d.size, ready(onto)
-    if not ((dtype is FLOAT64 or dtype is FLOAT32) and flags.c_contiguous and flags.aligned):
-        return None
-    if parameters is None or threads < 1 or not size:
-        return None
-    description, w, radius = parameters
-    if choose_route(description, method, size, w is not None, True) is not KERNEL:
-        return None
-    # With weights, only the result shows an overflow.
-    v = np.empty(size if dense or w is not None else 0, dtype)
-    tau = project_vector(d, w, description.magnitudes, description.at_most, radius, v)
-    return (tau, v) if tau == tau else None
-
-
 def _takes_rows(array: NDArray, onto: Description, method: str, axis: int | None, team: Team) -> bool:
-    """Whether the route wants rows, and not a block. Weights do not decide that."""
-    return axis is not None or choose_route(onto, method, array.size, False, team.size == 1) is KERNEL
+    """Whether the route wants rows, and not a block."""
+    if axis is not None or team.size > 1:
+        return axis is not None
+    weighted = onto.per_entry.get("weights") is not None
+    return choose_route(onto, method, array.size, weighted, True) in (
+        KERNEL,
+        COMPILED,
+    )
 
 
 def _project_rows(
@@ -246,6 +230,8 @@ def _whole_shape(array: NDArray, block: Block, team: Team) -> tuple[int, ...]:
     """Blocks whose rows all have one shape are stacked; any others make a vector."""
     if team.size == 1:
         return array.shape
+    if not any(team.meet(array.size and array.ndim > 1)[0]):
+        return (block.size,)
     rows = team.combine({array.shape[1:]} if array.size else set(), lambda a, b: set(sorted(a | b)[:2]))
     row = rows.pop() if len(rows) == 1 else ()
     return (block.size // int(np.prod(row)), *row)

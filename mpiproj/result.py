@@ -1,5 +1,6 @@
 """The sparse result, and the writing of a solved block, dense or sparse."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -50,7 +51,7 @@ class SparseResult:
         piece_shape: tuple[int, ...] | None = None,
     ) -> None:
         self.indices, self.values, self.shape, self.tau = indices, values, shape, tau
-        self.size = int(np.prod(shape, dtype=np.int64))
+        self.size = math.prod(shape)
         self._offset, self._piece_shape = offset, shape if piece_shape is None else piece_shape
 
     def __repr__(self) -> str:

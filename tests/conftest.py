@@ -20,15 +20,26 @@ def public_data():
     return Path(folder)
 
 
-@pytest.fixture(params=["short", "search", "cramped"])
+ROUTES = {
+    "short": {},
+    "search": {"routes.SHORT": 0, "routes.SAMPLED": (130, 250), "methods.auto.sample.NOT_WORTH_IT": 130},
+    "cramped": {
+        "routes.SHORT": 0,
+        "routes.SAMPLED": (0, 0),
+        "methods.auto.sample.NOT_WORTH_IT": 0,
+        "methods.auto.sieve.CAPACITY": 32,
+        "methods.auto.sieve._WORTH_GATHERING": 4,
+        "methods.auto.search.FEW": 8,
+        "vectors.blocks.BUFFERED_STEP": 64,
+    },
+}
+
+
+@pytest.fixture(params=ROUTES)
 def route(request, monkeypatch):
-    """Send small inputs down each of auto's routes: the single kernel, the search, and the search with buffers
-    so small that it has to raise its bound, thin what it keeps and narrow on the ranks."""
-    changes = {"mpiproj.routes.SHORT": 0} if request.param != "short" else {}
-    if request.param == "cramped":
-        changes |= {"mpiproj.methods.auto.sieve.CAPACITY": 32, "mpiproj.methods.auto.search.FEW": 8}
-        changes |= {"mpiproj.vectors.blocks.BUFFERED_STEP": 64}
-    for name, value in changes.items():
+    """Send small inputs down each of auto's routes: the single kernel; the search, compiled for some lengths; and
+    the search with buffers so small that it has to raise its floor, thin its candidates and narrow on the ranks."""
+    for name, value in ROUTES[request.param].items():
         module, _, attribute = name.rpartition(".")
-        monkeypatch.setattr(importlib.import_module(module), attribute, value)
+        monkeypatch.setattr(importlib.import_module(f"mpiproj.{module}"), attribute, value)
     return request.param

@@ -8,27 +8,29 @@ import pytest
 
 from mpiproj import CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, routes, threshold
 from mpiproj.errors import NotConvergedError
-from mpiproj.kernels import newton
 from mpiproj.methods.auto import bounded
+from mpiproj.methods.problem import Check, Threshold
 from mpiproj.routes import SHORT, Route, choose_route
 from mpiproj.sets import describe, solving
 from mpiproj.sets.table import SETS, make_set, options_of
 
-ONE = np.ones(1)
+ONE = (1.0, 1.0)
 
 
 @pytest.mark.parametrize(
     ("onto", "facts", "route"),
     [
         (Simplex(), ("condat", 10, False, True), Route.NAMED),
-        (Simplex(), ("auto", SHORT + 1, False, True), Route.SEARCH),
+        (Simplex(), ("auto", SHORT + 1, True, True), Route.SEARCH),
+        (Simplex(), ("auto", 10**5, False, True), Route.COMPILED),
+        (Simplex(), ("auto", 10**7, False, True), Route.SEARCH),
         (Simplex(), ("auto", 10, True, False), Route.SEARCH),
-        (Simplex(), ("auto", 10, False, False), Route.GATHER),
+        (Simplex(), ("auto", 10, False, False), Route.SEARCH),
         (L1Ball(), ("auto", 128, False, True, ONE), Route.LANES),
         (L1Ball(), ("auto", 129, False, True, ONE), Route.KERNEL),
-        (L1Ball(), ("auto", 8, False, True, 0 * ONE), Route.KERNEL),
+        (L1Ball(), ("auto", 8, False, True, (0.0, 1.0)), Route.KERNEL),
         (ParityPolytope(), ("auto", 8, False, True, ONE), Route.KERNEL),
-        (Simplex(), ("auto", SHORT, False, True), Route.KERNEL),
+        (Simplex(), ("auto", SHORT, True, True), Route.KERNEL),
     ],
 )
 def test_the_table_of_routes(onto, facts, route):
@@ -62,6 +64,19 @@ def test_a_description_that_the_solver_cannot_honour_is_refused(per_entry):
         project(np.ones(3), Other())
 
 
+def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
+    w, upper = np.ones(2), [1.0, 1.0]
+    weighted, capped, plain = Simplex(weights=w), CappedSimplex(upper=upper), CappedSimplex(upper=0.5)
+    for onto in (weighted, capped, plain):
+        assert project(np.ones(2), onto).tolist() == [0.5, 0.5]
+    w[1], upper[0] = 2, 0.25
+    assert project(np.ones(2), weighted) == pytest.approx([0.6, 0.2])
+    assert project(np.ones(2), capped).tolist() == [0.25, 0.75]
+    assert project(np.ones(4), plain).tolist() == [0.25] * 4
+    with pytest.raises(InputError, match="one value for each"):
+        project(np.ones(3), weighted)
+
+
 def test_a_pickled_set_holds_only_its_arguments():
     project(np.ones(2), onto := Simplex(2.0))
     assert vars(pickle.loads(pickle.dumps(onto))) == dataclasses.asdict(onto)
@@ -78,7 +93,7 @@ def test_the_first_bad_entry_is_named_whichever_array_holds_it(n, route):
 
 def test_a_search_that_does_not_converge_does_not_blame_the_data(monkeypatch):
     monkeypatch.setattr(routes, "SHORT", 0)
-    monkeypatch.setattr(bounded, "search", lambda *_: bounded.Threshold((newton.middle_float(0.1, 0.2),)))
+    monkeypatch.setattr(bounded, "search", lambda *_: Threshold((0.1,), check=Check(1.0, 1.0, 0.0, 1.0)))
     with pytest.raises(NotConvergedError, match="did not converge in row 0; the input is valid"):
         threshold([[1.0, 2.0]], CappedSimplex(upper=5), axis=1)
 

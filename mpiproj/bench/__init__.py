@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mpiproj.bench import experiments, lasso, model, processes, small, speed, theory
+from mpiproj.bench import experiments, lasso, model, processes, ranks, sizes, small, speed, theory
 from mpiproj.bench.setting import Setting, Table
 
 SUITES: dict[str, Callable[[Setting], Table]] = {
@@ -10,6 +10,8 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "inputs": speed.inputs,
     "methods": speed.methods,
     "small": small.small,
+    "ranks": ranks.ranks,
+    "sizes": sizes.sizes,
     "parallel": processes.parallel,
     "command": processes.command,
     "file": processes.file,
@@ -28,7 +30,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "E11": experiments.radii,
 }
 
-QUICK = ("speed", "inputs", "small", "parallel", "command")
+QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
 PAPER = tuple(name for name in SUITES if name.startswith("E"))
-ON_RANKS = ("parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
+ON_RANKS = ("ranks", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
 """The suites in which all ranks take part. The others run on rank 0."""

@@ -4,7 +4,8 @@ import contextlib
 import sys
 
 from mpiproj.kernels.rebuild import count_nonzeros
-from mpiproj.parallel.team import load_mpi, team_for
+from mpiproj.parallel.library import load_mpi
+from mpiproj.parallel.ranks import team_for
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 from mpiproj.vectors.blocks import split
@@ -14,7 +15,7 @@ def read_file(path: str, ranks: int) -> None:
     """Read each rank's share."""
     team = team_for(load_mpi().COMM_WORLD if ranks > 1 else None)
     with contextlib.ExitStack() as stack:
-        block = split((open_vector(Address(path), stack).column,), team)
+        block = split((open_vector(Address(path), stack).column, None, None, None), team)
         count_nonzeros(block.read(0, 0).d)
         for start in range(0, block.length, step := block.step(team)):
             block.read(start, min(start + step, block.length))

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from mpiproj.checks.arrays import block_of
 from mpiproj.files.verify import Checker
 from mpiproj.kernels.rebuild import nonzeros
-from mpiproj.parallel.team import Team, team_for
+from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult
 from mpiproj.sets import ConvexSet, describe
 from mpiproj.vectors.blocks import BUFFERED_STEP
@@ -22,7 +23,7 @@ class WrongResultError(RuntimeError):
 
 
 def in_turns(
-    calls: list[Callable[[], Any]], repeats: int, team: Team | None = None
+    calls: Sequence[Callable[[], Any]], repeats: int, team: Team | None = None
 ) -> tuple[list[float], list[Any]]:
     """Each call's best time and last result. They take turns, as a machine's speed drifts.
 
@@ -40,6 +41,13 @@ def in_turns(
             seconds = team.combine(seconds, max) if team else seconds
             best[k] = min(best[k], seconds) if round_ else math.inf
     return best, results
+
+
+def each(function: Callable[[NDArray], Any], arrays: list[NDArray]) -> Any:
+    """Call a function on each array, as a loop would, and return the last result."""
+    for array in arrays:
+        result = function(array)
+    return result
 
 
 def require_right(condition: Any, what: str) -> None:

@@ -41,8 +41,11 @@ def two_ranks() -> list[str]:
     return [launcher, "-n", "2"] if launcher else []
 
 
-def _output(*command: str) -> str:
-    done = subprocess.run(command, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=3600)
+def output_of(*command: str, env: dict[str, str] | None = None) -> str:
+    """What a command prints."""
+    done = subprocess.run(
+        command, capture_output=True, text=True, stdin=subprocess.DEVNULL, timeout=3600, env=env
+    )
     if done.returncode:
         raise OSError(f"a timed command failed: {done.stderr.strip()[:500]}")
     return done.stdout
@@ -61,7 +64,9 @@ def on_two_ranks(suite: str, setting: Setting, n: int) -> list[dict[str, Any]]:
             "--output",
             folder,
         )
-        return json.loads(_output(*two_ranks(), *_MPIPROJ, "bench", suite, *options))["suites"][suite]["rows"]
+        return json.loads(output_of(*two_ranks(), *_MPIPROJ, "bench", suite, *options))["suites"][suite][
+            "rows"
+        ]
 
 
 def parallel(setting: Setting) -> Table:
@@ -82,7 +87,11 @@ def _gain(n: int, radius: float, repeats: int, team: Team) -> dict[str, Any]:
     mine = draw("normal", n, part=share(n, team.rank, team.size))
     whole = np.zeros(1) if team.rank else draw("normal", n) if ranks else mine
     two = functools.partial(threshold, mine, onto, comm=team, threads=1 if ranks else 2)
-    halves = mine.max if ranks else lambda: run_threads([half.max for half in np.array_split(mine, 2)])
+    halves = (
+        mine.max
+        if ranks
+        else lambda: run_threads(lambda half, _: half.max(), [[half] for half in np.array_split(mine, 2)])
+    )
     times, taus = in_turns([lambda: threshold(whole, onto), two, whole.max, halves], 2 * repeats, team)
     check(mine, onto, project_sparse(mine, onto, comm=team), taus[1], team)
     require_right(team.rank or taus[0] == taus[1], "threshold on two")
@@ -100,7 +109,7 @@ def _files(setting: Setting, n: int) -> Iterator[tuple[str, str]]:
 def _best(commands: list[list[str]], repeats: int) -> list[tuple[float, float]]:
     """Each command's best seconds, and the peak MB of its largest process, after a round that compiles."""
     rounds = [
-        [_output(sys.executable, "-c", _METER, *each).split() for each in commands]
+        [output_of(sys.executable, "-c", _METER, *each).split() for each in commands]
         for _ in range(repeats + 1)
     ]
     figures = np.array(rounds[1:], float)

@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpiproj.kernels.compiler import cpu
+from mpiproj.parallel.library import library_version
 from mpiproj.parallel.memory import free_bytes
-from mpiproj.parallel.team import Team, library_version
+from mpiproj.parallel.team import Team
 from mpiproj.version import __version__
 
 
@@ -23,6 +24,7 @@ class Setting:
     cores: tuple[int, ...] = (1,)
     data: tuple[str, ...] = ()
     scratch: str | None = None
+    shares: tuple[float, ...] = ()
 
     def n(self, default: int = 10**8) -> int:
         """The chosen size; or the default, unless a few vectors of it would not fit in memory."""

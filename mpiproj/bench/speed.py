@@ -157,29 +157,45 @@ def _vectors(setting: Setting, n: int) -> Iterator[tuple[str, NDArray]]:
     yield "feasible", draw("uniform", n)
 
 
+def _cost(d: NDArray, radius: float, repeats: int) -> tuple[float, int]:
+    """The time of `threshold` over that of d.max(), and its passes."""
+    onto = Simplex(radius)
+    (ours, least), (tau, _) = in_turns([lambda: threshold(d, onto), d.max], max(repeats // 2, 1))
+    check_threshold(d, radius, tau)
+    solve_block(describe(onto), Block.holding(Chunk(d)), radius, "auto", counter := Team())
+    return ours / least, counter.passes
+
+
+def _heavy_tails(n: int) -> Iterator[tuple[str, NDArray]]:
+    yield from ((name, draw(name, n)) for name in ("cauchy", "lognormal"))
+    for shape in (0.7, 1.0, 1.5):
+        yield f"pareto {shape:g}", np.random.default_rng(0).pareto(shape, n)
+
+
 def inputs(setting: Setting) -> Table:
-    """threshold on awkward inputs at radii from 1 to 1e8, or on the vectors in --data"""
-    n, rows, found = setting.n(), list[dict[str, Any]](), list[tuple[float, int]]()
-    for name, d in _vectors(setting, n):
+    """threshold on awkward inputs or those in --data, at radii from 1 to 1e8 or at --shares of the positive sum"""
+    shares, n = setting.shares, setting.n(5 * 10**7 if setting.shares else 10**8)
+    rows, found = list[dict[str, Any]](), list[tuple[float, int]]()
+    for name, d in _heavy_tails(n) if shares and not setting.data else _vectors(setting, n):
         rows.append({"input": name})
-        for radius in _RADII:
-            setting.tell("inputs", len(found), len(_RADII) * (len(setting.data) or 12))
+        positive = float(d.sum(where=d > 0, dtype=np.float64)) if shares else 1.0
+        for column in shares or _RADII:
+            setting.tell(f"inputs, {name}", len(rows[-1]) - 1, len(shares or _RADII))
             if name == "feasible":
-                d *= radius / d.sum()
-            call = functools.partial(threshold, d, Simplex(radius))
-            (ours, least), (tau, _) = in_turns([call, d.max], max(setting.repeats // 2, 1))
-            check_threshold(d, radius, tau)
-            solve_block(describe(Simplex(radius)), Block.holding(Chunk(d)), radius, "auto", counter := Team())
-            found.append((ours / least, counter.passes))
-            rows[-1][f"{radius:g}"] = f"{ours / least:.2f}" + f" ({counter.passes})" * (counter.passes > 1)
+                d *= column / d.sum()
+            ratio, passes = _cost(d, column * positive, setting.repeats)
+            found.append((ratio, passes))
+            rows[-1][f"{column:g}"] = f"{ratio:.2f}" + f" ({passes})" * (passes > 1)
     ratios = [ratio for ratio, _ in found]
     one_pass = max((ratio for ratio, passes in found if passes == 1), default=0)
-    note = (
-        f"Median {statistics.median(ratios):.2f} (target 1.5); worst in one pass {one_pass:.2f} (3); "
-        f"worst {max(ratios):.2f} (4); most passes {max(passes for _, passes in found)} (2), shown in brackets."
+    usual = (
+        f"Median {statistics.median(ratios):.2f} (target 1.5); worst in one pass {one_pass:.2f} (3); worst"
     )
+    note = f"Worst {max(ratios):.2f} (target 5)" if shares else f"{usual} {max(ratios):.2f} (4)"
+    note += f"; most passes {max(passes for _, passes in found)} (2), shown in brackets."
     size = "" if setting.data else f": n = {n:,}"
-    return Table(f"threshold over d.max(), by radius{size}", rows, (note,))
+    by = "the radius's share of the positive sum" if shares else "radius"
+    return Table(f"threshold over d.max(), by {by}{size}", rows, (note,))
 
 
 def methods(setting: Setting) -> Table:
@@ -195,7 +211,7 @@ def methods(setting: Setting) -> Table:
             cases += [(d, Simplex(radius, weights=w)) for radius in (1.0, size / 10)]
         for method in METHODS:
             calls = [functools.partial(project, d, onto, method=method) for d, onto in cases]
-            times, results = in_turns(calls, max(setting.repeats // 2, 1))  # type: ignore[arg-type]
+            times, results = in_turns(calls, max(setting.repeats // 2, 1))
             for (d, onto), v in zip(cases, results, strict=True):
                 check(d, onto, v, threshold(d, onto))
             rows.append({"input": name, "method": method, "seconds": times[2], "growth": times[2] / times[0]})

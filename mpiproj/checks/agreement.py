@@ -1,21 +1,36 @@
 """The check that all ranks were given the same problem."""
 
+import functools
+import hashlib
 from typing import Any
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 
 
-def agree(team: Team, length: int, facts: dict[str, Any]) -> tuple[int, dict[str, Any]]:
-    """The total length, and the facts that all ranks must share. None is no opinion. Collective."""
+@functools.lru_cache(256)
+def _digest(facts: tuple[Any, ...]) -> float:
+    """48 bits, which a float holds."""
+    return float(int.from_bytes(hashlib.blake2b(ascii(facts).encode(), digest_size=6).digest()))
 
-    def merge(a: tuple[int, dict], b: tuple[int, dict]) -> tuple[int, dict]:
+
+def agree(team: Team, facts: dict[str, Any], *numbers: float) -> list[list[float]]:
+    """Check that all ranks have the same facts, and list all ranks' values of each number. Collective."""
+    digests, *others = team.meet(_digest(tuple(facts.values())), *numbers)
+    if digests.count(digests[0]) != len(digests):
+        refuse_disagreement(team, facts)
+    return others
+
+
+def refuse_disagreement(team: Team, facts: dict[str, Any]) -> None:
+    """Raise for the first fact on which ranks differ; a rank that lacks it has no opinion. Collective."""
+
+    def merge(a: dict, b: dict) -> dict:
         """For each fact, up to two of its values, each with a rank that has it."""
-        views = {key: b[1].get(key, {}) | a[1].get(key, {}) for key in a[1].keys() | b[1].keys()}
-        return a[0] + b[0], {key: dict(list(view.items())[-2:]) for key, view in views.items()}
+        views = {key: b.get(key, {}) | a.get(key, {}) for key in a.keys() | b.keys()}
+        return {key: dict(list(view.items())[-2:]) for key, view in views.items()}
 
-    mine = {key: {value: team.rank} for key, value in facts.items() if value is not None}
-    total, opinions = team.combine((length, mine), merge)
+    opinions = team.combine({key: {value: team.rank} for key, value in facts.items()}, merge)
     for key in sorted(opinions):
         if len(opinions[key]) > 1:
             views = (
@@ -23,4 +38,3 @@ def agree(team: Team, length: int, facts: dict[str, Any]) -> tuple[int, dict[str
                 for value, rank in sorted(opinions[key].items(), key=lambda o: o[1])
             )
             raise InputError(f"the ranks disagree on the {key}: {' and '.join(views)}")
-    return total, {key: next(iter(opinion)) for key, opinion in opinions.items()}

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.agreement import agree
+from mpiproj.checks.agreement import agree, refuse_disagreement
 from mpiproj.checks.arguments import axis_of
 from mpiproj.checks.parameters import resolve_parameters
 from mpiproj.errors import InputError
@@ -18,6 +18,8 @@ from mpiproj.vectors.rows import Rows
 if TYPE_CHECKING:
     from mpiproj.sets import Description
 
+_TYPES = [np.dtype(kind) for kind in (np.float64, np.float32, np.complex128, np.complex64)]
+_NO_WEIGHTS, _UNIT_WEIGHTS, _WEIGHTED = range(3)
 _EMPTY = "d is empty; there is nothing to project"
 
 
@@ -39,19 +41,31 @@ def block_of(
 ) -> tuple[Block, float]:
     """This rank's block and the radius, once all ranks are known to have the same problem. Collective."""
     parameters, dtype = resolve_parameters(onto, d.shape), working_type(d.dtype)
-    columns, weighted, size, offset = parameters.columns(d.size), parameters.weighted, d.size, 0
+    columns, lengths = parameters.columns(d.size), (d.size,)
     if team.size > 1:
         facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
-        if d.size:
-            facts |= {"type of d": dtype.name, "weights": "none" if parameters.weights is None else "some"}
-        size, facts = agree(team, d.size, facts | {"weighting": True if weighted and d.size else None})
-        dtype, weighted = np.dtype(facts.get("type of d", dtype)), "weighting" in facts
-        offset = int(team.sum_before(np.array([d.size], np.int64))[0])
-    if not size:
+        weighting = (
+            _WEIGHTED if parameters.weighted else _NO_WEIGHTS if parameters.weights is None else _UNIT_WEIGHTS
+        )
+        lengths, dtype, weighted = _agree_on_blocks(team, facts, d.size, dtype, weighting)
+        columns[0] = (columns[0] or Constant(1.0, d.size)) if weighted else None
+    if not any(lengths):
         raise InputError(_EMPTY)
-    columns[0] = (columns[0] or Constant(1.0, d.size)) if weighted else None
     column = working(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.masked_as)
-    return Block((column, *columns), d.size, offset, size), parameters.radius
+    return Block((column, *columns), lengths, team.rank), parameters.radius
+
+
+def _agree_on_blocks(
+    team: Team, facts: dict[str, Any], length: int, dtype: np.dtype, weighting: int
+) -> tuple[Any, np.dtype, bool]:
+    """All ranks' lengths, the type, and whether any has weights other than 1. An empty block has no say."""
+    mine = (_TYPES.index(dtype), weighting) if length else (-1, -1)
+    lengths, types, weightings = agree(team, facts, length, *mine)
+    kinds, weights = {*types} - {-1}, {*weightings} - {-1}
+    if len(kinds) > 1 or (len(weights) > 1 and _NO_WEIGHTS in weights):
+        traits = {"type of d": dtype.name, "weights": "none" if weighting == _NO_WEIGHTS else "some"}
+        refuse_disagreement(team, traits if length else {})
+    return tuple(map(int, lengths)), _TYPES[int(max(types))], _WEIGHTED in weights
 
 
 def rows_of(d: NDArray, onto: "Description", axis: int | None, comm: Any = None) -> Rows:

@@ -45,16 +45,16 @@ class Parameters(NamedTuple):
 
     def columns(self, size: int) -> list[Column | None]:
         """The weights and bounds of one vector."""
-        return [_column(value, size) for value in self.in_effect]
+        return [None if value is None else _column(value, size) for value in self.in_effect]
 
     def matrices(self, length: int) -> list[NDArray | None]:
         """The weights and bounds of rows in memory."""
         return [_matrix(value, length) for value in self.in_effect]
 
 
-def _column(value: Value, size: int) -> Column | None:
-    if value is None or isinstance(value, float):
-        return None if value is None else Constant(value, size)
+def _column(value: NDArray | Stored | float, size: int) -> Column:
+    if isinstance(value, float):
+        return Constant(value, size)
     return working(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
 
 
@@ -69,6 +69,8 @@ def resolve_parameters(
 ) -> Parameters:
     """Check all but the entries of arrays, which the kernels check as they read them."""
     radius = number(onto.radius, "radius") if axis is None else _radii(onto.radius, shape, axis)
+    if not onto.bounded and onto.per_entry.get("weights") is None:
+        return Parameters(radius, None, None, None)
     values = [_per_entry(onto, name, shape, axis, opener) for name in PER_ENTRY]
     return Parameters(radius, *values)
 
@@ -91,13 +93,18 @@ def _per_entry(
         if name in onto.per_entry and name != "weights":
             raise InputError(f"{name} must be a number or an array; use an infinity for no bound")
         return None
+    if type(given) is float:
+        return _scalar(given, name)
     value: Any = (opener and opener(given, name)) or real_array(given, name)
     if isinstance(value, Stored) and value.column.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex")
     if not value.shape:
-        return _scalar(value.column.read(0, 1) if isinstance(value, Stored) else value, name)
+        return _scalar(
+            filled(value.column.read(0, 1) if isinstance(value, Stored) else value, FLOAT64).item(), name
+        )
     if axis is None:
-        _check_shape(value.shape, shape, name)
+        if value.shape != shape:
+            _check_shape(value.shape, shape, name)
         return value
     if value.ndim == 1:
         return np.array(_broadcast(value, (shape[axis],), name, "the axis"))
@@ -105,8 +112,7 @@ def _per_entry(
     return spread if any(spread.strides[:-1]) else spread[(0,) * (len(shape) - 1)]
 
 
-def _scalar(array: NDArray, name: str) -> float:
-    value = filled(array, FLOAT64).item()
+def _scalar(value: float, name: str) -> float:
     for bad, what, advice in weight_flaws(value) if name == "weights" else ():
         if bad:
             raise InputError(f"the weight {value} is {what}{advice}")

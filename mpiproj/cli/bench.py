@@ -47,6 +47,14 @@ def add_commands(commands: Any) -> None:
     )
     add("--data", action="append", default=[], metavar="FILE", help="your own data, for inputs, lasso and E6")
     add(
+        "--shares",
+        type=float,
+        nargs="+",
+        default=[],
+        metavar="S",
+        help="for inputs: radii as shares of the positive sum, on heavy tails or --data",
+    )
+    add(
         "--output",
         default="mpiproj-bench",
         metavar="FOLDER",
@@ -61,8 +69,8 @@ def _names(asked: list[str], team: Team) -> list[str]:
     if unknown := [name for name in asked if name.lower() not in known]:
         raise InputError(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}, paper")
     names = [name for each in asked for name in known[each.lower()]]
-    if team.size > 1 and (clash := {"command", "file"} & set(names)):
-        raise InputError(f"the suite {min(clash)} starts its own ranks; run it without a launcher")
+    if team.size > 1 and (clash := {"command", "file", "sizes"} & set(names)):
+        raise InputError(f"the suite {min(clash)} starts its own processes; run it without a launcher")
     return names or [name for name in QUICK if team.size == 1 or name != "command"]
 
 
@@ -75,7 +83,13 @@ def _bench(options: argparse.Namespace, team: Team, console: Console) -> int:
         )
     team.decide(lambda: folder.mkdir(parents=True, exist_ok=True))
     setting = Setting(
-        team, options.size, options.repeats, tuple(sorted(set(ranks))), tuple(options.data), options.scratch
+        team,
+        options.size,
+        options.repeats,
+        tuple(sorted(set(ranks))),
+        tuple(options.data),
+        options.scratch,
+        tuple(options.shares),
     )
     about, tables = machine(team), {}
     for name in names:

@@ -22,7 +22,8 @@ from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
 from mpiproj.kernels.compiler import cache_folder, cpu
-from mpiproj.parallel.team import Team, library_version
+from mpiproj.parallel.library import library_version
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
@@ -52,7 +53,7 @@ def _family(text: str) -> str | None:
 
 
 def _mpi(team: Team, advice: list[str], faults: list[str]) -> dict[str, Any]:
-    probe = "from mpiproj.parallel.team import library_version; print(library_version())"
+    probe = "from mpiproj.parallel.library import library_version; print(library_version())"
     library = library_version() if team.size > 1 else _output_of(sys.executable, "-c", probe)
     mpirun, stated = shutil.which("mpirun") or shutil.which("mpiexec"), launcher.tasks()
     if not library:

@@ -40,7 +40,9 @@ def rank() -> int:
 
 def join(options: argparse.Namespace, console: "Console") -> "Team":
     """Start MPI if a launcher started several processes."""
-    from mpiproj.parallel.team import Ranks, Team, load_mpi
+    from mpiproj.parallel.library import load_mpi
+    from mpiproj.parallel.ranks import Ranks
+    from mpiproj.parallel.team import Team
 
     stated = tasks()
     alone = options.no_mpi or os.environ.get("MPIPROJ_NO_MPI", "0") not in ("", "0")

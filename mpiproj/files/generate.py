@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiproj.parallel.team import team_for
+from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.output import Output
 from mpiproj.vectors.blocks import LAP, share

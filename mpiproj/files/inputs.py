@@ -80,6 +80,6 @@ def open_inputs(
             copies[name] = column
     described = {"input": f"{source} {d.address.dataset} {d.column.dtype} {d.shape}", "set": onto.title}
     described["weights and bounds"] = str((attributes, list(copies)))
-    agree(team, 0, facts | described | {"radius": parameters.radius})
+    agree(team, facts | described | {"radius": parameters.radius})
     block = split((working(d.column, working_type(d.column.dtype), onto.masked_as), *columns), team)
     return Inputs(block, parameters.radius, d.shape, d.address.dataset or "", files, attributes, copies)

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpiproj.checks.agreement import agree
 from mpiproj.checks.arguments import file_name
-from mpiproj.parallel.team import team_for
+from mpiproj.parallel.ranks import team_for
 from mpiproj.result import SparseResult
 from mpiproj.storage.results import ResultFile
 from mpiproj.vectors.blocks import share
@@ -44,7 +44,7 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
     """
     with contextlib.ExitStack() as stack, team_for(comm).together() as team:
         file = ResultFile(file_name(path, "path"), stack)
-        agree(team, 0, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
+        agree(team, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
         start, stop = share(file.size, team.rank, team.size)
         parts = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))
         ranges = (share(stop - start, k, parts) for k in range(parts))

@@ -13,7 +13,8 @@ from mpiproj.checks.arguments import file_name
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
-from mpiproj.parallel.team import Team, team_for
+from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary, dense_chunk, from_chunk_counts, from_support, sparse_chunk
 from mpiproj.routes import solve_block

@@ -14,7 +14,8 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import open_inputs
-from mpiproj.parallel.team import Team, team_for
+from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.sets import Description, describe
 from mpiproj.sets.parity import Reflection

@@ -4,16 +4,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels.classic import mass, move
-from mpiproj.kernels.compiler import jit_allocating
+from mpiproj.kernels.compiler import jit
 
-_BUCKETS = 256
+BUCKETS = 256
 """Their table of 8 KB stays in the fastest cache."""
 
 
-@jit_allocating
-def bucket(r: NDArray, m: NDArray | None, radius: float) -> float:
-    """Spread the undecided entries over buckets of equal width, and go on in the one that holds tau."""
-    table = np.empty((_BUCKETS, 4))
+@jit
+def bucket(r: NDArray, m: NDArray | None, radius: float, table: NDArray) -> float:
+    """Spread the undecided entries over buckets of equal width, and go on in the one that holds tau.
+
+    `table` is scratch, with four floats for each bucket.
+    """
     size, moment, weight = r.size, 0.0, 0.0
     low = high = r[0]
     for i in range(size):
@@ -22,14 +24,14 @@ def bucket(r: NDArray, m: NDArray | None, radius: float) -> float:
         width = high - low
         if not 0 < width < np.inf:  # all are equal, or their range overflows: a single bucket
             width = np.inf
-        for k in range(_BUCKETS):
+        for k in range(BUCKETS):
             table[k, 0], table[k, 1], table[k, 2], table[k, 3] = 0.0, 0.0, np.inf, -np.inf
         for i in range(size):
-            k = min(_BUCKETS - 1, int(_BUCKETS * ((high - r[i]) / width))) if width < np.inf else 0
+            k = min(BUCKETS - 1, int(BUCKETS * ((high - r[i]) / width))) if width < np.inf else 0
             table[k, 0] += mass(m, i) * r[i]
             table[k, 1] += mass(m, i)
             table[k, 2], table[k, 3] = min(table[k, 2], r[i]), max(table[k, 3], r[i])
-        for k in range(_BUCKETS):
+        for k in range(BUCKETS):
             own_moment, own_weight, low, high = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
             if own_weight == 0:
                 continue

@@ -7,6 +7,7 @@ whose name is a hash of all that the code depends on. Nothing is shared, so noth
 
 import contextlib
 import functools
+import gc
 import hashlib
 import os
 import pickle
@@ -21,7 +22,7 @@ from typing import Any, TypeVar
 import llvmlite
 import numba
 import numpy as np
-from numba.core import caching, compiler, registry, serialize
+from numba.core import caching, codegen, compiler, registry, serialize
 from numba.core.runtime import rtsys
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -85,8 +86,8 @@ class _Cache(caching.NullCache):
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module, self._name = function.__module__.rpartition(".")[2], function.__name__
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        folder, facts = cache_folder(), (_source_hash(self._module), str(signature), codegen.magic_tuple())
+    def _path(self, signature: Any, target: Any) -> Path | None:
+        folder, facts = cache_folder(), (_source_hash(self._module), str(signature), target.magic_tuple())
         key = hashlib.sha256(repr(facts).encode()).hexdigest()[:24]
         return folder and folder / f"{_toolchain()}-{self._module}.{self._name}-{key}"
 
@@ -116,21 +117,61 @@ class _Cache(caching.NullCache):
                 draft.unlink()
 
 
-def _decorator(**options: Any) -> Callable[[Function], Function]:
-    def decorate(function: Function) -> Function:
-        kernel = numba.njit(function, error_model="numpy", no_cfunc_wrapper=True, **options)
-        if not options.get("no_cpython_wrapper"):
-            kernel._cache = _Cache(function)
-        return kernel
+class _Unoptimised(codegen.JITCodeLibrary):
+    """Code that is only linked into kernels, which optimise it and make the machine code."""
 
-    return decorate
+    def _optimize_final_module(self) -> None:
+        pass
+
+    def _finalize_final_module(self) -> None:
+        self._finalize_dynamic_globals()
+        self._finalized = True
 
 
-jit = _decorator(nogil=True, _nrt=False)
-"""Compile on first use. The kernel releases the GIL and may not allocate, which spares it reference counts."""
+class _KernelCompiler(compiler.Compiler):
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        """Collecting the garbage of numba's passes would take a fifth of the time."""
+        collecting = gc.isenabled()
+        gc.disable()
+        try:
+            return super().compile_extra(function)
+        finally:
+            if collecting:
+                gc.enable()
 
-jit_allocating = _decorator(nogil=True)
-"""As `jit`, for a kernel that makes arrays."""
 
-inline = _decorator(_nrt=False, forceinline=True, no_cpython_wrapper=True)
-"""A part of other kernels, which Python must not call."""
+class _PartCompiler(compiler.Compiler):
+    """numba would optimise and assemble a part once by itself, and again in each function above it."""
+
+    def compile_extra(self, function: Callable[..., Any]) -> Any:
+        context = self.state.targetctx
+        self.state.library, self.state.flags.no_compile = (
+            _Unoptimised(context.codegen(), function.__name__),
+            True,
+        )
+        result = super().compile_extra(function)
+        key = [].clear  # numba wants a builtin of its own as the entry point
+        context.insert_user_function(key, result.fndesc, [result.library])
+        return result._replace(entry_point=key)
+
+
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+
+
+def jit(function: Function) -> Function:
+    """Compile on first use. The kernel releases the GIL and may not allocate, which spares it reference counts."""
+    kernel = numba.njit(function, nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)
+    kernel._cache = _Cache(function)
+    return kernel
+
+
+def part(function: Function) -> Function:
+    """A function of other kernels, which Python must not call."""
+    return numba.njit(function, no_cpython_wrapper=True, pipeline_class=_PartCompiler, **_OPTIONS)
+
+
+def inline(function: Function) -> Function:
+    """A `part` that is copied into its callers: one that is short, or that takes or returns lanes."""
+    return numba.njit(
+        function, no_cpython_wrapper=True, pipeline_class=_PartCompiler, forceinline=True, **_OPTIONS
+    )

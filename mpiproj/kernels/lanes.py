@@ -229,6 +229,16 @@ load_native = _loader(PART, native=True)
 
 
 @intrinsic
+def load_whole(typing: Any, array: Any, at: Any) -> Any:
+    """`WIDTH` entries in the array's type, which the caller knows to exist. With no test for the end it is quicker."""
+
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.load(_address(context, builder, array, values[0], values[1], WIDTH)[0], align=1)
+
+    return _LanesType(WIDTH, array.dtype)(array, types.intp), build
+
+
+@intrinsic
 def store(typing: Any, array: Any, at: Any, x: Any) -> Any:
     """Write lanes from `at` on, rounded to the array's type, and stop at its end."""
 
@@ -266,7 +276,7 @@ def _prefetcher(width: int) -> Any:
     return prefetch
 
 
-prefetch, prefetch_block = _prefetcher(WIDTH), _prefetcher(BLOCK)
+prefetch, prefetch_group, prefetch_block = _prefetcher(WIDTH), _prefetcher(GROUP), _prefetcher(BLOCK)
 
 
 def _halve(builder: Any, vector: Any, emit: Callable[..., Any], width: int) -> Any:
@@ -313,10 +323,43 @@ def count_bits(typing: Any, bits: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
+def on_the_stack(size: int, dtype: Any) -> Any:
+    """A function for kernels that gives a vector of this length and numba type."""
+
+    @intrinsic
+    def allocate(typing: Any) -> Any:
+        """An uninitialised vector on the stack, which must not outlive the kernel that asks for it."""
+        kind = types.Array(dtype, 1, "C")
+
+        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+            array, item = context.make_array(kind)(context, builder), _I64(dtype.bitwidth // 8)
+            data = cgutils.alloca_once(builder, context.get_value_type(dtype), size=size)
+            context.populate_array(
+                array, data=data, shape=[_I64(size)], strides=[item], itemsize=item, meminfo=None
+            )
+            return array._getvalue()
+
+        return kind(), build
+
+    return allocate
+
+
+SMALL = 64
+"""The length of `small_floats`: enough for the state of a search."""
+
+small_floats = on_the_stack(SMALL, types.float64)
+
+
 @inline
 def pop_bit(bits: Bits) -> tuple[int, Bits]:
     """The first lane that is set, and the others."""
     return np.int64(trailing_zeros(bits)), bits & (bits - np.uint64(1))  # type: ignore[return-value]
+
+
+@inline
+def wrapping(a: int, b: int, c: int) -> int:
+    """``a * b + c`` in 64 bits that wrap around. numba lets LLVM assume that signed integers never do."""
+    return np.int64(np.uint64(a) * np.uint64(b) + np.uint64(c))  # type: ignore[return-value]
 
 
 @inline

@@ -12,15 +12,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
-from mpiproj.kernels.compiler import inline, jit
+from mpiproj.kernels.compiler import inline, jit, part
+from mpiproj.kernels.exact import ON_THE_SURFACE, float_at, float_rank
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY
+from mpiproj.kernels.state import NOT_CONVERGED, OUT_OF_RANGE
 
 MOST_TERMS = 48
 """Each term settles 52 more bits, so this many span every float."""
 
-ON_THE_SURFACE = 1 + 2.0**-49
-"""A point whose norm is within this factor of the radius counts as inside the ball."""
+ROUNDING = 2.0**-52
+"""The tolerance at which `solve` goes on until the sum is right to rounding."""
+
+_NOISE = 2.0**-46
+"""The most that rounding can leave of the excess, as a share of the sum of its terms' magnitudes."""
 
 _RUN = 128
 """Entries that are summed plainly before the sum is compensated: its error stays under 16 roundings."""
@@ -35,7 +40,7 @@ def _evaluate(
 ) -> tuple[float, float, float]:
     value = error = slope = size = ln.spread(0.0)
     for start in range(0, x.size, _RUN):
-        part = ln.spread(0.0)
+        run = ln.spread(0.0)
         for at in range(start, min(start + _RUN, x.size), WIDTH):
             weights, floor = ln.load(w, at, 1.0), ln.load(lower, at, 0.0)
             shifted = ln.fma(-t, weights, ln.load(x, at, -np.inf))
@@ -45,9 +50,9 @@ def _evaluate(
                 v = ln.where(weights > 0.0, ln.minimum(v, ceiling), 0.0)
                 free &= shifted <= ceiling
                 size += ln.magnitude(weights * v, True)
-            part += weights * v
+            run += weights * v
             slope += ln.where(free, weights * weights, 0.0)
-        value, error = ln.add_exactly(value, error, part)
+        value, error = ln.add_exactly(value, error, run)
     result = ln.settle(value, error)
     return result, ln.total(slope), result if upper is None else ln.total(size)
 
@@ -60,7 +65,7 @@ def evaluate(
     return _evaluate(x, w, lower, upper, t)
 
 
-@inline
+@part
 def _kinks(
     x: NDArray, w: NDArray | None, lower: NDArray | None, upper: NDArray | None
 ) -> tuple[float, float]:
@@ -75,22 +80,10 @@ def _kinks(
 
 
 @inline
-def _rank(value: float) -> int:
-    pattern = np.float64(value).view(np.int64)
-    return pattern if pattern >= 0 else -(pattern & 0x7FFFFFFFFFFFFFFF)  # type: ignore[return-value]
-
-
-@inline
-def _unrank(rank: int) -> float:
-    value = np.int64(abs(rank)).view(np.float64)
-    return value if rank >= 0 else -value
-
-
-@jit
 def middle_float(low: float, high: float) -> float:
     """The float that halves the number of floats between two."""
-    a, b = _rank(low), _rank(high)
-    return _unrank((a >> 1) + (b >> 1) + (a & b & 1))
+    a, b = float_rank(low), float_rank(high)
+    return float_at((a >> 1) + (b >> 1) + (a & b & 1))
 
 
 @jit
@@ -100,7 +93,7 @@ def shift(x: NDArray, w: NDArray | None, t: float) -> None:
         ln.store(x, at, ln.fma(-t, ln.load(w, at, 1.0), ln.load(x, at, 0.0)))
 
 
-@jit
+@part
 def solve(
     x: NDArray,
     w: NDArray | None,
@@ -108,52 +101,59 @@ def solve(
     upper: NDArray | None,
     radius: float,
     t: float,
-    at_most: bool,
-    line_slope: float,
-    origin: float,
+    limits: tuple[float, float],
+    line: tuple[float, float],
+    tolerance: float,
     terms: NDArray,
 ) -> int:
-    """Search from `t`, write the threshold to `terms` and return their number, or 0 if no float can hold it.
+    """Search from `t`, write the threshold to `terms`, and return their number or one of `state`'s failures.
 
-    x is overwritten. With `at_most` the threshold is not negative. Entries that are not in x may add the
-    line ``line_slope * (origin - t)`` to the sum. If the sum never reaches the radius, the threshold is a point
-    past the last kink.
+    The threshold stays within `limits`. Entries that are not in x add ``slope * (origin - t)`` to the sum, where
+    `line` is that slope and origin. If the sum never reaches the radius, the threshold is a point past the last
+    kink. x is overwritten, unless `terms` has room for only one.
     """
+    (floor, ceiling), (line_slope, origin) = limits, line
     low, high, low_excess, high_excess = -np.inf, np.inf, np.inf, -np.inf
     first = last = np.nan
-    tolerance, count, steps = 2.0**-52, 0, 0
+    count = steps = 0
     # The sum is over the radius at `low` and under it at `high`; x has had `count` terms taken off.
-    while count < MOST_TERMS:
-        t = min(max(t, 0.0 if at_most else -LARGEST), LARGEST)
+    while True:
+        t = min(max(t, floor, -LARGEST), ceiling, LARGEST)
         terms[count] = t
         value, slope, size = _evaluate(x, w, lower, upper, t)
-        if at_most and t == 0.0 and value <= radius * ON_THE_SURFACE:
-            return 1
-        excess = value - radius
         if line_slope:
-            excess, slope = excess + line_slope * (origin - t), slope + line_slope
-        size = min(max(size, abs(radius)), LARGEST)
+            outside = line_slope * (origin - t)
+            value, slope, size = value + outside, slope + line_slope, size + abs(outside)
+        excess, size = value - radius, min(max(size, abs(radius)), LARGEST)
         if abs(excess) <= tolerance * size:
             return count + 1
-        if abs(excess) <= 2.0**-46 * size:
+        if (t == floor and excess <= ON_THE_SURFACE * abs(radius)) or (t == ceiling and excess >= 0):
+            return count + 1
+        if abs(excess) <= _NOISE * size:
             tolerance *= 2  # the sum's own noise may be what is left
         if excess < 0:
             high, high_excess = t, excess
         else:
             low, low_excess = t, excess
-        if _rank(high) - 1 <= _rank(low):
+        if float_rank(high) - 1 <= float_rank(low):
             t = low if low_excess < -high_excess else high
             terms[count] = t
             if t == 0:
-                return count + 1 if min(low_excess, -high_excess) <= max(2.0**-46 * size, TINY) else 0
+                return (
+                    count + 1 if min(low_excess, -high_excess) <= max(_NOISE * size, TINY) else OUT_OF_RANGE
+                )
+            if count and abs(t) == LARGEST:
+                return OUT_OF_RANGE
+            if count + 1 == terms.size:
+                return NOT_CONVERGED
             shift(x, w, t)
-            low, high, origin = low - t, high - t, origin - t
-            t, first, at_most, count, steps = 0.0, np.nan, False, count + 1, 0
+            low, high, floor, ceiling, origin = low - t, high - t, floor - t, ceiling - t, origin - t
+            t, first, count, steps = 0.0, np.nan, count + 1, 0
             continue
         steps += 1
         new = t + excess / slope
         if new == t:
-            new = _unrank(_rank(t) + (1 if excess > 0 else -1))
+            new = float_at(float_rank(t) + (1 if excess > 0 else -1))
         if steps > _PATIENCE and steps % 2:
             new = middle_float(low, high)
         elif not low < new < high:
@@ -165,4 +165,3 @@ def solve(
             if not low < new < high:
                 new = middle_float(low, high)
         t = new
-    return 0

@@ -5,13 +5,7 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels.classic import mass, move, swap
 from mpiproj.kernels.compiler import inline, jit
-
-
-@inline
-def _draw(state: int, size: int) -> tuple[int, int]:
-    """The next state of a linear congruential generator, and a position under `size`."""
-    state = state * 6364136223846793005 + 1442695040888963407
-    return state, ((state >> 16) & 0x7FFFFFFFFFFF) % size
+from mpiproj.kernels.sample import next_random
 
 
 @inline
@@ -41,9 +35,9 @@ def select(r: NDArray, m: NDArray | None, start: int, stop: int, k: int, patienc
     while True:
         size = stop - start
         if patience > 0 or size < 10:
-            state, a = _draw(state, size)
-            state, b = _draw(state, size)
-            state, c = _draw(state, size)
+            state, a = next_random(state, size)
+            state, b = next_random(state, size)
+            state, c = next_random(state, size)
             pivot = max(min(r[start + a], r[start + b]), min(max(r[start + a], r[start + b]), r[start + c]))
         else:
             groups = size // 5
@@ -72,7 +66,7 @@ def pivot_and_partition(r: NDArray, m: NDArray | None, radius: float, median: bo
         if median:
             pivot = select(r, m, start, stop, (start + stop) // 2, np.int64(4))  # type: ignore[arg-type]
         else:
-            state, place = _draw(state, stop - start)  # type: ignore[arg-type]
+            state, place = next_random(state, stop - start)  # type: ignore[arg-type]
             pivot = r[start + place]
         less, equal = _partition(r, m, start, stop, pivot)  # type: ignore[arg-type]
         new_moment, new_weight = moment, weight

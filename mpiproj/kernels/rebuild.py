@@ -5,7 +5,25 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.lanes import BLOCK, WIDTH, Bits
+from mpiproj.kernels.lanes import BLOCK, GROUP, WIDTH, Bits, Lanes
+
+
+@inline
+def _shrunk(
+    entries: Lanes,
+    weights: Lanes,
+    bounds: tuple[Lanes, Lanes],
+    upper: NDArray | None,
+    magnitudes: bool,
+    terms: NDArray,
+) -> Lanes:
+    x = ln.magnitude(entries, magnitudes)
+    for k in range(terms.size):
+        x = ln.fma(-terms[k], weights, x)
+    x = ln.maximum(x, bounds[0])
+    if upper is not None:
+        x = ln.minimum(x, bounds[1])
+    return ln.copysign(x, entries) + 0.0 if magnitudes else x  # the sum turns -0 into 0
 
 
 @inline
@@ -19,19 +37,23 @@ def rebuild_inline(
     out: NDArray,
 ) -> None:
     """`rebuild`, for kernels whose vectors are too short to pay for a call."""
-    for at in range(0, d.size, WIDTH):
+    whole = (
+        d.size & -GROUP
+    )  # the wide loop pays for the loop over terms less often, and the narrow one suits rows
+    for at in range(0, whole, GROUP):
+        ln.prefetch_group(d, at)
+        ln.prefetch_group(out, at)
+        limits = ln.load_group(lower, at, 0.0), ln.load_group(upper, at, 0.0)
+        ln.store(
+            out,
+            at,
+            _shrunk(ln.load_group(d, at, 0.0), ln.load_group(w, at, 1.0), limits, upper, magnitudes, terms),
+        )
+    for at in range(whole, d.size, WIDTH):
         ln.prefetch(d, at)
         ln.prefetch(out, at)
-        entries, weights = ln.load(d, at, 0.0), ln.load(w, at, 1.0)
-        x = ln.magnitude(entries, magnitudes)
-        for k in range(terms.size):
-            x = ln.fma(-terms[k], weights, x)
-        x = ln.maximum(x, ln.load(lower, at, 0.0))
-        if upper is not None:
-            x = ln.minimum(x, ln.load(upper, at, 0.0))
-        if magnitudes:
-            x = ln.copysign(x, entries) + 0.0  # the sum turns -0 into 0
-        ln.store(out, at, x)
+        ends = ln.load(lower, at, 0.0), ln.load(upper, at, 0.0)
+        ln.store(out, at, _shrunk(ln.load(d, at, 0.0), ln.load(w, at, 1.0), ends, upper, magnitudes, terms))
 
 
 @jit

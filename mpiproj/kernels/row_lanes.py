@@ -5,8 +5,8 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import jit
+from mpiproj.kernels.exact import ON_THE_SURFACE
 from mpiproj.kernels.lanes import GROUP
-from mpiproj.kernels.newton import ON_THE_SURFACE
 from mpiproj.kernels.rebuild import rebuild_inline
 
 LONGEST = 128
@@ -22,9 +22,9 @@ _ALL = np.uint64(2**GROUP - 1)
 def shrink_rows(
     d: NDArray, magnitudes: bool, at_most: bool, radii: NDArray, scratch: NDArray, taus: NDArray, out: NDArray
 ) -> int:
-    """As `rows.shrink_rows`. `scratch` holds ``GROUP * (length + 4)`` floats."""
+    """As `rows.shrink_rows`. `scratch` holds ``GROUP * (length + 3)`` floats."""
     rows, length = d.shape
-    x, found, terms = scratch[: GROUP * length], scratch[GROUP * length : -GROUP], scratch[-GROUP:][:3]
+    x, found, terms = scratch[: GROUP * length], scratch[GROUP * length :], ln.small_floats()[:3]
     zero = ln.load_group(None, 0, 0.0)
     for first in range(0, rows, GROUP):
         for lane in range(GROUP):
@@ -41,7 +41,7 @@ def shrink_rows(
             return first + ln.pop_bit(~good)[0]
 
         # Far from 0 the largest entry is taken off first, which is exact for all that can be active.
-        radius = ln.load_group(radii, first, 1.0)
+        radius = ln.load_group(radii, first, 1.0) if radii.size > 1 else zero + radii[0]
         origin = ln.where(ln.magnitude(top, True) > 2.0 * radius, top, 0.0)
         for at in range(0, x.size, GROUP):
             ln.store(x, at, ln.magnitude(ln.load_group(x, at, 0.0), magnitudes) - origin)
@@ -58,7 +58,7 @@ def shrink_rows(
                 value += ln.maximum(gap, 0.0)
                 count = ln.where(gap > 0.0, count + 1.0, count)
             if at_most:
-                going &= ~((t + origin == 0.0) & (value <= radius * ON_THE_SURFACE))
+                going &= ~((t + origin == 0.0) & (value <= radius * (1 + ON_THE_SURFACE)))
             step = (value - radius) / count
             rest = ln.where(going & (count >= before), step, rest)
             going &= count < before

@@ -1,38 +1,27 @@
 """Whole projections of short vectors, and of the rows of a matrix, with no return to Python.
 
 A kernel stops at the first row that it cannot project and returns that row's number, or -1 when all went
-well; the caller finds out why. A matrix of weights or bounds may have a single row, which then serves every
-row of d. So may `out`, when only the thresholds are wanted.
+well; the caller finds out why. The radii, and a matrix of weights or bounds, may have a single row, which then
+serves every row of d. So may `out`, when only the thresholds are wanted.
 """
 
-from typing import Any
-
 import numpy as np
-from numba import types
-from numba.extending import overload
 from numpy.typing import NDArray
 
+from mpiproj.kernels import exact, newton, reflect
 from mpiproj.kernels import lanes as ln
-from mpiproj.kernels import newton, reflect
-from mpiproj.kernels.compiler import inline, jit, jit_allocating
-from mpiproj.kernels.lanes import BLOCK, WIDTH
+from mpiproj.kernels.compiler import inline, jit
+from mpiproj.kernels.finish import keep_from, safe_low, solve_exactly
+from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
-from mpiproj.kernels.newton import MOST_TERMS
+from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
+from mpiproj.kernels.optional import row_of
 from mpiproj.kernels.rebuild import rebuild_inline
 from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.kernels.search import search
 
 _ALL = np.uint64(0xFF)
-
-
-def _row(matrix: NDArray | None, row: int) -> Any:
-    """A row of a matrix, or its only row, or None. An overload, as numba would make the result optional."""
-
-
-@overload(_row, jit_options={"_nrt": True, "forceinline": True}, strict=False)
-def _typed_row(matrix: Any, row: Any) -> Any:
-    if isinstance(matrix, types.NoneType):
-        return lambda matrix, row: None
-    return lambda matrix, row: matrix[row if matrix.shape[0] > 1 else 0]
+_NO_LINE = (0.0, 0.0)
 
 
 @inline
@@ -41,7 +30,7 @@ def _tau(terms: NDArray, count: int) -> float:
     tau = 0.0
     for k in range(count - 1, -1, -1):
         tau += terms[k]
-    return tau if count and abs(tau) < np.inf else np.nan
+    return tau if count > 0 and abs(tau) < np.inf else np.nan
 
 
 @inline
@@ -52,62 +41,93 @@ def _finite(v: NDArray) -> bool:
     return good == _ALL
 
 
-@jit
-def find_terms(
+@inline
+def _near_the_top(
+    d: NDArray, magnitudes: bool, at_most: bool, radius: float, x: NDArray
+) -> tuple[int, float]:
+    """Copy to x what is within the radius of the largest value, as no entry can take more than that.
+
+    Returns their number, or -1 for a bad entry, and that lower limit on tau.
+    """
+    good, top = np.uint64(2**ln.PART - 1), ln.load_native(d, d.size, -np.inf)
+    for at in range(0, d.size, ln.PART):
+        values = ln.magnitude(ln.load_native(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
+        good, top = good & (values < np.inf), ln.maximum(values, top)
+    start = safe_low(ln.largest(ln.widen(top)) - radius * (1 + 2.0**-40), at_most, radius)
+    return keep_from(d, magnitudes, max(start, -LARGEST), x) if good == 2**ln.PART - 1 else -1, start
+
+
+@inline
+def _weighted_terms(
     d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, x: NDArray, terms: NDArray
 ) -> int:
-    """Write the terms of the threshold and return their number, or 0 for bad input. x is scratch, as long as d.
-
-    No entry can exceed the radius alone, which bounds the threshold from below. Without weights only the
-    entries from that bound on are used, so leaving out others beforehand does not change a bit.
-    """
-    pad, has_zero_weight = 0.0 if magnitudes else -np.inf, False
-    good, bounds, top = _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
+    has_zero_weight, good, limits, top = False, _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
-        ln.prefetch(d, at)
-        values, weights = ln.magnitude(ln.load(d, at, pad), magnitudes), ln.load(w, at, 1.0)
+        values = ln.magnitude(ln.load(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
+        weights = ln.load(w, at, 1.0)
         good &= valid(values, weights)
-        if w is None:
-            top = ln.maximum(values, top)
-        else:
-            ln.store(x, at, values)
-            has_zero_weight |= (weights == 0.0) != 0
-            top = ln.maximum(ln.where(weights > 0.0, values, -np.inf), top)
-            bounds = ln.maximum(
-                ln.where(weights > 0.0, (values - radius / weights) / weights, -np.inf), bounds
-            )
-    peak = ln.largest(top)
-    if good != _ALL or not 0.0 <= radius < np.inf:
+        ln.store(x, at, values)
+        has_zero_weight |= (weights == 0.0) != 0
+        top = ln.maximum(ln.where(weights > 0.0, values, -np.inf), top)
+        limits = ln.maximum(ln.where(weights > 0.0, (values - radius / weights) / weights, -np.inf), limits)
+    if good != _ALL:
         return 0
-    if peak == -np.inf:
+    if ln.largest(top) == -np.inf:
         terms[0] = 0.0
         return int(at_most or (radius == 0.0 and has_zero_weight))
-    start, size = ln.largest(bounds), d.size
-    if w is None:
-        start, size = peak - radius, 0
-        least = max(start, 5e-324 if at_most else -LARGEST)
-        for at in range(0, d.size, BLOCK):
-            bits = (ln.magnitude(ln.load_block(d, at, pad), magnitudes) >= least) & ln.present(d, at)
-            while bits:
-                lane, bits = ln.pop_bit(bits)
-                x[size] = abs(d[at + lane]) if magnitudes else d[at + lane]
-                size += 1
-    return newton.solve(x[:size], w, None, None, radius, start, at_most, 0.0, 0.0, terms)
+    floor = 0.0 if at_most else -np.inf
+    return newton.solve(
+        x, w, None, None, radius, ln.largest(limits), (floor, np.inf), _NO_LINE, ROUNDING, terms
+    )
 
 
-@jit_allocating
+@inline
+def _find_terms(
+    d: NDArray,
+    w: NDArray | None,
+    magnitudes: bool,
+    at_most: bool,
+    radius: float,
+    places: NDArray | None,
+    scratch: NDArray,
+    terms: NDArray,
+) -> int:
+    """Write the terms of the threshold and return their number, or at most 0 if that fails.
+
+    Without weights, a sample is drawn if there are `places` for it. That changes no bit.
+    """
+    if w is not None:
+        return _weighted_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
+    if radius > exact.LARGEST_RADIUS:
+        return 0
+    if places is not None:
+        return search(d, magnitudes, at_most, radius, places, scratch, terms)
+    size, start = _near_the_top(d, magnitudes, at_most, radius, scratch)
+    if size <= 0:
+        terms[0] = 0.0
+        return int(at_most and size == 0)
+    return solve_exactly(scratch[:size], radius, at_most, start, (0.0, 0.0, 0.0, 0.0), terms)
+
+
+@jit
 def project_vector(
-    d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, out: NDArray
+    d: NDArray,
+    w: NDArray | None,
+    magnitudes: bool,
+    at_most: bool,
+    radius: float,
+    places: NDArray | None,
+    scratch: NDArray,
+    out: NDArray,
 ) -> float:
-    """Project one vector into `out`, if that is not empty. Returns tau, or NaN for bad input."""
-    if w is not None and w.size != d.size:
-        return np.nan
-    scratch = np.empty(d.size + MOST_TERMS)
-    terms = scratch[d.size :]
-    count = find_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
-    if out.size:
+    """Make `out`, unless it is empty, ``max(d - tau * w, 0)``, or shrink the magnitudes so. Returns tau, or NaN."""
+    terms = ln.small_floats()[:MOST_TERMS]
+    count = _find_terms(d, w, magnitudes, at_most, radius, places, scratch, terms)
+    if count > 0 and out.size:
         rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
-    return _tau(terms, count) if w is None or _finite(out) else np.nan
+        if (w is not None or radius > SAFE_RADII[1]) and not _finite(out):
+            return np.nan
+    return _tau(terms, count)
 
 
 @jit
@@ -117,21 +137,18 @@ def shrink_rows(
     magnitudes: bool,
     at_most: bool,
     radii: NDArray,
+    places: NDArray | None,
     scratch: NDArray,
     taus: NDArray,
     out: NDArray,
 ) -> int:
-    """Make each row ``max(d - tau * w, 0)``, or shrink its magnitudes so, with the weighted sum at its radius."""
-    x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
+    """`project_vector` for each row."""
     for row in range(d.shape[0]):
-        weights = _row(w, row)
-        count = find_terms(d[row], weights, magnitudes, at_most, radii[row], x, terms)
-        taus[row] = _tau(terms, count)
+        radius = row_of(radii, row)
+        taus[row] = project_vector(
+            d[row], row_of(w, row), magnitudes, at_most, radius, places, scratch, row_of(out, row)
+        )
         if taus[row] != taus[row]:
-            return row
-        v = out[row if out.shape[0] > 1 else 0]
-        rebuild_inline(d[row], weights, None, None, magnitudes, terms[:count], v)
-        if (w is not None or radii[row] > SAFE_RADII[1]) and not _finite(v):
             return row
     return -1
 
@@ -170,12 +187,14 @@ def clip_rows(
     out: NDArray,
 ) -> int:
     """Make each row ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius."""
-    x, terms = scratch[: d.shape[1]], scratch[d.shape[1] :]
+    x, terms = scratch[: d.shape[1]], ln.small_floats()[:MOST_TERMS]
+    limits = 0.0 if at_most else -np.inf, np.inf
     for row in range(d.shape[0]):
-        weights, floor, ceiling = _row(w, row), _row(lower, row), _row(upper, row)
+        weights, floor, ceiling = row_of(w, row), row_of(lower, row), row_of(upper, row)
+        radius = row_of(radii, row)
         good, least, least_size, most, most_size = sum_range(weights, floor, ceiling)
         most = np.inf if at_most else most
-        if not (good and _finite(d[row]) and within(radii[row], least, least_size, most, most_size, slack)):
+        if not (good and _finite(d[row]) and within(radius, least, least_size, most, most_size, slack)):
             return row
         moment = mass = ln.spread(0.0)
         for at in range(0, x.size, WIDTH):
@@ -185,16 +204,16 @@ def clip_rows(
                 lanes = ln.load(weights, at, 0.0)
                 values, mass = lanes * values, mass + lanes * lanes
             moment += values
-        start = (ln.total(moment) - radii[row]) / (x.size if w is None else ln.total(mass))
+        start = (ln.total(moment) - radius) / (x.size if w is None else ln.total(mass))
         start = start if abs(start) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
-        count = newton.solve(x, weights, floor, ceiling, radii[row], start, at_most, 0.0, 0.0, terms)
+        count = newton.solve(x, weights, floor, ceiling, radius, start, limits, _NO_LINE, ROUNDING, terms)
         taus[row] = _tau(terms, count)
         value, _, size = newton.evaluate(x, weights, floor, ceiling, terms[max(count - 1, 0)])
-        miss = value - radii[row] if at_most and taus[row] == 0 else abs(value - radii[row])
+        miss = value - radius if at_most and taus[row] == 0 else abs(value - radius)
         if not miss <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
             return row
-        v = out[row if out.shape[0] > 1 else 0]
-        rebuild_inline(d[row], weights, floor, ceiling, False, terms[:count], v)
+        v = row_of(out, row)
+        rebuild_inline(d[row], weights, floor, ceiling, False, terms[: max(count, 0)], v)
         if taus[row] != taus[row] or not _finite(v):
             return row
     return -1
@@ -204,30 +223,25 @@ def clip_rows(
 def reflect_rows(d: NDArray, base: float, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
     """Clip each row to the cube, and push it out to a total depth of 1 from the nearest odd vertex."""
     length = d.shape[1]
-    depths, x, terms = scratch[:length], scratch[length : 2 * length], scratch[2 * length :]
+    depths, x, terms = scratch[:length], scratch[length : 2 * length], ln.small_floats()[:MOST_TERMS]
     for row in range(d.shape[0]):
         good, ones, total, deepest, place = reflect.survey(d[row], base)
         if not good or place < 0:
             return row
         flip, cut, offset = reflect.odd_vertex(ones, total, deepest)
-        v = out[row if out.shape[0] > 1 else 0]
+        v = row_of(out, row)
         taus[row] = 0.0
         if cut:
             place = place if flip else -1
             reflect.reflect(d[row], base, place, offset, depths)
-            count = find_terms(depths, None, np.bool_(False), np.bool_(False), 1.0, x, terms)  # type: ignore[arg-type]
+            size, start = _near_the_top(depths, np.bool_(False), np.bool_(False), 1.0, x)  # type: ignore[arg-type]
+            count = newton.solve(
+                x[:size], None, None, None, 1.0, start, (-np.inf, np.inf), _NO_LINE, ROUNDING, terms
+            )
+            if count <= 0:
+                return row
             taus[row] = offset + _tau(terms, count)
             reflect.reflect_back(d[row], base, place, offset, terms[:count], v)
         else:
             reflect.clip(d[row], base, v)
     return -1
-
-
-@jit
-def largest_finite(values: NDArray) -> float:
-    """The largest magnitude that is not infinite."""
-    top = ln.spread(0.0)
-    for at in range(0, values.size, BLOCK):
-        sizes = ln.magnitude(ln.load_block(values, at, 0.0), True)
-        top = ln.max_into(top, ln.where(sizes < np.inf, sizes, 0.0))
-    return ln.largest(top)

@@ -19,7 +19,8 @@ from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.problem import LeastSquares, Point
 from mpiproj.lasso.spg import spg
-from mpiproj.parallel.team import Team, team_for
+from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.projection import project
 from mpiproj.result import SparseResult
 from mpiproj.sets.l1_ball import L1Ball
@@ -106,7 +107,8 @@ class LassoResult:
         """
         with team_for(comm).together() as team:
             columns, x = columns_of(A), self.x
-            width, _ = agree(team, columns.width, {"call": "predict", "number of rows": columns.height})
+            [widths] = agree(team, {"call": "predict", "number of rows": columns.height}, columns.width)
+            width = int(sum(widths))
             if (columns.width, width) != (x.size, self.coefficients.size):
                 raise InputError(
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "
@@ -159,7 +161,7 @@ def fit_columns(
         "settings": str(settings),
         "checksum of y": zlib.crc32(y.data),
     }
-    agree(team, 0, facts)
+    agree(team, facts)
     problem = LeastSquares(columns, y, bool(settings.intercept), team)
     point, results = Point(np.empty(0, np.int64), np.empty(0)), {}
     for radius in sorted(set(radii)):

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiproj.errors import InputError, require
 from mpiproj.lasso.fitting import LassoResult
-from mpiproj.parallel.team import team_for
+from mpiproj.parallel.ranks import team_for
 
 _LINES = 10
 

@@ -9,12 +9,20 @@ import numpy as np
 
 from mpiproj.methods.auto.bounded import bounded
 from mpiproj.methods.auto.search import search
-from mpiproj.methods.auto.sums import Bracket
 from mpiproj.methods.classic import condat, pivot, sort
 from mpiproj.methods.classic.values import TRY_AUTO, WORTH_CHECKING, Values, is_borrowed, load
-from mpiproj.methods.problem import Problem, Threshold
+from mpiproj.methods.problem import Bracket, Problem, Threshold
 from mpiproj.parallel.memory import demand
 from mpiproj.parallel.team import Team
+
+_PROBE = 1 << 14
+"""Evenly spaced entries that show how many are active, and how large."""
+
+_ESTIMATE_ERROR = 2.0**-36
+"""Of the active entries' size: what a plain running sum of a billion terms typically drifts by, and more."""
+
+_SPARSE = 1 / 128
+"""Keeping this share of the entries costs little beside the pass."""
 
 
 class Method(NamedTuple):
@@ -58,14 +66,12 @@ def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
     tau = method.estimate(values, problem.radius, team)
     if not math.isfinite(tau):
         return []
-    some = values.r[:: 1 + (block.size >> 14)]
+    some = values.r[:: 1 + (block.size // _PROBE)]
     active = some[some >= tau]
     with np.errstate(all="ignore"):
-        mine = active.size, some.size, float(active.sum() / max(active.size, 1))
-    count, size, scale = team.combine(
-        mine, lambda a, b: (a[0] + b[0], a[1] + b[1], max(abs(a[2]), abs(b[2])))
-    )
-    slack = min(2.0**-36 * max(abs(tau), abs(scale)), 1e300) + 5e-324
+        counts, sizes, means = team.meet(active.size, some.size, abs(active.sum()) / max(active.size, 1))
+    count, size, scale = sum(counts), sum(sizes), max(means)
+    slack = min(_ESTIMATE_ERROR * max(abs(tau), scale), 1e300) + 5e-324
     tight = Bracket(tau - slack, tau + slack)
     # When few are active, keep them all in the first round, which spares a sparse result another pass.
-    return [Bracket(tight.low, math.inf), tight] if count <= size >> 7 else [tight]
+    return [Bracket(tight.start, math.inf), tight] if count <= size * _SPARSE else [tight]

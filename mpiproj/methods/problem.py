@@ -1,8 +1,6 @@
 """The one problem that every set hands to a method, and its answer."""
 
-import dataclasses
 import math
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +10,7 @@ from mpiproj.errors import out_of_range
 from mpiproj.vectors.blocks import Block, Chunk
 
 
-@dataclasses.dataclass(frozen=True)
-class Problem:
+class Problem(NamedTuple):
     """Find the tau with ``sum(w * clip(d - tau * w, lower, upper)) == radius``; by default the bounds are 0, inf."""
 
     block: Block
@@ -51,14 +48,27 @@ class ChunkCounts(NamedTuple):
     """All others."""
 
 
+class Check(NamedTuple):
+    """How well a threshold solves a problem with bounds, whose terms cancel."""
+
+    residual: float
+    """The sum less the radius."""
+    size: float
+    """At most the sum of the terms' magnitudes."""
+    noise: float
+    """The size of the sums that the residual was taken from, and whose rounding it carries."""
+    slope: float
+
+
 class Threshold(NamedTuple):
     """tau, as floats to be subtracted in turn."""
 
     terms: tuple[float, ...]
     support: Support | None = None
     chunk_counts: ChunkCounts | None = None
+    check: Check | None = None
     largest_parameter: float = 0.0
-    """With bounds: the largest finite magnitude among them and the weights."""
+    """With bounds: the largest weight, or magnitude that a bound forces on an entry."""
 
     @property
     def tau(self) -> float:
@@ -72,35 +82,15 @@ class Threshold(NamedTuple):
         return np.array(self.terms, np.float64)
 
 
-@dataclasses.dataclass(frozen=True)
-class Line:
-    """What some entries add to the sum while none meets a bound: ``intercept - slope * t``, held exactly."""
+class Bracket(NamedTuple):
+    """Where tau is expected. Entries whose ratio is `tie` are counted, not kept; sums are taken at `centre`."""
 
-    intercept: Fraction = Fraction(0)
-    slope: Fraction = Fraction(0)
-
-    @classmethod
-    def through(cls, t: float, value: Fraction | float, slope: float) -> "Line":
-        try:
-            return cls(Fraction(value) + Fraction(t) * Fraction(slope), Fraction(slope))
-        except (OverflowError, ValueError):
-            raise out_of_range() from None
-
-    def __add__(self, other: "Line") -> "Line":
-        return Line(self.intercept + other.intercept, self.slope + other.slope)
-
-    def at(self, t: float) -> Fraction:
-        return self.intercept - self.slope * Fraction(t)
-
-
-def rounded(value: Fraction) -> float:
-    """The nearest float, which may be infinite."""
-    try:
-        return float(value)
-    except OverflowError:
-        return math.inf if value > 0 else -math.inf
+    start: float
+    stop: float
+    tie: float = math.nan
+    centre: float = math.nan
 
 
 def bounds_slack(dtype: np.dtype) -> float:
     """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
-    return 4 * float(np.finfo(dtype).eps)
+    return 4 * 2.0 ** (-23 if dtype.itemsize == 4 else -52)

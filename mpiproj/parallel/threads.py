@@ -1,31 +1,43 @@
 """Threads within a rank."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 
 
-def run_threads(jobs: Sequence[Callable[[], T]]) -> list[T]:
-    """Run each job in a thread of its own, the first in this one. The earliest job's error is raised."""
-    results: list[Any] = [None] * len(jobs)
-    errors: list[BaseException | None] = [None] * len(jobs)
+def run_threads(work: Callable[[Any, int], T], parts: Sequence[Iterable[Any]]) -> list[T]:
+    """Call ``work(item, thread)`` for each item, with a thread for each part, and list the results in order.
 
-    def run(number: int) -> None:
+    The earliest item's error is raised. After an error or Ctrl-C, threads stop at the end of their item, unless
+    they could still meet an earlier error.
+    """
+    if len(parts) == 1:
+        return [work(item, 0) for item in parts[0]]
+    results: list[list[T]] = [[] for _ in parts]
+    errors: dict[int, BaseException] = {}
+
+    def run(thread: int) -> None:
         try:
-            results[number] = jobs[number]()
+            for item in parts[thread]:
+                if min(list(errors), default=thread) < thread:
+                    return
+                results[thread].append(work(item, thread))
         except BaseException as error:
-            errors[number] = error
+            errors[thread] = error
 
-    helpers = [threading.Thread(target=run, args=(number,)) for number in range(1, len(jobs))]
-    for helper in helpers:
-        helper.start()
-    if jobs:
+    helpers = [threading.Thread(target=run, args=(thread,)) for thread in range(1, len(parts))]
+    try:
+        for helper in helpers:
+            helper.start()
         run(0)
-    for helper in helpers:
-        helper.join()
-    for error in errors:
-        if error is not None:
-            raise error
-    return results
+        for helper in helpers:
+            helper.join()
+    except BaseException as error:  # Ctrl-C while this thread waits
+        errors[0] = error
+        for helper in filter(threading.Thread.is_alive, helpers):
+            helper.join()
+    if errors:
+        raise errors[min(errors)]
+    return [result for part in results for result in part]

@@ -1,33 +1,25 @@
 """The base of the public sets."""
 
-import abc
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from mpiproj.errors import InputError
-from mpiproj.kernels.row_lanes import SAFE_RADII
-from mpiproj.parallel.team import team_for
+from mpiproj.parallel.ranks import team_for
 from mpiproj.sets.description import Description
 from mpiproj.sets.membership import contains
+from mpiproj.sets.ready import Ready, make_ready
 
 
-class Ready(NamedTuple):
-    """A set whose parameters the kernel for one vector can take as they are."""
-
-    description: Description
-    weights: NDArray | None
-    radius: float
-
-
-class ConvexSet(abc.ABC):
+class ConvexSet:
     """A set to project onto. Its constructor only stores; each call checks, on all ranks alike."""
 
-    @abc.abstractmethod
+    _ready: Ready | None = None
+
     def _describe(self) -> Description:
         """All that the rest of the package knows of this set."""
+        raise NotImplementedError
 
     @functools.cached_property
     def _description(self) -> Description:
@@ -41,24 +33,6 @@ class ConvexSet(abc.ABC):
                 f"the shared solver takes magnitudes only at_most, unbounded: {onto.name}"
             )
         return onto
-
-    @functools.cached_property
-    def _ready(self) -> Ready | None:
-        try:
-            onto = self._description
-        except InputError:
-            return None
-        radius, w = onto.radius, onto.per_entry.get("weights")
-        if (
-            onto.steps
-            or onto.bounded
-            or not (isinstance(radius, int | float) and 0 <= radius <= SAFE_RADII[1])
-        ):
-            return None
-        if w is None or (isinstance(w, int | float) and w == 1):
-            return Ready(onto, None, float(radius) + 0.0)
-        as_it_is = type(w) is np.ndarray and w.ndim == 1 and w.dtype == np.float64 and w.flags.carray
-        return Ready(onto, w, float(radius) + 0.0) if as_it_is else None
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the arguments are pickled, so that later releases can load a set."""
@@ -105,6 +79,14 @@ def describe(onto: Any) -> Description:
     return onto._description
 
 
-def ready(onto: Any) -> Ready | None:
-    """The set's parameters, if they need neither checks nor conversion. This raises nothing."""
-    return getattr(onto, "_ready", None) if not isinstance(onto, type) else None
+def ready_for(onto: Any, length: int) -> Ready | None:
+    """The set's parameters for vectors of this length, if they can be kept with it. Bad ones give None."""
+    if not isinstance(onto, ConvexSet):
+        return None
+    ready = onto._ready
+    if ready is None or ready.length != length:
+        try:
+            ready = vars(onto)["_ready"] = make_ready(onto._description, length)
+        except InputError:
+            return None
+    return ready

@@ -45,8 +45,11 @@ class Steps(Membership, Protocol):
     def solve_block(self, block: Block, find: FindThreshold, team: Team) -> Solution:
         """Project a vector that is spread over the ranks. Collective."""
 
-    def solve_rows(self, d: NDArray, taus: NDArray, out: NDArray) -> int:
-        """Project each row of a matrix, and return the number of the first row that fails, or -1."""
+    def solve_rows(self, d: NDArray, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
+        """Project each row of a matrix, and return the number of the first row that fails, or -1.
+
+        `scratch` has room for two rows.
+        """
 
 
 class Description(NamedTuple):
@@ -83,4 +86,4 @@ class Description(NamedTuple):
     @property
     def title(self) -> str:
         """The name with its switches."""
-        return " with ".join([self.name, *self.switches])
+        return " with ".join([self.name, *self.switches]) if self.at_most else self.name

@@ -1,9 +1,8 @@
 """The parity polytope."""
 
 import dataclasses
-import functools
 import math
-from fractions import Fraction
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +11,7 @@ from numpy.typing import NDArray
 from mpiproj.checks.arguments import switch
 from mpiproj.errors import BadEntryError, no_allowed_entry
 from mpiproj.kernels import reflect, rows
-from mpiproj.kernels.newton import MOST_TERMS
+from mpiproj.kernels.reflect import Survey
 from mpiproj.methods.problem import Problem
 from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet
@@ -20,15 +19,11 @@ from mpiproj.sets.description import Description, FindThreshold, Solution
 from mpiproj.vectors.blocks import Block, Chunk
 
 
-class _Survey(NamedTuple):
-    ones: int = 0
-    depths: Fraction = Fraction(0)
-    deepest: float = -math.inf
-    place: int = -1
-
-    def then(self, later: "_Survey") -> "_Survey":
-        best = later if later.deepest > self.deepest else self
-        return _Survey(self.ones + later.ones, self.depths + later.depths, best.deepest, best.place)
+def _together(surveys: Sequence[Sequence[float]]) -> Survey:
+    """The survey of all entries, from those of their parts in order."""
+    valid, ones, depths, deepest, places = zip((1, 0, 0.0, -math.inf, -1), *surveys, strict=True)
+    first = deepest.index(max(deepest))
+    return Survey(all(valid), int(sum(ones)), math.fsum(depths), deepest[first], int(places[first]))
 
 
 class Reflection(NamedTuple):
@@ -36,21 +31,21 @@ class Reflection(NamedTuple):
 
     base: float
 
-    def _survey(self, block: Block, team: Team) -> _Survey:
-        def work(start: int, stop: int, thread: int) -> _Survey:
-            good, ones, depths, deepest, place = reflect.survey(block.read(start, stop).d, self.base)
-            if not good:
+    def _survey(self, block: Block, team: Team) -> Survey:
+        def work(start: int, stop: int, thread: int) -> Survey:
+            survey = reflect.survey(block.read(start, stop).d, self.base)
+            if not survey.valid:
                 raise BadEntryError
-            return _Survey(ones, Fraction(depths), deepest, block.offset + start + place)
+            return survey._replace(place=block.offset + start + survey.place)
 
-        survey = functools.reduce(_Survey.then, block.sweep(team, work, "survey"), _Survey())
-        return team.combine(survey, _Survey.then)
+        mine = _together(block.sweep(team, work, "survey"))
+        return _together(list(zip(*team.meet(*mine), strict=True)))
 
     def solve_block(self, block: Block, find: FindThreshold, team: Team) -> Solution:
         base, survey = self.base, self._survey(block, team)
         if survey.deepest == -math.inf:
             raise no_allowed_entry()
-        flip, cut, offset = reflect.odd_vertex(survey.ones, float(survey.depths), survey.deepest)
+        flip, cut, offset = reflect.odd_vertex(survey.ones, survey.depths, survey.deepest)
         if not cut:
             return Solution(0.0, lambda chunk, start, out: reflect.clip(chunk.d, base, out))
 
@@ -69,8 +64,8 @@ class Reflection(NamedTuple):
 
         return Solution(offset + threshold.tau, write)
 
-    def solve_rows(self, d: NDArray, taus: NDArray, out: NDArray) -> int:
-        return rows.reflect_rows(d, self.base, np.empty(2 * d.shape[1] + MOST_TERMS), taus, out)
+    def solve_rows(self, d: NDArray, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
+        return rows.reflect_rows(d, self.base, scratch, taus, out)
 
     def measure(self, points: Chunk) -> NDArray:
         v = points.d - self.base

@@ -1,8 +1,7 @@
 """A rank's block of the problem, and passes over it a chunk at a time."""
 
-import dataclasses
-import functools
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -51,14 +50,15 @@ class Chunk(NamedTuple):
 
     def frozen(self) -> "Chunk":
         """Read-only views. numba compiles anew for writable arrays, so the kernels are given only these."""
-        views = [array.view() for array in self.arrays]
-        for view in views:
-            view.flags.writeable = False
-        return self.like(views)
+        return Chunk(*[_read_only(array) for array in self])
 
-    def gather(self, team: Team) -> "Chunk":
-        """All ranks' chunks, joined on rank 0."""
-        return self.like(team.gather(self.arrays))
+
+def _read_only(array: Any) -> Any:
+    if array is None or not array.flags.writeable:
+        return array
+    view = array.view()
+    view.setflags(write=False)
+    return view
 
 
 def join(chunks: list[Chunk]) -> Chunk:
@@ -72,46 +72,43 @@ Transform = Callable[[Chunk, int | None], Chunk]
 """A change to a chunk, given its position in the block; that is None for scattered entries."""
 
 
-@dataclasses.dataclass(frozen=True)
 class Block:
-    """The entries from `offset` to ``offset + length`` of a vector of `size` entries."""
+    """The entries from `offset` to ``offset + length`` of a vector of `size` entries.
 
-    columns: tuple[Column | None, ...]
-    length: int
-    offset: int
-    size: int
-    origin: int = 0
-    """Where the block starts within its columns."""
-    laps: int = 1
-    transforms: tuple[Transform, ...] = ()
+    `lengths` are those of all ranks' blocks. A block that is `whole_length` lies at its offset within its columns.
+    """
+
+    def __init__(
+        self,
+        columns: Sequence[Column | None],
+        lengths: tuple[int, ...],
+        rank: int = 0,
+        whole_length: bool = False,
+    ) -> None:
+        self.columns: Any = columns
+        self.lengths = lengths
+        self.length, self.offset, self.size = lengths[rank], sum(lengths[:rank]), sum(lengths)
+        self.origin = self.offset if whole_length else 0
+        self.laps = max(1, -(-self.size // (len(lengths) * LAP))) if whole_length else 1
+        self.transforms: tuple[Transform, ...] = ()
+        self.dtype: np.dtype = columns[0].dtype  # type: ignore[union-attr]
+        self.in_place, self.on_disk, self.grain = True, False, 1
+        for column in columns:
+            if column is not None:
+                self.in_place &= column.in_place
+                self.on_disk |= column.on_disk
+                self.grain = max(self.grain, column.grain)
 
     @classmethod
-    def holding(cls, chunk: Chunk, team: Team | None = None) -> "Block":
-        """The block of arrays in memory; with a team, they follow the lower ranks' arrays."""
-        length = chunk.d.size
-        offset, size = place(length, team) if team else (0, length)
-        return cls(tuple(None if array is None else InMemory(array) for array in chunk), length, offset, size)
-
-    @functools.cached_property
-    def _present(self) -> list[Column]:
-        return [column for column in self.columns if column is not None]
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The type of d as it is read."""
-        return self.read(0, 0).d.dtype
-
-    @property
-    def on_disk(self) -> bool:
-        return any(column.on_disk for column in self._present)
-
-    @property
-    def grain(self) -> int:
-        return max(column.grain for column in self._present)
+    def holding(cls, chunk: Chunk, lengths: tuple[int, ...] | None = None, rank: int = 0) -> "Block":
+        """The block of contiguous arrays in memory; by default they are the whole vector."""
+        return cls(
+            [None if array is None else InMemory(array) for array in chunk], lengths or (chunk.d.size,), rank
+        )
 
     def step(self, team: Team) -> int:
         """The length of a chunk. Where nothing is copied it is longer, and a multiple of the kernels' 64 lanes."""
-        if self.transforms or not all(column.in_place for column in self._present):
+        if not self.in_place:
             return BUFFERED_STEP
         return (
             min(max(self.length // (_CHUNKS_A_THREAD * team.threads) + 64, BUFFERED_STEP), _LONGEST_STEP)
@@ -120,14 +117,18 @@ class Block:
 
     def through(self, transform: Transform) -> "Block":
         """The block with a change applied to all that is read from it."""
-        return dataclasses.replace(self, transforms=(*self.transforms, transform))
+        block = copy.copy(self)
+        block.transforms, block.in_place = (*self.transforms, transform), False
+        block.dtype = block.read(0, 0).d.dtype
+        return block
 
     def buffered(self) -> "Block":
         """The block in short chunks, for work that makes copies."""
-        return self.through(lambda chunk, start: chunk)
+        block = copy.copy(self)
+        block.in_place = False
+        return block
 
-    def _chunk(self, fetch: Callable[[Column], NDArray], start: int | None) -> Chunk:
-        parts: list[Any] = [None if column is None else fetch(column) for column in self.columns]
+    def _transformed(self, parts: Iterable[Any], start: int | None) -> Chunk:
         chunk = Chunk(*parts).frozen()
         for transform in self.transforms:
             chunk = transform(chunk, start).frozen()
@@ -135,42 +136,51 @@ class Block:
 
     def read(self, start: int, stop: int) -> Chunk:
         """A range of the block, valid until this thread reads again."""
-        return self._chunk(lambda column: column.read(self.origin + start, self.origin + stop), start)
+        (d, w, lower, upper), first, last = self.columns, self.origin + start, self.origin + stop
+        parts = (
+            d.read(first, last),
+            w and w.read(first, last),
+            lower and lower.read(first, last),
+            upper and upper.read(first, last),
+        )
+        return (
+            Chunk._make(parts) if self.in_place else self._transformed(parts, start)
+        )  # in place it is read-only
 
     def take(self, places: NDArray) -> Chunk:
         """The entries at ascending positions in the block."""
-        return self._chunk(lambda column: column.take(self.origin + places), None)
+        return self._transformed(
+            [column and column.take(self.origin + places) for column in self.columns], None
+        )
 
     def threads(self, team: Team) -> int:
         """How many threads a pass uses. HDF5 inflates one chunk at a time, so threads would only repeat work."""
-        return 1 if self.grain > 1 else max(1, min(team.threads, -(-self.length // self.step(team))))
+        return (
+            1
+            if self.grain > 1 or team.threads == 1
+            else max(1, min(team.threads, -(-self.length // self.step(team))))
+        )
 
     def sweep(self, team: Team, work: Callable[[int, int, int], T], label: str | None = None) -> list[T]:
         """Call ``work(start, stop, thread)`` for each chunk and list the results in order. Collective.
 
         A sweep with a label is a pass over d: it is counted, and its progress shown.
         """
-        step, threads = self.step(team), self.threads(team)
-        starts = range(0, self.length, step)
-
-        def run(part: range, thread: int) -> list[T]:
-            results = []
-            for start in part:
-                team.watch.poll()
-                results.append(work(start, min(start + step, self.length), thread))
-            return results
-
         team.passes += label is not None
-        results: list[T] = []
+        if 0 < self.size <= BUFFERED_STEP and self.laps == 1:  # too short for threads or for progress
+            return [work(0, self.length, 0)] if self.length else []
+        step, results = self.step(team), list[T]()
+        starts, threads = range(0, self.length, step), self.threads(team)
+
+        def run(start: int, thread: int) -> T:
+            team.watch.poll()
+            return work(start, min(start + step, self.length), thread)
+
         for lap in range(self.laps):
             if lap:
                 team.check()
             part = starts[slice(*share(len(starts), lap, self.laps))]
-            jobs = [
-                functools.partial(run, part[slice(*share(len(part), k, threads))], k) for k in range(threads)
-            ]
-            for done in run_threads(jobs):
-                results += done
+            results += run_threads(run, [part[slice(*share(len(part), k, threads))] for k in range(threads)])
             if label:
                 team.watch.advance(
                     f"pass {team.passes}, {label}", (lap + 1) * self.size // self.laps, self.size
@@ -184,18 +194,17 @@ def share(size: int, number: int, parts: int) -> tuple[int, int]:
 
 
 def place(length: int, team: Team) -> tuple[int, int]:
-    """The sum of the lower ranks' lengths, and of all."""
-    return int(team.sum_before(np.array([length], np.int64))[0]), team.combine(length)
+    """The sum of the lower ranks' lengths, and of all. Collective."""
+    [lengths] = team.meet(length)
+    return int(sum(lengths[: team.rank])), int(sum(lengths))
 
 
 def split(columns: tuple[Column | None, ...], team: Team) -> Block:
     """This rank's share of whole-length columns."""
     d = columns[0]
     assert d is not None
-    start, stop = (
-        d.boundary(edge) if edge < d.size else edge for edge in share(d.size, team.rank, team.size)
-    )
+    edges = [d.boundary(d.size * rank // team.size) for rank in range(team.size)] + [d.size]
     for column in columns:
         if column is not None:
-            column.restrict(start, stop)
-    return Block(columns, stop - start, start, d.size, start, laps=max(1, -(-d.size // (team.size * LAP))))
+            column.restrict(edges[team.rank], edges[team.rank + 1])
+    return Block(columns, tuple(np.diff(edges).tolist()), team.rank, whole_length=True)

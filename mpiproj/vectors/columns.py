@@ -95,11 +95,12 @@ class InMemory(Sliced):
         self.mask = InMemory(np.ma.getmaskarray(array)) if is_masked(array) else None
         self.masks = self.mask is not None
         data = np.asarray(array)
-        if data.flags.c_contiguous or data.ndim == 1:
-            data = data.reshape(-1)
-            data.flags.writeable = False
-        super().__init__(data)
-        self.in_place = data.flags.c_contiguous and data.flags.aligned and not self.masks
+        flags = data.flags
+        if flags.c_contiguous or data.ndim == 1:
+            data = data[:] if data.ndim == 1 else data.reshape(-1)
+            data.setflags(write=False)
+        self.array, self.dtype, self.size = data, data.dtype, data.size
+        self.in_place = flags.c_contiguous and flags.aligned and not self.masks
 
     def read(self, start: int, stop: int) -> NDArray:
         data = self.array[start:stop] if self.in_place else super().read(start, stop)
@@ -188,6 +189,8 @@ def as_array(value: Any, name: str) -> NDArray:
 
 def working_type(dtype: np.dtype) -> np.dtype:
     """The type in which entries of this type are projected."""
+    if dtype is FLOAT64:
+        return dtype
     if dtype.kind == "c":
         return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
     return FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else FLOAT64

@@ -151,7 +151,16 @@ def test_every_benchmark_runs_and_checks_itself(suite):
         saved = json.load(file)
     assert saved["rows"] == tables[suite]["rows"] != []
     assert saved["hardware"]["cores"] == os.cpu_count()
-    assert os.path.exists(f"out/{suite}.png") == (suite == "model" or (suite[0] == "E" and suite != "E10"))
+    assert os.path.exists(f"out/{suite}.png") == (
+        suite in ("model", "sizes") or (suite[0] == "E" and suite != "E10")
+    )
+
+
+def test_radii_as_shares_of_the_sum():
+    rows = summary("bench", "inputs", "-n", 20_000, "--repeats", 1, "--shares", 0.5)["suites"]["inputs"][
+        "rows"
+    ]
+    assert [list(row) for row in rows] == [["input", "0.5"]] * 5
 
 
 def test_a_benchmark_refuses_a_wrong_result():

@@ -21,7 +21,7 @@ from mpiproj import (
 from mpiproj.methods import NAMED
 from mpiproj.methods.classic.sort import sample_sort
 from mpiproj.methods.classic.values import Values
-from mpiproj.parallel import team
+from mpiproj.parallel import ranks
 
 pytestmark = pytest.mark.mpi
 
@@ -106,7 +106,7 @@ def test_own_estimates(method, comm):
         d, onto = cases.case(input_name, set_name, 200, [0.1, 1, 30][seed % 3])
         values = Values(d) if onto.weights is None else Values(d / onto.weights, onto.weights**2)
         tau = NAMED[method].estimate(
-            values.pick(cases.uneven_block(200, comm, seed)), onto.radius, team.Ranks(comm)
+            values.pick(cases.uneven_block(200, comm, seed)), onto.radius, ranks.Ranks(comm)
         )
         assert tau == pytest.approx(float(oracle.exact(d, onto)[1]), rel=1e-12, abs=1e-12)
 
@@ -115,11 +115,11 @@ def test_own_estimates(method, comm):
 def test_the_distributed_schemes_gather_little(comm):
     n, values = 10**6, Values(np.random.default_rng(comm.rank).random(10**6 // comm.size))
     for method in ("michelot", "pivot-random", "pivot-median", "bucket", "condat"):
-        NAMED[method].estimate(values, 1.0, ranks := team.Ranks(comm))
+        NAMED[method].estimate(values, 1.0, team := ranks.Ranks(comm))
         if method == "condat":
-            assert ranks.gathered < (comm.size * n * n) ** (1 / 3)
+            assert team.gathered < (comm.size * n * n) ** (1 / 3)
         else:
-            assert ranks.gathered == pytest.approx(math.sqrt(2 * comm.size * n), rel=0.1)
+            assert team.gathered == pytest.approx(math.sqrt(2 * comm.size * n), rel=0.1)
 
 
 @pytest.mark.parametrize("input_name", ["normal", "ascending", "equal", "tied"])
@@ -127,12 +127,12 @@ def test_the_sample_sort_shares_evenly(input_name, comm):
     for seed, n in enumerate((50, 1000, 40_000)):
         d, _ = cases.case(input_name, "simplex", n, 1)
         r, m = sample_sort(
-            Values(d, d + 5).pick(cases.uneven_block(n, comm, seed)), ranks := team.Ranks(comm)
+            Values(d, d + 5).pick(cases.uneven_block(n, comm, seed)), team := ranks.Ranks(comm)
         )
         assert np.array_equal(np.concatenate(comm.allgather(r)), -np.sort(-d))
         assert np.array_equal(m, r + 5)
         assert r.size <= 1.6 * n / comm.size + 1
-        assert ranks.gathered <= 1.6 * n / comm.size + 4 * comm.size**2
+        assert team.gathered <= 1.6 * n / comm.size + 4 * comm.size**2
 
 
 def assert_refused(comm, message, call):
@@ -144,11 +144,11 @@ def assert_refused(comm, message, call):
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize("method", ["sort-scan", "michelot", "condat"])
 def test_a_message_over_the_limit_is_refused(method, comm, monkeypatch):
-    monkeypatch.setattr(team, "LONGEST_MESSAGE", 100)
+    monkeypatch.setattr(ranks, "LONGEST_MESSAGE", 100)
     assert_refused(
         comm, "limit is 100; use method 'auto'", lambda: project(np.ones(200), method=method, comm=comm)
     )
-    assert team.Ranks(comm).sum(np.arange(250)).tolist() == list(range(0, 250 * comm.size, comm.size))
+    assert ranks.Ranks(comm).sum(np.arange(250)).tolist() == list(range(0, 250 * comm.size, comm.size))
 
 
 @pytest.mark.parametrize("method", ["auto", "sort-scan", "condat"])
@@ -195,26 +195,3 @@ def test_ranks_that_disagree(other, fact, comm):
     assert_refused(
         comm, "disagree on the call", lambda: (project if comm.rank else threshold)([1.0], comm=comm)
     )
-
-
-@pytest.mark.mpi(min_size=2)
-def test_a_crash_before_any_collective_reaches_all_ranks(route, comm, monkeypatch):
-    d, combine = np.random.default_rng(comm.rank).random(500), team.Ranks.combine
-    for patience in itertools.count():
-        calls = itertools.count()
-
-        def crashing(self, *arguments, patience=patience, calls=calls):
-            if next(calls) == patience and comm.rank == patience % comm.size:
-                raise MemoryError("made up")
-            return combine(self, *arguments)
-
-        monkeypatch.setattr(team.Ranks, "combine", crashing)
-        try:
-            total = project(d, Simplex(50), comm=comm).sum()
-        except MemoryError:
-            total = None
-        totals = comm.allgather(total)
-        if totals != [None] * comm.size:
-            break
-    assert sum(totals) == pytest.approx(50)
-    assert patience > 4

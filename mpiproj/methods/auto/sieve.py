@@ -1,199 +1,179 @@
-"""The local step of `auto`: one pass over a block against a bracket, in bounded memory."""
+"""The local step of the search: one pass over a block against a bracket, in bounded memory."""
 
-import dataclasses
 import math
-from fractions import Fraction
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import BadEntryError
-from mpiproj.kernels import newton, rows
-from mpiproj.methods.auto.sums import Bracket, Grid, Sums
-from mpiproj.methods.problem import Line, Problem
+from mpiproj.kernels import candidates, learn
+from mpiproj.kernels import state as st
+from mpiproj.kernels.exact import RUN
+from mpiproj.kernels.sift import sift, sift_bounded
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import Chunk, join
+from mpiproj.vectors.blocks import Block, Chunk, join
+from mpiproj.vectors.scratch import Pool
 
 CAPACITY = 1 << 21
-"""The most entries that a rank keeps from a file. Of an array in memory it may keep a sixteenth."""
+"""The most candidates that a rank keeps from a file. Of an array in memory it may keep a sixteenth."""
+
+_POOLED = 500_000
+"""Buffers for up to this many are used again; a longer pass dwarfs the cost of new ones.
+
+Each is under the 4 MiB from which NumPy asks for huge pages, so only what is touched takes memory.
+"""
+
+_RAISE_FROM = 1 << 16
+"""Raising the floor takes several passes over the candidates, so it waits until there are this many."""
+
+_WORTH_GATHERING = 1 << 12
+"""Up to this many candidates of all ranks cost less to gather than to filter once more."""
 
 
-@dataclasses.dataclass
-class PassTotals:
-    """What a pass has learnt. The totals of threads and ranks add up."""
+class Buffers:
+    """Room for the candidates of one thread."""
 
-    over: Line
-    """The entries that have no kink inside the bracket."""
-    sums: list[Fraction]
-    """What the entries inside add to the sum at each of `Sieve.points`."""
-    inside: int
-    tie_mass: Fraction
-    low: float
-    """The bracket's low end, or a higher one that is certain."""
-    top: float
-    """The largest entry over the low end."""
-    thinning: int
-    """Only one in ``2**thinning`` of the entries inside was kept."""
-    has_zero_weight: bool
-    """Whether some weight is 0."""
-
-    def __add__(self, other: "PassTotals") -> "PassTotals":
-        return PassTotals(
-            self.over + other.over,
-            [a + b for a, b in zip(self.sums, other.sums, strict=True)],
-            self.inside + other.inside,
-            self.tie_mass + other.tie_mass,
-            max(self.low, other.low),
-            max(self.top, other.top),
-            max(self.thinning, other.thinning),
-            self.has_zero_weight or other.has_zero_weight,
-        )
+    def __init__(self, capacity: int = _POOLED) -> None:
+        self.capacity, self.totals = capacity, np.empty(st.TOTALS_LENGTH)
+        self.places = np.empty(capacity + RUN, np.int64)
+        self.columns = [np.empty(capacity + RUN) for _ in Chunk._fields]
 
 
-def points(bracket: Bracket, grid: Grid) -> list[float]:
-    """The values of t at which a pass gives the whole sum."""
-    return [t for t in (bracket.low, grid.snap(bracket.tie), bracket.high) if math.isfinite(t)]
+_POOL = Pool(Buffers)
 
 
 class Sieve:
     """One thread's part of a pass.
 
-    If the bracket is open above, its low end rises now and then to the threshold of what has been kept,
-    which cannot exceed tau. If the buffer fills all the same, the kept entries are added into the sums
-    and thinned to a sample, from which the next pass gets a far narrower bracket.
+    If the bracket is open above, its floor rises now and then to the threshold of the candidates, which cannot
+    exceed tau. If the buffers fill all the same, the candidates are added into the sums and thinned to a sample,
+    from which the next pass gets a far narrower bracket.
     """
 
-    def __init__(self, problem: Problem, grid: Grid, bracket: Bracket, capacity: int, step: int) -> None:
-        self.problem, self.grid, self.bracket, self.capacity = problem, grid, bracket, capacity
-        self.sums = Sums(problem, grid, bracket)
-        self.at_points = [Sums(problem, grid, Bracket(t, t)) for t in points(bracket, grid)]
-        block = problem.block
-        room = min(block.length, capacity + step)
-        self.buffers = (empty := block.read(0, 0)).like(np.empty(room, array.dtype) for array in empty.arrays)
-        self.open_above = bracket.high == math.inf and not problem.bounded
+    def __init__(self, block: Block, known: NDArray, bracket: NDArray, capacity: int) -> None:
+        self.block, self.known, self.bracket, self.capacity = block, known, bracket, capacity
+        self.buffers = _POOL.borrow() if min(capacity, block.length) <= _POOLED else Buffers(capacity)
+        self.totals, (x, w, lower, upper) = self.buffers.totals, self.buffers.columns
+        _, weights, bound, _ = block.columns
+        self.columns: tuple[Any, Any, Any, Any] = x, weights and w, bound and lower, bound and upper
+        self.can_raise = bound is None and bracket.item(st.STOP) == math.inf
+        self.limit = min(capacity, max(_RAISE_FROM, block.length >> 7)) if self.can_raise else capacity
         self.counted: dict[int, tuple[int, int]] = {}
-        self.counts_chunks = problem.is_exact and block.on_disk
-        self.places = np.empty(room, np.int64) if self.open_above or self.counts_chunks else None
-        self.scratch = np.empty(min(block.length, step), np.int32)
-        self.size = self.summed = self.inside = self.thinning = 0
-        self.limit = min(capacity, max(1 << 16, block.length >> 7)) if self.open_above else capacity
-
-    @property
-    def kept(self) -> Chunk:
-        return self.buffers.pick(slice(self.size))
+        candidates.begin_pass(bracket, self.totals)
 
     def feed(self, start: int, stop: int) -> float:
-        """Sift a range of the block, and return a bound on its ratios."""
-        chunk = self.problem.block.read(start, stop)
-        count, good, bound = self.sums.add(chunk, self.scratch, self.buffers.d[self.size :])
-        if self.counts_chunks:
-            self.counted[start] = int(self.sums.ties[-1]), int(self.sums.masses[-1])
-        if not good:
-            raise BadEntryError
-        if count:
-            places, new = self.scratch[:count], slice(self.size, self.size + count)
-            for buffer, array in zip(self.buffers.arrays[1:], chunk.arrays[1:], strict=True):
-                np.take(array, places, out=buffer[new], mode="clip")
-            if self.places is not None:
-                np.add(places, np.int64(start), out=self.places[new])
-            self.size += count
-            if self.size > self.limit and self.open_above and not self.thinning:
-                self._raise_low()
-                self.limit = min(self.capacity, max(self.limit, 4 * self.size))
-            if self.thinning or self.size > self.limit:
-                self.thin(max(self.thinning, 1))
-            while self.thinning and self.size > self.capacity // 4:
-                self.thin(self.thinning + 1)
-        return bound
+        """Sift a range of the block, and return a value that none of its ratios is over."""
+        totals, (x, x_w, x_lower, x_upper), maximum = self.totals, self.columns, -math.inf
+        chunk, first = self.block.read(start, stop), start
+        before = totals[[st.TIE_MASS, st.OVER_SLOPE]] if self.block.on_disk else None
+        while True:
+            d, w, lower, upper = chunk
+            if lower is None or upper is None:
+                done, top = sift(
+                    d, w, first, self.known, self.bracket, totals, self.limit, self.buffers.places, x, x_w
+                )
+            else:
+                done, top = sift_bounded(
+                    d, w, lower, upper, self.bracket, totals, self.limit, x, x_w, x_lower, x_upper
+                )
+            if done < 0:
+                raise BadEntryError
+            maximum, first = max(maximum, top), first + done
+            if totals.item(st.STORED) > self.limit:
+                self._make_room()
+            if first == stop:
+                break
+            chunk = chunk.pick(slice(done, None))
+        if before is not None and w is None and lower is None:
+            ties, over = totals[[st.TIE_MASS, st.OVER_SLOPE]] - before
+            self.counted[start] = int(ties), int(over)
+        return maximum
 
-    def _retain(self, first: int, which: NDArray) -> None:
-        """Of the entries from `first` on, keep those marked."""
-        chosen = np.flatnonzero(which) + first
-        for buffer in (*self.buffers.arrays, *([] if self.places is None else [self.places])):
-            buffer[first : first + chosen.size] = buffer[chosen]
-        self.size = first + chosen.size
+    def _raise_floor(self) -> None:
+        (x, w, _, _), spare = self.columns, self.buffers.columns[2]  # there are no bounds to fill it
+        candidates.raise_floor(self.buffers.places, x, w, self.known, self.totals, spare)
 
-    def _raise_low(self) -> None:
-        d, w, _, _ = self.kept.frozen()
-        magnitudes, x, terms = self.problem.magnitudes, np.empty(d.size), np.empty(newton.MOST_TERMS)
-        count = rows.find_terms(
-            d, w, magnitudes, self.problem.at_most, self.problem.radius * (1 + 1e-9), x, terms
-        )
-        low = self.grid.down(self.grid.down(self.grid.snap(float(terms[0]))))
-        if count and low > self.sums.low:
-            self.sums.low = low
-            x[:] = np.abs(d) if magnitudes else d
-            newton.shift(x, w, low)
-            self._retain(0, x > 0)
+    def _make_room(self) -> None:
+        totals = self.totals
+        if self.can_raise:
+            self._raise_floor()
+            self.limit = min(self.capacity, max(self.limit, 4 * int(totals[st.STORED])))
+            if 2 * totals[st.STORED] <= self.capacity:
+                return
+        self.can_raise, self.limit = False, self.capacity
+        self._add_and_thin()
+        while not totals[st.THINNING] or 4 * totals[st.STORED] > self.capacity:
+            candidates.thin(*self.columns, 0, 1, totals)
+            totals[st.THINNING] += 1
 
-    def _add_new(self) -> None:
-        new = self.buffers.pick(slice(self.summed, self.size)).frozen()
-        for sums in self.at_points:
-            if self.problem.bounded or sums.low < self.bracket.high:
-                sums.add(new, np.empty(new.d.size, np.int32), np.empty_like(new.d))
-        self.inside += self.size - self.summed
-        self.summed = self.size
+    def _add_and_thin(self) -> None:
+        """Add the new candidates into the sums, and thin them as much as the earlier ones."""
+        summed, thinning = self.totals.item(st.SUMMED), self.totals.item(st.THINNING)
+        candidates.add_candidates(*self.columns, self.known, self.bracket, self.totals)
+        if thinning:
+            candidates.thin(*self.columns, int(summed), int(thinning), self.totals)
 
-    def thin(self, thinning: int) -> None:
-        """Keep a random one in ``2**thinning`` of the entries inside."""
-        sampled = self.summed if self.thinning else 0
-        self._add_new()
-        random = np.random.default_rng([self.inside, self.thinning]).random
-        self._retain(sampled, random(self.size - sampled, np.float32) < 2.0**-self.thinning)
-        if thinning > self.thinning:
-            self._retain(0, random(self.size, np.float32) < 2.0 ** (self.thinning - thinning))
-        self.summed, self.thinning = self.size, thinning
+    def close(self, ranks: int) -> None:
+        """Complete the totals."""
+        if self.can_raise and self.totals.item(st.STORED) * ranks > _WORTH_GATHERING:
+            self._raise_floor()
+        self._add_and_thin()
 
-    def totals(self) -> PassTotals:
-        if self.open_above and not self.thinning and self.size > 64:
-            self._raise_low()
-        self._add_new()
-        sums = self.sums
-        values = [point.line().at(point.low) for point in self.at_points]
-        ties = sums.tie_mass()
-        return PassTotals(
-            sums.line(), values, self.inside, ties, sums.low, sums.top, self.thinning, sums.has_zero_weight
+    def stored(self) -> Chunk:
+        (x, w, lower, upper), part = self.columns, slice(int(self.totals.item(st.STORED)))
+        return Chunk(
+            x[part], w if w is None else w[part], *(() if lower is None else (lower[part], upper[part]))
         )
 
 
-class PassResult(NamedTuple):
-    """A pass over all ranks' blocks: the totals, and what this rank kept and counted."""
+class Pass:
+    """A pass over this rank's block: its totals and its candidates, which are valid until `release`. Collective.
 
-    totals: PassTotals
-    kept: Chunk
-    places: NDArray | None
-    counted: dict[int, tuple[int, int]] | None
+    `chunk_maxima` holds, by its start, a value that no ratio of a chunk is over; later passes skip chunks by it.
+    """
 
+    def __init__(
+        self,
+        block: Block,
+        known: NDArray,
+        bracket: NDArray,
+        chunk_maxima: dict[int, float],
+        team: Team,
+        label: str | None,
+    ) -> None:
+        threads, floor = block.threads(team), bracket.item(st.START)
+        capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 4) // threads
+        self.sieves = sieves = [Sieve(block, known, bracket, capacity) for _ in range(threads)]
 
-def sift_block(
-    problem: Problem,
-    grid: Grid,
-    bracket: Bracket,
-    chunk_maxima: dict[int, float],
-    team: Team,
-    label: str | None,
-) -> PassResult:
-    """Make one pass. `chunk_maxima` holds a bound on each chunk's ratios, by which later passes skip it. Collective."""
-    block = problem.block
-    threads = block.threads(team)
-    capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 4) // threads
-    sieves = [Sieve(problem, grid, bracket, capacity, block.step(team)) for _ in range(threads)]
+        def work(start: int, stop: int, thread: int) -> None:
+            if start not in chunk_maxima or chunk_maxima[start] > floor:
+                chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima.get(start, math.inf))
 
-    def work(start: int, stop: int, thread: int) -> None:
-        if start not in chunk_maxima or chunk_maxima[start] > bracket.low:
-            chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima.get(start, math.inf))
+        block.sweep(team, work, label)
+        for sieve in sieves:
+            sieve.close(team.size * threads)
+        self.totals = sieves[0].totals
+        if threads > 1:
+            self.totals = self.totals.copy()
+            learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), self.totals)
 
-    block.sweep(team, work, label)
-    all_totals = [sieve.totals() for sieve in sieves]
-    totals = team.combine(sum(all_totals[1:], all_totals[0]))
-    for sieve in sieves:
-        if sieve.thinning < totals.thinning:
-            sieve.thin(totals.thinning)
-    places = [sieve.places[: sieve.size] for sieve in sieves if sieve.places is not None]
-    return PassResult(
-        totals,
-        join([sieve.kept for sieve in sieves]),
-        np.concatenate(places) if places else None,
-        dict(item for sieve in sieves for item in sieve.counted.items()) if sieves[0].counts_chunks else None,
-    )
+    def candidates(self) -> Chunk:
+        return (
+            self.sieves[0].stored()
+            if len(self.sieves) == 1
+            else join([sieve.stored() for sieve in self.sieves])
+        )
+
+    def places(self) -> NDArray:
+        """The candidates' positions in the block, in new memory. Not with bounds, nor after thinning."""
+        return np.concatenate([sieve.buffers.places[: int(sieve.totals[st.STORED])] for sieve in self.sieves])
+
+    def counted(self) -> dict[int, tuple[int, int]]:
+        """By the start of each chunk that was read of an unweighted file: its ties, and its entries over the stop."""
+        return {start: counts for sieve in self.sieves for start, counts in sieve.counted.items()}
+
+    def release(self) -> None:
+        for sieve in self.sieves:
+            if sieve.buffers.capacity == _POOLED:
+                _POOL.give_back(sieve.buffers)

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable
 
+import numpy as np
+
 from mpiproj.kernels import bucket as bucket_kernel
 from mpiproj.kernels import pivots
 from mpiproj.methods.classic.values import Values
@@ -25,7 +27,7 @@ def michelot(values: Values, radius: float) -> float:
 
 
 def bucket(values: Values, radius: float) -> float:
-    return bucket_kernel.bucket(*values, radius)
+    return bucket_kernel.bucket(*values, radius, np.empty((bucket_kernel.BUCKETS, 4)))
 
 
 def survivors(serial: Serial, values: Values, radius: float) -> Values:

@@ -1,0 +1,54 @@
+"""A set's parameters as the kernels take them, made once for the calls of a solver's loop."""
+
+import functools
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.checks.parameters import PER_ENTRY, resolve_parameters
+from mpiproj.errors import InputError
+from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.sets.description import Description
+
+
+def _stays_current(value: Any) -> bool:
+    """Whether a parameter cannot change, or is read where it lies, so that a change is seen."""
+    if type(value) is np.ndarray:
+        return (
+            value.ndim == 1 and value.dtype == np.float64 and value.flags.c_contiguous and value.flags.aligned
+        )
+    return value is None or isinstance(value, int | float | np.number)
+
+
+class Ready:
+    """The parameters for vectors of one length."""
+
+    def __init__(self, onto: Description, length: int) -> None:
+        parameters = resolve_parameters(onto, (length,))
+        self.description, self.length, self.radius = onto, length, parameters.radius
+        self.radii, self.radius_range = np.array([self.radius]), (self.radius, self.radius)
+        self.weighted, self.has_own_kernel = parameters.weighted, bool(onto.steps or onto.bounded)
+        self._parameters = parameters
+
+    @functools.cached_property
+    def matrices(self) -> list[NDArray | None]:
+        """The weights and bounds, each as one row. Only a route that takes them makes them."""
+        return self._parameters.matrices(self.length)
+
+    @functools.cached_property
+    def weights(self) -> NDArray | None:
+        return None if self.matrices[0] is None else self.matrices[0][0]
+
+
+def make_ready(onto: Description, length: int) -> Ready | None:
+    """None if a parameter is bad, or could change unseen."""
+    if type(onto.radius) is np.ndarray or not all(
+        map(_stays_current, (onto.radius, *map(onto.per_entry.get, PER_ENTRY)))
+    ):
+        return None
+    try:
+        ready = Ready(onto, length)
+    except InputError:
+        return None
+    return ready if ready.radius <= SAFE_RADII[1] else None
