@@ -21,6 +21,7 @@ from mpiproj.cli.options import add_command
 from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
+from mpiproj.files.precompile import precompile
 from mpiproj.kernels.compiler import cache_folder, cpu
 from mpiproj.parallel.library import library_version
 from mpiproj.parallel.team import Team
@@ -33,11 +34,16 @@ _FAMILIES = {"Open MPI": ("Open MPI", "OpenRTE", "prterun"), "MPICH": ("MPICH", 
 
 
 def add_commands(commands: Any) -> None:
-    examples = "  mpiproj doctor\n  mpirun -n 4 mpiproj doctor --folder /scratch/me"
+    examples = (
+        "  mpiproj doctor\n  mpiproj doctor --compile\n  mpirun -n 4 mpiproj doctor --folder /scratch/me"
+    )
     parser = add_command(
         commands, "doctor", _doctor, "check MPI, the launcher, the CPU and a folder", examples
     )
     parser.add_argument("--folder", default=".", help="where to try a shared write (default: here)")
+    parser.add_argument(
+        "--compile", action="store_true", help="first fill the cache of compiled code for large jobs"
+    )
 
 
 def _output_of(*command: str) -> str:
@@ -101,6 +107,8 @@ def _try_write(folder: str, team: Team) -> str | None:
 
 def _doctor(options: argparse.Namespace, team: Team, console: Console) -> int:
     advice, faults = list[str](), list[str]()
+    if options.compile:
+        team.decide(lambda: precompile(team))
     versions = {name: installed(name) for name in ("numpy", "numba", "h5py", "mpi4py", "hdf5plugin")}
     facts = {
         "mpiproj": __version__,
@@ -121,7 +129,9 @@ def _doctor(options: argparse.Namespace, team: Team, console: Console) -> int:
             "The kernels are compiled without AVX2 or NEON: right, but slow. Is NUMBA_CPU_NAME set?"
         )
     if cache is None:
-        advice.append("No folder can hold compiled code, so each run compiles. Set NUMBA_CACHE_DIR to one.")
+        (faults if options.compile else advice).append(
+            "No folder can hold compiled code, so each run compiles. Set NUMBA_CACHE_DIR to one."
+        )
     facts["collective"] = "ok" if _try_collective(team) else "wrong"
     if facts["collective"] != "ok":
         faults.append("A collective gave a wrong result. Reinstall mpi4py, and check the MPI library.")

@@ -43,6 +43,20 @@ def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
     assert_right("damaged.h5", D)
 
 
+def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
+    """The cache starts from that of the other tests, without the search's own steps, to spare a minute."""
+    env, cache = {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}, tmp_path / "cache/mpiproj"
+    shutil.copytree(
+        compiler.cache_folder(), cache, ignore=shutil.ignore_patterns(".*", "*-sift.*", "*-candidates.*")
+    )
+    assert summary("doctor", "--compile", env=env)["ok"]
+    entries = set(cache.iterdir())
+    save("d.h5", d=np.tile(D, 10).astype("f4"), w=np.abs(np.tile(D, 10)[::-1]))
+    for flags in ("--radius 1e6", "--onto l1-ball --weights w --dense", "--onto capped-simplex --upper 0.1"):
+        summary("project", "d.h5", "v.h5", *flags.split(), env=env, ranks=2)
+    assert set(cache.iterdir()) == entries
+
+
 def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
     shutil.copytree(Path(mpiproj.__file__).parent, "mpiproj")
     script = """if True:
