@@ -71,7 +71,7 @@ def project(
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, True)):
+    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, True, out is not None)):
         return (
             done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
         )
@@ -114,7 +114,7 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, None, True)):
+    if comm is None and (done := solve_as_given(d, onto, method, threads, None, True, True)):
         return SparseResult(*nonzeros(done[1], 0), done[1].shape, done[0])
     with team_for(comm).together() as team:
         description = check_call(onto, method, threads, team)
@@ -162,7 +162,7 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, False)):
+    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, False, False)):
         return done[0]
     with team_for(comm).together() as team:
         description = check_call(onto, method, threads, team)
@@ -191,7 +191,7 @@ def _takes_rows(array: NDArray, onto: Description, method: str, axis: int | None
     if axis is not None or team.size > 1:
         return axis is not None
     weighted = onto.per_entry.get("weights") is not None
-    return choose_route(onto, method, array.size, weighted, True) in (
+    return choose_route(onto, method, array.size, weighted, True, copies=True) in (
         KERNEL,
         COMPILED,
     )

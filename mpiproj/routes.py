@@ -36,6 +36,9 @@ SAMPLED = (1 << 11, 1 << 22)
 From there on a result of zeros comes from the system for free, so the search's sparse output is quicker.
 """
 
+SPARE_COPY = 1 << 18
+"""A temporary copy of up to this many entries is too small to matter to someone who is saving memory."""
+
 _PER_THREAD = 1 << 15
 """Fewer entries than this are done before a thread has started."""
 
@@ -65,6 +68,7 @@ def choose_route(
     weighted: bool,
     in_this_process: bool,
     radii: tuple[float, float] | None = None,
+    copies: bool = False,
 ) -> Route:
     """The route of vectors of this whole length. A batch has a range of `radii`. The first line that fits counts.
 
@@ -78,8 +82,9 @@ def choose_route(
     KERNEL   up to `SHORT` entries                                        one kernel on all entries, row by row
     ======== ============================================================ ======================================
 
-    Plain means that the set has no weights, bounds or steps. The first two take a batch row by row. A row that a
-    kernel cannot solve goes to SEARCH, which either solves it or says what is wrong.
+    Plain means that the set has no weights, bounds or steps. COMPILED takes and gives whole arrays, so a call for
+    which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch row by row. A
+    row that a kernel cannot solve goes to SEARCH, which either solves it or says what is wrong.
     """
     if method != "auto":
         return NAMED
@@ -87,7 +92,7 @@ def choose_route(
         return SEARCH
     if length > SAMPLED[0] or radii:
         plain = not (weighted or onto.steps or onto.bounded)
-        if plain and SAMPLED[0] < length <= SAMPLED[1]:
+        if plain and SAMPLED[0] < length <= SAMPLED[1] and not (copies and length > SPARE_COPY):
             return COMPILED
         if (
             plain
@@ -101,11 +106,12 @@ def choose_route(
 
 
 def solve_as_given(
-    d: Any, onto: Any, method: Any, threads: Any, axis: Any, dense: bool
+    d: Any, onto: Any, method: Any, threads: Any, axis: Any, dense: bool, copies: bool
 ) -> tuple[Any, NDArray] | None:
     """tau and the result, if a kernel can take the call's arguments with no check or conversion; else None.
 
-    Without `dense` the result may be left empty. Bad input also gives None, and the checks then name it.
+    Without `dense` the result may be left empty; `copies` says that it is only a temporary. Bad input also gives
+    None, and the checks then name it.
     """
     if type(d) is not np.ndarray or type(method) is not str or type(threads) is not int or threads < 1:
         return None
@@ -123,7 +129,13 @@ def solve_as_given(
         return None
     description = ready.description
     route = choose_route(
-        description, method, length, ready.weighted, True, None if axis is None else ready.radius_range
+        description,
+        method,
+        length,
+        ready.weighted,
+        True,
+        None if axis is None else ready.radius_range,
+        copies,
     )
     if route is NAMED or route is SEARCH:
         return None

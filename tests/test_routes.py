@@ -6,7 +6,17 @@ import pickle
 import numpy as np
 import pytest
 
-from mpiproj import CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, routes, threshold
+from mpiproj import (
+    CappedSimplex,
+    InputError,
+    L1Ball,
+    ParityPolytope,
+    Simplex,
+    project,
+    project_sparse,
+    routes,
+    threshold,
+)
 from mpiproj.errors import NotConvergedError
 from mpiproj.methods.auto import bounded
 from mpiproj.methods.problem import Check, Threshold
@@ -75,6 +85,17 @@ def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
     assert project(np.ones(4), plain).tolist() == [0.25] * 4
     with pytest.raises(InputError, match="one value for each"):
         project(np.ones(3), weighted)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [project_sparse, lambda d: project(d, out=d), lambda d: threshold(d[::-1])],
+    ids=["sparse", "out", "view"],
+)
+def test_a_long_call_that_returns_no_new_dense_array_is_streamed(call, monkeypatch):
+    for module, name in ((routes, "project_vector"), (solving, "solve_rows")):
+        monkeypatch.setattr(module, name, lambda *_: pytest.fail("this kernel takes and gives whole arrays"))
+    assert call(np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)) is not None
 
 
 def test_a_pickled_set_holds_only_its_arguments():
