@@ -221,7 +221,8 @@ def test_across_two_hosts():
             return json.loads(ip("-n", first, "-j", "-s", "link", "show", "v0"))[0]["stats64"]["rx"]["bytes"]
 
         assert len(across("doctor")["ranks_per_host"]) == 2
+        save("d.h5", d=(d := np.tile(D, 10)))  # long enough for its sample to stand out on the link
         before = received()
         gathered = across("project", "d.h5", "v.h5", "--radius", "1e5")["gathered"]
         assert received() - before > 0.9 * 8 * gathered / 2 > 100_000
-    assert_right("v.h5", D, 1e5)
+    assert_right("v.h5", d, 1e5)

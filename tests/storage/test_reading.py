@@ -268,6 +268,8 @@ def test_every_public_dataset(public_data):
                     and file[name].dtype.names != ("real", "imag")
                 ):
                     cause = "not numbers"
+                elif not cause and not file[name].size:
+                    cause = "is empty"
                 if cause:
                     with pytest.raises(InputError, match=cause):
                         read(path, name)
