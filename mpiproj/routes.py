@@ -161,7 +161,7 @@ def solve_as_given(
 def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
     """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
     route = choose_route(onto, method, block.size, block.columns[1] is not None, False)
-    find: FindThreshold = functools.partial(methods.named, method) if route is NAMED else methods.auto
+    find: FindThreshold = functools.partial(methods.run_named, method) if route is NAMED else methods.run_auto
     try:
         solution = solving.solve_block(onto, block, radius, find, team)
     except BadEntryError as error:

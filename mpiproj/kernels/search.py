@@ -53,6 +53,8 @@ def search(
     if outcome == st.SOLVED:
         terms[0] = known[st.LOW]
         return 1
+    if outcome != st.HIT and outcome != st.ALL_ON_THE_LINE:
+        return 0
     finish_exactly(x[: np.int64(totals[st.STORED]) * (outcome == st.HIT)], known, spare)
     terms[0], terms[1] = spare[st.TERMS], spare[st.TERMS + 1]
     return max(np.int64(spare[st.COUNT]), 0)  # type: ignore[return-value]

@@ -17,27 +17,18 @@ BELOW, ABOVE = 8, 10  # the nearest t on each side of tau at which a pass took t
 SETTLED = 12  # the line of the entries that no pass reads any more
 OUTSIDE = SETTLED + LINE_LENGTH  # the line of all entries outside the last bracket that held tau
 SAW_ZERO_WEIGHT, LARGEST_PARAMETER = OUTSIDE + LINE_LENGTH, OUTSIDE + LINE_LENGTH + 1
-MISSES, IN_DOUBT, STALLED = range(
-    LARGEST_PARAMETER + 1, LARGEST_PARAMETER + 4
-)  # how the search is getting on
+# How the search is getting on: misses in a row, the candidates of the last hit, and whether it left too many.
+MISSES, IN_DOUBT, STALLED = range(LARGEST_PARAMETER + 1, LARGEST_PARAMETER + 4)
 KNOWN_LENGTH = STALLED + 1
 
 # `bracket`: what is guessed. Entries whose ratio is TIE are counted, not kept; sums are taken at CENTRE.
 START, STOP, TIE, CENTRE, BRACKET_LENGTH = range(5)
 
 # `totals`: what a pass has found in one thread's entries, or in those of a rank, or in all.
-OVER, OVER_SLOPE, AT_START, AT_SECOND = (
-    0,
-    2,
-    4,
-    6,
-)  # pairs: the line outside; the candidates' sums at two points
-OVER_SIZE, TIE_MASS = 8, 9  # AT_SECOND is at the TIE, or with bounds at the STOP
-INSIDE, STORED, SUMMED = (
-    10,
-    11,
-    12,
-)  # the candidates that were met; those in the buffer; of these, those summed
+OVER, OVER_SLOPE = 0, 2  # pairs: the line of the entries outside the bracket
+AT_START, AT_SECOND = 4, 6  # pairs: the candidates' sums at the START, and at the TIE or with bounds the STOP
+OVER_SIZE, TIE_MASS = 8, 9
+INSIDE, STORED, SUMMED = 10, 11, 12  # the candidates: all; those in the buffer; of these, those summed
 THINNING = 13  # one in 2**THINNING of the candidates was stored
 FLOOR = 14  # the START, or a higher value that is certainly under tau
 TOP = 15  # the largest entry; with bounds, the largest weight, or magnitude that a bound forces on an entry

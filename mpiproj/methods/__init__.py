@@ -45,12 +45,12 @@ NAMED = {
 METHODS = ("auto", *NAMED)
 
 
-def auto(problem: Problem, team: Team) -> Threshold:
+def run_auto(problem: Problem, team: Team) -> Threshold:
     """Find tau by the search. Collective."""
     return bounded(problem, team) if problem.bounded else search(problem, team)
 
 
-def named(method: str, problem: Problem, team: Team) -> Threshold:
+def run_named(method: str, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
     return search(problem, team, _estimate(problem, method, team))
 
