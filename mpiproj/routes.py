@@ -141,9 +141,8 @@ def solve_as_given(
         return None
     places, scratch = plan_for((length,)).places if route is COMPILED else None, _SCRATCH.borrow()
     if axis is None and not ready.has_own_kernel:
-        v: NDArray = np.empty(
-            length if dense or ready.weighted else 0, dtype
-        )  # with weights only it shows an overflow
+        # With weights, only the result shows an overflow.
+        v: NDArray = np.empty(length if dense or ready.weighted else 0, dtype)
         tau = project_vector(
             d, ready.weights, description.magnitudes, description.at_most, ready.radius, places, scratch, v
         )

@@ -33,7 +33,7 @@ def precompile(team: Team) -> None:
             d = draw("uniform", size, dtype=dtype)
             if onto not in kinds:
                 d = d[1:] + 1  # an odd number of ones, so that clipping is not enough
-                project(d[1:], onto)
+                project(d[1:], onto)  # an even number, which is only clipped
             np.save(source, d)
             project_file(source, target, onto)
             project(d, onto)

@@ -24,7 +24,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.progress import Watch
-from mpiproj.parallel.team import HEADER, Column, Delivery, Team
+from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team
 
 T = TypeVar("T")
 
@@ -147,7 +147,7 @@ class Ranks(Team):
     def collect(
         self,
         numbers: NDArray,
-        plan: Callable[[Column], Delivery],
+        plan: Callable[[HeaderField], Delivery],
         pack: Callable[[int], NDArray],
         inbox: NDArray,
     ) -> NDArray:

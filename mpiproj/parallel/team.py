@@ -17,7 +17,7 @@ HEADER = 18
 """The most numbers that a rank brings to a meeting: enough for the totals of a pass."""
 
 
-Column = Callable[[int], list[float]]
+HeaderField = Callable[[int], list[float]]
 """Gives every rank's number at a position of the header."""
 
 
@@ -63,7 +63,7 @@ class Team:
     def collect(
         self,
         numbers: NDArray,
-        plan: Callable[[Column], Delivery],
+        plan: Callable[[HeaderField], Delivery],
         pack: Callable[[int], NDArray],
         inbox: NDArray,
     ) -> NDArray:
@@ -90,10 +90,6 @@ class Team:
     def check(self) -> None:
         """Wait for all ranks, and hear of their errors."""
         self.watch.poll()
-
-    def each(self, value: T) -> list[T]:
-        """Every rank's value."""
-        return self.combine([value])
 
     def broadcast(self, value: T) -> T:
         """Rank 0's value."""

@@ -7,7 +7,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.checks.parameters import PER_ENTRY, resolve_parameters
-from mpiproj.errors import InputError
 from mpiproj.kernels.row_lanes import SAFE_RADII
 from mpiproj.sets.description import Description
 
@@ -42,13 +41,10 @@ class Ready:
 
 
 def make_ready(onto: Description, length: int) -> Ready | None:
-    """None if a parameter is bad, or could change unseen."""
+    """None if a parameter could change unseen, or the radius is too large. A bad one raises."""
     if type(onto.radius) is np.ndarray or not all(
         map(_stays_current, (onto.radius, *map(onto.per_entry.get, PER_ENTRY)))
     ):
         return None
-    try:
-        ready = Ready(onto, length)
-    except InputError:
-        return None
+    ready = Ready(onto, length)
     return ready if ready.radius <= SAFE_RADII[1] else None

@@ -20,7 +20,7 @@ from mpiproj.kernels.limits import LARGEST
 from mpiproj.methods.auto.sample import Sample, apportion, draw, unpacked, width_of
 from mpiproj.methods.auto.sieve import Pass
 from mpiproj.methods.problem import Bracket, Check, ChunkCounts, Problem, Support, Threshold
-from mpiproj.parallel.team import Column, Delivery, Team
+from mpiproj.parallel.team import Delivery, HeaderField, Team
 from mpiproj.vectors.blocks import BUFFERED_STEP, Block, Chunk
 from mpiproj.vectors.scratch import Pool
 
@@ -147,7 +147,7 @@ class _Search:
             self._note_support(mine)
         return outcome
 
-    def _plan(self, column: Column) -> Delivery:
+    def _plan(self, column: HeaderField) -> Delivery:
         inside, stored = list(map(int, column(st.INSIDE))), list(map(int, column(st.STORED)))
         self.stored, counts = stored, stored
         self.gathered = sum(stored) if inside == stored and sum(stored) <= FEW else None
