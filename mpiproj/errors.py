@@ -1,6 +1,7 @@
 """The package's exceptions, and the import of optional packages."""
 
 import importlib
+import os
 import re
 from types import ModuleType
 
@@ -55,6 +56,18 @@ class StoppedError(RuntimeError):
 
 class MissingExtraError(ImportError):
     """An optional package is not installed."""
+
+
+class UnsupportedError(RuntimeError):
+    """mpiproj cannot run on this system, or with this setting."""
+
+
+def require_posix() -> None:
+    """Files are read and written at offsets, and the command catches signals, as only POSIX allows."""
+    if os.name != "posix" or not hasattr(os, "preadv"):
+        raise UnsupportedError(
+            "mpiproj's command and its work on files need a POSIX system, such as Linux or macOS; on Windows, use WSL"
+        )
 
 
 def out_of_range() -> InputError:

@@ -76,8 +76,7 @@ def project(
             done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
         )
     with team_for(comm).together() as team:
-        description = check_call(onto, method, threads, team)
-        array = array_of(d, description)
+        array, description = array_of(d, check_call(onto, method, threads, team), axis)
         if _takes_rows(array, description, method, axis, team):
             out = arguments.output(out, array.shape, working_type(array.dtype))
             return _deliver(_project_rows(array, description, method, team, axis, comm)[1], out)
@@ -117,8 +116,7 @@ def project_sparse(
     if comm is None and (done := solve_as_given(d, onto, method, threads, None, True, True)):
         return SparseResult(*nonzeros(done[1], 0), done[1].shape, done[0])
     with team_for(comm).together() as team:
-        description = check_call(onto, method, threads, team)
-        array = array_of(d, description)
+        array, description = array_of(d, check_call(onto, method, threads, team))
         if _takes_rows(array, description, method, None, team):
             taus, v = _project_rows(array, description, method, team, None, None)
             return SparseResult(*nonzeros(v.reshape(-1), 0), array.shape, float(taus[0]))
@@ -165,8 +163,7 @@ def threshold(
     if comm is None and (done := solve_as_given(d, onto, method, threads, axis, False, False)):
         return done[0]
     with team_for(comm).together() as team:
-        description = check_call(onto, method, threads, team)
-        array = array_of(d, description)
+        array, description = array_of(d, check_call(onto, method, threads, team), axis)
         if _takes_rows(array, description, method, axis, team):
             rows = rows_of(array, description, axis, comm)
             taus, _ = routes.solve_rows(description, rows, method, team.threads, with_result=False)

@@ -100,6 +100,17 @@ def copt(module):
 
 
 @Peer
+def dask(module):
+    array = importlib.import_module("dask.array").from_array(np.ma.masked_less(D, 0), 2)
+    np.testing.assert_array_equal(array.compute().filled(0), NEAREST)
+
+
+@Peer
+def ml_dtypes(module):
+    np.testing.assert_array_equal(D.astype(module.bfloat16).astype(float), D)
+
+
+@Peer
 def netCDF4(module):
     with module.Dataset("d.nc", "w") as file:
         file.createDimension("x", None)
@@ -113,6 +124,12 @@ def netCDF4(module):
 @Peer
 def ot(module):
     np.testing.assert_allclose(module.utils.proj_simplex(D, 1.25), NEAREST, atol=1e-12)
+
+
+@Peer
+def pandas(module):
+    module.Series(D).to_hdf("d.h5", key="d")  # through PyTables
+    np.testing.assert_array_equal(module.read_hdf("d.h5").clip(0), NEAREST)
 
 
 @Peer
@@ -142,6 +159,12 @@ def spgl1(module):
         x = phase * np.isin(np.arange(60), [3, 17, 40])
         found, *_ = module.spg_bp(A.astype(x.dtype), A @ x, opt_tol=1e-8, iter_lim=2000)
         np.testing.assert_allclose(found, x, atol=1e-4)
+
+
+@Peer
+def xarray(module):
+    module.DataArray(D, {"x": [1, 2, 3]}, "x").to_netcdf("d.nc")
+    np.testing.assert_array_equal(module.load_dataarray("d.nc").clip(0), NEAREST)
 
 
 if __name__ == "__main__":

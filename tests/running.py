@@ -10,8 +10,9 @@ import time
 from pathlib import Path
 
 import h5py
+import pytest
 
-from mpiproj import Simplex, load_result, project
+from mpiproj import L1Ball, Simplex, load_result, project, project_file
 
 ROOT = Path(__file__).parent.parent
 BIN = Path(sys.executable).parent
@@ -108,6 +109,19 @@ def save(path, attributes=None, options=None, **datasets):
         for name, data in datasets.items():
             file.create_dataset(name, data=data, **options or {}).attrs.update(attributes or {})
     return path
+
+
+def read(path, dataset=None):
+    """All entries, as an l1 ball too large to bind gives them back."""
+    project_file(path, "v.h5", L1Ball(1e300), dataset=dataset)
+    return load_result("v.h5").to_dense()
+
+
+def bytes_read():
+    """By this process so far, from any file, cached or not."""
+    if not os.path.exists("/proc/self/io"):
+        pytest.skip("needs Linux's count of the bytes read")
+    return int(Path("/proc/self/io").read_text().split()[1])
 
 
 def snapshot(folder="."):

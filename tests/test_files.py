@@ -11,6 +11,7 @@ import pytest
 from running import ROOT, save, snapshot
 
 from mpiproj import (
+    CappedSimplex,
     InputError,
     L1Ball,
     ParityPolytope,
@@ -79,6 +80,33 @@ def test_a_radius_that_does_not_bind_does_not_widen_the_tolerance(onto):
     with h5py.File("v.h5", "r+") as file:
         file["v"][:] = [1, 2, 3.001]
     assert not verify("d.h5", "v.h5").ok
+
+
+@pytest.mark.parametrize("seed", range(40))
+def test_verify_holds_the_promised_accuracy_at_all_scales(seed):
+    """A right result passes. Spoiled by 30 times the promised error, in whichever way, it fails."""
+    random, dtype = np.random.default_rng(seed), np.dtype(["f8", "f4"][seed % 2])
+    n, scale = int(random.choice([2, 30, 1000])), 10.0 ** random.integers(-12, 12)
+    d = (scale * (random.standard_normal(n) + random.choice([0, 0, 100]))).astype(dtype)
+    d[0] = abs(d[0])  # so that the result is not all zeros
+    radius, w = scale * 10.0 ** random.integers(-4, 9), random.uniform(0.1, 10, n) if seed % 3 == 0 else None
+    onto = [
+        Simplex(radius, weights=w),
+        L1Ball(radius, weights=w),
+        Simplex(radius, weights=w, at_most=True),
+        CappedSimplex(radius, lower=-radius, upper=20 * radius / n, weights=w),
+        CappedSimplex(radius, upper=scale, weights=w, at_most=True),
+    ][seed % 5]
+    project_file(save("d.h5", d=d), "v.h5", onto, dense=True)
+    assert verify("d.h5", "v.h5").problem is None
+    v, w = load_result("v.h5").to_dense(), np.ones(n) if w is None else w
+    error = 30 * {4: 1e-6, 8: 1e-13}[dtype.itemsize] * (w @ np.abs(v))
+    one, other = np.eye(n)[[np.abs(v).argmax(), (np.abs(v).argmax() + 1) % n]] / w
+    signs = np.resize([1, -1], n) / w / n
+    for change in (one, -one, other, -other, (one - other) / 2, signs, -v / (w @ np.abs(v))):
+        with h5py.File("v.h5", "r+") as file:
+            file["v"][:] = v + error * change
+        assert not verify("d.h5", "v.h5").ok
 
 
 def test_verify_refuses_a_clipped_point_outside_the_parity_polytope():
@@ -163,6 +191,15 @@ def test_a_result_with_no_entries():
     project_file(save("d.h5", d=[1, 2]), "v.h5", Simplex(0))
     assert load_result("v.h5").to_dense().tolist() == [0, 0]
     assert verify("d.h5", "v.h5").ok
+
+
+def test_the_folder_is_synced_after_the_rename(monkeypatch):
+    synced = []
+    monkeypatch.setattr(
+        os, "fsync", lambda file: synced.append((os.fstat(file).st_ino, os.path.exists("v.h5")))
+    )
+    project_file(save("d.h5", d=[1, 2]), "v.h5")
+    assert synced[-1] == (os.stat(".").st_ino, True)
 
 
 def test_only_a_plain_result_is_replaced():

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
-from mpiproj.vectors.columns import FLOAT64, as_array, filled
+from mpiproj.vectors.columns import FLOAT64, filled
 
 
 def real_array(value: Any, name: str) -> NDArray:

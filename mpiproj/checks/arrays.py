@@ -8,11 +8,12 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.agreement import agree, refuse_disagreement
 from mpiproj.checks.arguments import axis_of
-from mpiproj.checks.parameters import resolve_parameters
+from mpiproj.checks.foreign import as_array, dimensions_of
+from mpiproj.checks.parameters import pair_parameters, resolve_parameters
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Block, Chunk
-from mpiproj.vectors.columns import Constant, InMemory, as_array, filled, is_masked, working, working_type
+from mpiproj.vectors.columns import Constant, InMemory, filled, is_masked, working, working_type
 from mpiproj.vectors.rows import Rows
 
 if TYPE_CHECKING:
@@ -28,12 +29,15 @@ def check_type(dtype: np.dtype, onto: "Description", name: str) -> None:
         raise InputError(f"{name} is complex, which only the l1 ball takes")
 
 
-def array_of(d: Any, onto: "Description", name: str = "d") -> NDArray:
-    """The input as an array of a type that the set takes."""
+def array_of(d: Any, onto: "Description", axis: Any = None, name: str = "d") -> tuple[NDArray, "Description"]:
+    """The input as an array of a type that the set takes, and the set with its parameters laid out like that."""
     array = as_array(d, name)
     if array.size:
         check_type(array.dtype, onto, name)
-    return array
+    if array is not d or onto.bounded:
+        axis = None if axis is None else axis_of(axis, array.ndim)
+        onto = pair_parameters(onto, dimensions_of(d), array.shape, axis)
+    return array, onto
 
 
 def block_of(

@@ -1,7 +1,7 @@
 """The one place that checks a set's parameters against d, for a vector, for rows and for a file."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
@@ -9,9 +9,11 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.arguments import number, real_array
 from mpiproj.checks.entries import weight_flaws
+from mpiproj.checks.pairing import paired, refuse_unpaired
 from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
 from mpiproj.vectors.columns import FLOAT64, Column, Constant, InMemory, filled, working
+from mpiproj.vectors.labels import Dimension
 from mpiproj.vectors.rows import row_name
 
 if TYPE_CHECKING:
@@ -21,8 +23,6 @@ PER_ENTRY = ("weights", "lower", "upper")
 """The parameters that have one value an entry, in the order of a `Chunk`."""
 
 Value: TypeAlias = NDArray | Stored | float | None
-Opener: TypeAlias = Callable[[Any, str], Stored | None]
-"""Opens a parameter of some name if it lies outside memory."""
 
 
 class Parameters(NamedTuple):
@@ -64,14 +64,27 @@ def _matrix(value: Any, length: int) -> NDArray | None:
     return filled(value, FLOAT64).reshape(-1, length)
 
 
-def resolve_parameters(
-    onto: "Description", shape: tuple[int, ...], axis: int | None = None, opener: Opener | None = None
-) -> Parameters:
+def pair_parameters(
+    onto: "Description", dimensions: Sequence[Dimension], shape: tuple[int, ...], axis: int | None
+) -> "Description":
+    """The set, with those of its parameters that have labels laid out by the labels of d."""
+    if not dimensions:
+        refuse_unpaired(onto.per_entry, shape)
+        return onto
+    per_entry = {name: paired(value, name, dimensions, shape, axis) for name, value in onto.per_entry.items()}
+    if axis is None:
+        return onto._replace(per_entry=per_entry)
+    others = [k for k in range(len(shape)) if k != axis]
+    rest = [dimensions[k] for k in others], tuple(shape[k] for k in others)
+    return onto._replace(per_entry=per_entry, radius=paired(onto.radius, "radius", *rest, len(others) - 1))
+
+
+def resolve_parameters(onto: "Description", shape: tuple[int, ...], axis: int | None = None) -> Parameters:
     """Check all but the entries of arrays, which the kernels check as they read them."""
     radius = number(onto.radius, "radius") if axis is None else _radii(onto.radius, shape, axis)
     if not onto.bounded and onto.per_entry.get("weights") is None:
         return Parameters(radius, None, None, None)
-    values = [_per_entry(onto, name, shape, axis, opener) for name in PER_ENTRY]
+    values = [_per_entry(onto, name, shape, axis) for name in PER_ENTRY]
     return Parameters(radius, *values)
 
 
@@ -85,9 +98,7 @@ def _radii(given: Any, shape: tuple[int, ...], axis: int) -> NDArray:
     return radii
 
 
-def _per_entry(
-    onto: "Description", name: str, shape: tuple[int, ...], axis: int | None, opener: Opener | None
-) -> Value:
+def _per_entry(onto: "Description", name: str, shape: tuple[int, ...], axis: int | None) -> Value:
     given = onto.per_entry.get(name)
     if given is None:
         if name in onto.per_entry and name != "weights":
@@ -95,7 +106,7 @@ def _per_entry(
         return None
     if type(given) is float:
         return _scalar(given, name)
-    value: Any = (opener and opener(given, name)) or real_array(given, name)
+    value: Any = given if isinstance(given, Stored) else real_array(given, name)
     if isinstance(value, Stored) and value.column.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex")
     if not value.shape:
@@ -129,7 +140,8 @@ def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> 
 
 
 def _broadcast(array: NDArray, shape: tuple[int, ...], name: str, what: str) -> NDArray:
+    distinct = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
     try:
-        return np.broadcast_to(filled(array, FLOAT64), shape)
+        return np.broadcast_to(np.broadcast_to(filled(distinct, FLOAT64), array.shape), shape)
     except ValueError:
         raise InputError(f"{name} has shape {array.shape}, which does not fit {what}, {shape}") from None

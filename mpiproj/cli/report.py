@@ -2,9 +2,12 @@
 
 import argparse
 import json
+import warnings
 from typing import Any
 
 from mpiproj.cli.console import Console
+from mpiproj.parallel.affinity import binding_fault
+from mpiproj.parallel.team import Team
 
 
 def report(summary: dict[str, Any], text: str, options: argparse.Namespace, console: Console) -> None:
@@ -13,6 +16,12 @@ def report(summary: dict[str, Any], text: str, options: argparse.Namespace, cons
         console.show(json.dumps(summary))
     elif not options.quiet:
         console.show(text)
+
+
+def warn_of_binding(threads: int, team: Team) -> None:
+    """Warn before the work, so that a job which crawls has said why. Collective."""
+    if fault := binding_fault(threads, team):
+        warnings.warn(fault, stacklevel=2)
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

@@ -5,7 +5,7 @@ from typing import Any
 
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import add_command, add_force, whole
-from mpiproj.cli.report import counted, report
+from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
 from mpiproj.files.generate import DISTRIBUTIONS, generate
 from mpiproj.files.project import project_file
@@ -29,7 +29,7 @@ def add_commands(commands: Any) -> None:
     add = parser.add_argument
     add("source", metavar="IN", help="an HDF5 (also netCDF-4, MATLAB 7.3) or .npy file")
     add("target", metavar="OUT", help="the HDF5 result file")
-    add("--dataset", metavar="PATH", help="the dataset of IN (default: the only numeric one, or else d)")
+    add("--dataset", metavar="PATH", help="the dataset of IN (default: its only array of data, or else d)")
     add(
         "--onto",
         choices=SETS,
@@ -109,6 +109,7 @@ def _set(options: argparse.Namespace) -> ConvexSet:
 
 def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
     settings = {name: getattr(options, name) for name in ("dataset", "method", "threads", "dense", "force")}
+    warn_of_binding(options.threads, team)
     done = project_file(options.source, options.target, _set(options), comm=team, **settings)
     radius = f", {'sum at most' if done.at_most else 'radius'} {done.radius:g}" * (
         "radius" in options_of(done.set)
@@ -116,6 +117,7 @@ def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
     text = (
         f"{options.target}: {done.nonzeros:,} of {counted(done.size, 'entry', 'entries')} non-zero, "
         f"tau {done.tau:.10g} ({done.set}{radius})\n"
+        f"from {Address(options.source, done.dataset)}\n"
         f"{done.method} on {counted(done.ranks, 'rank')}: {counted(done.passes, 'pass', 'passes')}, "
         f"{counted(done.gathered, 'entry', 'entries')} gathered, {done.seconds:.2f} s"
     )
@@ -124,6 +126,7 @@ def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
 
 
 def _verify(options: argparse.Namespace, team: Team, console: Console) -> int:
+    warn_of_binding(1, team)
     done = verify(options.source, options.target, team)
     if done.ok or options.json:
         report(done, f"{options.target}: verified as the projection of {options.source}", options, console)

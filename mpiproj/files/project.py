@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.checks.arguments import file_name
+from mpiproj.checks.parameters import PER_ENTRY
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs, open_inputs
 from mpiproj.kernels.rebuild import count_nonzeros
@@ -54,7 +55,7 @@ def project_file(
     onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
         Its weights and bounds are whole-length on every rank: arrays, or h5py datasets, which are streamed.
     dataset : str, optional
-        By default the file's only numeric dataset, or else "d".
+        By default the file's only array of data, or else "d".
     method, comm, threads
         As for `project`.
     dense : bool, default False
@@ -90,20 +91,20 @@ def project_file(
         source, target = file_name(source, "source"), file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
         inputs = open_inputs(source, dataset, description, team, stack, facts)
-        block = inputs.block
-        output = Output(target, inputs.files, force, team, block.size * block.dtype.itemsize * bool(dense))
+        d, radius = inputs.d, inputs.parameters.radius
+        output = Output(target, inputs.files, force, team, d.size * d.dtype.itemsize * bool(dense))
+        block = inputs.block(team, stack)
 
-        solution = solve_block(
-            description, block, inputs.radius, method, team
-        )  # read, filter, gather, solve, broadcast
+        # Read, filter, gather, solve, broadcast.
+        solution = solve_block(description, block, radius, method, team)
         costs = {"gathered": team.gathered, "passes": team.passes}
-        nonzeros = _write(output, inputs, solution, description.name, method, dense, team)
+        nonzeros = _write(output, inputs, block, solution, description.name, method, dense, team)
 
         facts = {
             "set": description.name,
             "at_most": bool(description.switches),
-            "radius": inputs.radius,
-            "dataset": inputs.dataset,
+            "radius": radius,
+            "dataset": inputs.address.dataset or "",
             "method": method,
         }
         costs |= {"ranks": team.size, "threads": team.threads}
@@ -114,24 +115,30 @@ def project_file(
 
 
 def _write(
-    output: Output, inputs: Inputs, solution: Solution, onto: str, method: str, dense: bool, team: Team
+    output: Output,
+    inputs: Inputs,
+    block: Block,
+    solution: Solution,
+    onto: str,
+    method: str,
+    dense: bool,
+    team: Team,
 ) -> int:
     """Write this rank's piece of the result file, and return the number of non-zeros in all."""
-    block = inputs.block
-    dtype = block.dtype
+    dtype, shape, dataset = block.dtype, inputs.d.shape, inputs.address.dataset or ""
     attributes = header(
-        inputs.shape, solution.tau, onto, inputs.radius, inputs.dataset, method, inputs.attributes
+        shape, solution.tau, onto, inputs.parameters.radius, dataset, method, inputs.attributes
     )
-    datasets = {name: (inputs.shape, np.dtype(np.float64)) for name in inputs.copies}
+    datasets = {name: (shape, np.dtype(np.float64)) for name in inputs.copied}
     if dense:
-        datasets["v"] = inputs.shape, dtype
+        datasets["v"] = shape, dtype
     else:
         sparse = _SparsePiece(block, solution, team)
         datasets |= {"indices": ((sparse.total,), np.dtype(np.int64)), "values": ((sparse.total,), dtype)}
     with output.create(attributes, datasets) as piece:
         edges = block.offset, block.offset + block.length
-        for name, column in inputs.copies.items():
-            copy = piece(name, *edges)
+        for name in inputs.copied:
+            copy, column = piece(name, *edges), block.columns[1 + PER_ENTRY.index(name)]
             for start in range(*edges, BUFFERED_STEP):
                 copy(start, column.read(start, min(start + BUFFERED_STEP, edges[1])))
         return _write_dense(piece("v", *edges), block, solution, team) if dense else sparse.write(piece)

@@ -207,15 +207,15 @@ def verify(source: str, result: str, comm: Any = None) -> Summary:
                 "size": file.size,
                 "tau": file.tau,
                 "set": name,
-                "radius": inputs.radius,
+                "radius": inputs.parameters.radius,
                 "ranks": team.size,
             }
-            checker = Checker(file, inputs.block, inputs.radius, team)
-            if inputs.shape != file.shape or (file.values.dtype.kind == "c") != (
-                inputs.block.dtype.kind == "c"
+            checker = Checker(file, inputs.block(team, stack), inputs.parameters.radius, team)
+            if inputs.d.shape != file.shape or (file.values.dtype.kind == "c") != (
+                inputs.d.dtype.kind == "c"
             ):
                 summary["problem"] = (
-                    f"its shape {file.shape} or type is not that of the input, {inputs.shape}"
+                    f"its shape {file.shape} or type is not that of the input, {inputs.d.shape}"
                 )
             else:
                 summary["problem"] = checker.objection(onto)

@@ -7,7 +7,21 @@ from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mpiproj.checks.foreign import as_array
+from mpiproj.errors import InputError
 from mpiproj.lasso.fitting import fit
+from mpiproj.lasso.labels import in_row_order
+from mpiproj.vectors.columns import is_masked
+
+
+def _decoded(value: Any, name: str) -> Any:
+    """scikit-learn would drop a mask, and read a file's packed values. It checks tables and all else itself."""
+    checked = hasattr(value, "columns") or hasattr(value, "toarray") or not hasattr(value, "shape")
+    if checked or type(value) is np.ndarray:
+        return value
+    if is_masked(array := as_array(value, name)):
+        raise InputError(f"{name} has an entry that is masked")
+    return np.asarray(array)
 
 
 class ConstrainedLasso(RegressorMixin, BaseEstimator):
@@ -50,6 +64,7 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: ArrayLike) -> "ConstrainedLasso":
         """Fit the model to dense or sparse samples, and return it."""
+        X, y = _decoded(X, "X"), _decoded(in_row_order(y, X), "y")
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True)
         model = fit(X, y, self.radius, intercept=self.fit_intercept, tol=self.tol, max_steps=self.max_iter)
         self.coef_, self.intercept_, self.dual_gap_ = model.x, model.intercept, model.gap
@@ -59,5 +74,5 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):
     def predict(self, X: Any) -> NDArray:
         """Compute ``X @ coef_ + intercept_``."""
         check_is_fitted(self)
-        X = validate_data(self, X, accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
+        X = validate_data(self, _decoded(X, "X"), accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
         return X @ self.coef_ + self.intercept_

@@ -14,6 +14,8 @@ from mpiproj.checks import arguments
 from mpiproj.checks.agreement import agree
 from mpiproj.checks.arguments import file_name
 from mpiproj.errors import InputError, require
+from mpiproj.kernels.libsvm import LARGEST_INDEX
+from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
 from mpiproj.lasso.minibatch import minibatch
@@ -78,6 +80,7 @@ class LassoResult:
     steps: int
     nonzeros: int
     converged: bool
+    _features: Any = dataclasses.field(default=None, repr=False)
 
     @property
     def x(self) -> NDArray:
@@ -106,7 +109,7 @@ class LassoResult:
         array([3.])
         """
         with team_for(comm).together() as team:
-            columns, x = columns_of(A), self.x
+            columns, x = columns_of(in_column_order(A, self._features)), self.x
             [widths] = agree(team, {"call": "predict", "number of rows": columns.height}, columns.width)
             width = int(sum(widths))
             if (columns.width, width) != (x.size, self.coefficients.size):
@@ -206,7 +209,9 @@ def _fit(A: Any, y: ArrayLike, radii: Any, settings: Settings, comm: Any) -> lis
             radii := [arguments.number(each, "radius") for each in radii]
         ):
             raise InputError("radii must be a sequence of at least one radius")
-        return fit_columns(columns_of(A), np.ascontiguousarray(finite(y, "y")), radii, settings, team)
+        labels = np.ascontiguousarray(finite(in_row_order(y, A), "y"))
+        models = fit_columns(columns_of(A), labels, radii, settings, team)
+        return [dataclasses.replace(model, _features=feature_labels(A)) for model in models]
 
 
 def fit(
@@ -307,7 +312,11 @@ def first_index_of(zero_based: bool | None) -> int | None:
 
 
 def read_libsvm(
-    path: str | os.PathLike, *, zero_based: bool | None = None, comm: Any = None
+    path: str | os.PathLike,
+    *,
+    n_features: int | None = None,
+    zero_based: bool | None = None,
+    comm: Any = None,
 ) -> tuple[Any, NDArray]:
     """Read a LIBSVM file, plain or compressed with bzip2, gzip or xz. Needs SciPy.
 
@@ -315,6 +324,9 @@ def read_libsvm(
     ----------
     path : path
         The file.
+    n_features : int, optional
+        The number of columns; by default up to the file's largest index. Give a test file that of the training file,
+        and its `zero_based` too if that was true.
     zero_based : bool, optional
         Whether the first feature is called 0, not 1. By default it is if an index 0 occurs.
     comm : mpi4py.MPI.Comm, optional
@@ -339,6 +351,13 @@ def read_libsvm(
     with team_for(comm).together() as team:
         sparse = require("scipy.sparse", "read_libsvm()")
         table = read_table(file_name(path, "path"), first_index_of(zero_based), team)
+        if n_features is not None:
+            if not table.width <= arguments.count(n_features, "n_features") <= LARGEST_INDEX + 1:
+                raise InputError(
+                    f"n_features is {n_features:,}, but must be from {table.width:,}, the number in {path}, "
+                    f"to {LARGEST_INDEX + 1:,}"
+                )
+            table = dataclasses.replace(table, width=int(n_features))
         (rows, features, values), width = (table.rows, table.features, table.values), table.width
         if team.size > 1:
             (rows, features, values), width = (columns := spread(table, team)).entries(), columns.width

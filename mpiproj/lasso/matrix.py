@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
 from mpiproj.kernels import sparse
 from mpiproj.lasso.libsvm import Table
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.columns import FLOAT64, as_array, filled
+from mpiproj.vectors.columns import FLOAT64, filled
 
 
 class Columns(abc.ABC):

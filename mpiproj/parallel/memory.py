@@ -1,8 +1,10 @@
-"""How much memory is free, so that work which cannot fit is refused rather than killed."""
+"""How much memory and scratch space are free, so that work which cannot fit is refused rather than killed."""
 
 import contextlib
 import os
+import shutil
 import socket
+import tempfile
 from collections import Counter
 from pathlib import Path
 
@@ -12,23 +14,29 @@ from mpiproj.parallel.team import Team
 _ALWAYS_FITS = 1 << 24
 """Bytes that are small beside the interpreter itself."""
 
+_SCRATCH_SHARE = 0.9
+"""Other programs on the host need some of the temporary folder too."""
+
 
 def _cgroup_room() -> list[int]:
-    """The room under each memory limit on this process: SLURM's and containers' limits are cgroups."""
+    """The room under each memory limit on this process: SLURM's and containers' limits are cgroups.
+
+    Cached files give way to new memory, but those in a tmpfs cannot.
+    """
     rooms = []
     for line in Path("/proc/self/cgroup").read_text().splitlines():
         _, controllers, path = line.split(":", 2)
         if controllers == "":
-            root, names = "/sys/fs/cgroup", ("memory.max", "anon")
+            root, limit, held = "/sys/fs/cgroup", "memory.max", ("anon", "shmem")
         elif "memory" in controllers.split(","):
-            root, names = "/sys/fs/cgroup/memory", ("memory.limit_in_bytes", "total_rss")
+            root, limit, held = "/sys/fs/cgroup/memory", "memory.limit_in_bytes", ("total_rss", "total_shmem")
         else:
             continue
         for group in (Path(path), *Path(path).parents):
-            with contextlib.suppress(OSError, ValueError, KeyError):
+            with contextlib.suppress(OSError, ValueError):
                 folder = Path(f"{root}{group}")
                 usage = dict(row.split() for row in (folder / "memory.stat").read_text().splitlines())
-                rooms.append(int((folder / names[0]).read_text()) - int(usage[names[1]]))
+                rooms.append(int((folder / limit).read_text()) - sum(int(usage.get(key, 0)) for key in held))
     return rooms
 
 
@@ -42,10 +50,35 @@ def free_bytes() -> int:
     return min(rooms)
 
 
+def _on_this_host(need: int, team: Team) -> int:
+    host = socket.gethostname()
+    return team.combine(Counter({host: need}))[host]
+
+
+def _is_in_memory(folder: str) -> bool:
+    with contextlib.suppress(OSError):
+        device = os.stat(folder).st_dev
+        mounts = Path("/proc/self/mountinfo").read_text().splitlines()
+        number = f"{os.major(device)}:{os.minor(device)}"
+        return any(line.split()[2] == number and " - tmpfs " in line for line in mounts)
+    return False
+
+
+def scratch_shortage(need: int, team: Team) -> str | None:
+    """Words for the lack, if the ranks on any host need more than its temporary folder can take. Collective."""
+    total, folder = _on_this_host(need, team), tempfile.gettempdir()
+    free = shutil.disk_usage(folder).free
+    free = min(free, free_bytes()) if _is_in_memory(folder) else free
+    words = (
+        f"needs {total / 1e9:.3g} GB of scratch space in {folder} on {socket.gethostname()}, "
+        f"which has {free / 1e9:.3g} GB free"
+    )
+    return team.combine(words if total > _SCRATCH_SHARE * free else None, lambda a, b: a or b)
+
+
 def demand(need: int, team: Team, what: str, remedy: str) -> None:
     """Refuse if the ranks on any host together need more bytes than it has free. Collective."""
-    host = socket.gethostname()
-    total = team.combine(Counter({host: need}))[host]
+    host, total = socket.gethostname(), _on_this_host(need, team)
     if total > _ALWAYS_FITS and total > (free := free_bytes()):
         raise NoRoomError(
             f"{what} needs about {total / 1e9:.3g} GB on {host}, which has {free / 1e9:.3g} GB free; {remedy}"

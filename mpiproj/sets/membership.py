@@ -49,7 +49,7 @@ def contains(onto: Description, v: Any, axis: int | None, rtol: float | None, co
     """`ConvexSet.contains`. Collective."""
     test: Membership = onto.steps or _BoxAndSum(onto)
     rtol = None if rtol is None else arguments.number(rtol, "rtol")
-    array = array_of(v, onto, "v")
+    array, onto = array_of(v, onto, axis, "v")
 
     def measure(points: Chunk, where: Callable[[int], str]) -> NDArray:
         refuse_bad_entries(points._replace(d=np.zeros(points.d.shape, bool)), onto, False, where)

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError, WriteError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.layout import lay_out
+from mpiproj.storage.raw import write_all
 from mpiproj.storage.results import is_result
 
 
@@ -28,13 +29,14 @@ def _machine() -> str:
     return hashlib.sha256(f"{socket.gethostname()} {space}".encode(errors="replace")).hexdigest()[:8]
 
 
-def _write_all(descriptor: int, data: Any, offset: int) -> None:
-    data = memoryview(data)
-    while len(data):
-        done = os.pwrite(descriptor, data, offset)
-        if not done:
-            raise OSError("the file system takes no more bytes")
-        data, offset = data[done:], offset + done
+def _sync_folder(folder: str) -> None:
+    """Make a rename last through a crash. Some file systems cannot, and a folder need not be readable."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(folder, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
 
 
 class Output:
@@ -159,7 +161,7 @@ class Output:
                 )
                 head = min(max(first - offset, 0), data.size)
                 tail = min(max(last - offset, head), data.size)
-                _write_all(descriptor, data[head:tail], offset + head)
+                write_all(descriptor, data[head:tail], offset + head)
                 edges.extend(
                     (offset + a, data[a:b].tobytes()) for a, b in ((0, head), (tail, data.size)) if a < b
                 )
@@ -186,7 +188,7 @@ class Output:
         """The metadata goes in last, so a draft never opens as HDF5."""
         with open(path, "r+b", buffering=0) as file:
             for offset, data in patches:
-                _write_all(file.fileno(), data, offset)
+                write_all(file.fileno(), data, offset)
             with contextlib.suppress(OSError):
                 os.fchmod(file.fileno(), stat.S_IMODE(os.stat(self.path).st_mode))
             os.fsync(file.fileno())
@@ -194,3 +196,4 @@ class Output:
         self.team.watch.poll()
         os.replace(path, self.path)
         self.team.watch.stakes = f"{self.name} was written"
+        _sync_folder(os.path.dirname(self.path))

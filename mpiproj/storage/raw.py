@@ -1,13 +1,16 @@
 """Entries that lie in a file as they would in memory, read with no library in between."""
 
+import math
 import mmap
 import os
 import threading
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
+from mpiproj.vectors.boxes import Box, Shape, first_place, sides
 from mpiproj.vectors.columns import Column
 
 
@@ -16,15 +19,30 @@ def unreadable(name: str, cause: object) -> InputError:
     return InputError(f"cannot read {name}: {getattr(cause, 'strerror', None) or cause}")
 
 
+def bytes_of(array: NDArray) -> memoryview:
+    """The memory of a contiguous array."""
+    return array.reshape(-1).view(np.uint8).data
+
+
+def write_all(descriptor: int, data: Any, offset: int) -> None:
+    """Write bytes at an offset; one call stops at about 2 GiB."""
+    data = memoryview(data)
+    while len(data):
+        done = os.pwrite(descriptor, data, offset)
+        if not done:
+            raise OSError("the file system takes no more bytes")
+        data, offset = data[done:], offset + done
+
+
 class Raw(Column):
-    """A contiguous run of entries in an open file."""
+    """An array in C order in an open file."""
 
     on_disk = True
 
-    def __init__(self, descriptor: int, offset: int, dtype: np.dtype, size: int, name: str) -> None:
-        self.descriptor, self.offset, self.dtype, self.size, self.name = descriptor, offset, dtype, size, name
-        self._local = threading.local()
-        if os.fstat(descriptor).st_size < offset + size * dtype.itemsize:
+    def __init__(self, descriptor: int, offset: int, dtype: np.dtype, shape: Shape, name: str) -> None:
+        self.descriptor, self.offset, self.dtype, self.name = descriptor, offset, dtype, name
+        self.shape, self.size, self._local = shape, math.prod(shape), threading.local()
+        if os.fstat(descriptor).st_size < offset + self.size * dtype.itemsize:
             raise self._truncated()
 
     def _truncated(self) -> InputError:
@@ -44,15 +62,28 @@ class Raw(Column):
     def read(self, start: int, stop: int) -> NDArray:
         length = (stop - start) * self.dtype.itemsize
         if len(getattr(self._local, "buffer", b"")) <= length:
-            self._local.buffer = mmap.mmap(
-                -1, length + 1, flags=mmap.MAP_PRIVATE
-            )  # copies are fastest page-aligned
+            # Copies are fastest into a buffer that starts on a page.
+            self._local.buffer = mmap.mmap(-1, length + 1, flags=mmap.MAP_PRIVATE)
         self._fill(memoryview(self._local.buffer)[:length], start)
         return np.frombuffer(self._local.buffer, self.dtype, stop - start)
 
+    def box(self, box: Box) -> NDArray:
+        result = np.empty(lengths := sides(box), self.dtype)
+        if not result.size:
+            return result
+        # From this axis on, the box is one run of neighbours.
+        axis = max((k for k, length in enumerate(lengths) if length < self.shape[k]), default=0)
+        starts = np.array(first_place(box, self.shape))
+        for k in range(axis):
+            starts = np.add.outer(starts, np.arange(lengths[k]) * math.prod(self.shape[k + 1 :]))
+        target, run = bytes_of(result), result.nbytes // starts.size
+        for k, start in enumerate(starts.ravel().tolist()):
+            self._fill(target[k * run : (k + 1) * run], start)
+        return result
+
     def take(self, places: NDArray) -> NDArray:
         taken = np.empty(places.size, self.dtype)
-        target, size = memoryview(taken.view(np.uint8)), self.dtype.itemsize  # type: ignore[arg-type]
+        target, size = bytes_of(taken), self.dtype.itemsize
         starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
         edges = [*(starts * size).tolist(), taken.nbytes]
         for k, place in enumerate(places[starts].tolist()):

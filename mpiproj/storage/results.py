@@ -4,13 +4,17 @@ import bisect
 import contextlib
 import math
 import os
+import re
 from typing import Any
 
+import h5py
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.storage.hdf5 import is_hdf5, open_file, plain_column
+from mpiproj.storage.attributes import root_attributes
+from mpiproj.storage.hdf5 import plain_column
+from mpiproj.storage.opening import HDF5_ERRORS, is_hdf5, open_file
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address
 from mpiproj.vectors.columns import Column
@@ -19,12 +23,14 @@ from mpiproj.version import __version__
 FORMAT_VERSION = 2
 """The newest that this release reads."""
 
-_SINCE_VERSION = {"at_most": 2}
+_SINCE_VERSION = {"at_most": 2, "paired": 2}
 """Attributes that an older reader would overlook, and so misread the file. Without any, a file is of version 1."""
 
 _DATASETS = {"indices", "values", "v", "weights", "lower", "upper"}
 _MARKS = {"format_version", "mpiproj_version"}
 _REQUIRED = ("size", "shape", "tau", "set", "radius", "dataset", "method")
+_MOST_AXES = 64
+"""NumPy's limit."""
 
 
 class DamagedResultError(InputError):
@@ -33,7 +39,7 @@ class DamagedResultError(InputError):
 
 def is_result(path: str) -> bool:
     """Whether a file is a result, with nothing of anyone else's added to it."""
-    with contextlib.suppress(InputError, OSError, RuntimeError), contextlib.ExitStack() as stack:
+    with contextlib.suppress(*HDF5_ERRORS), contextlib.ExitStack() as stack:
         file = open_file(path, stack)
         return set(file.attrs) >= _MARKS and set(file) <= _DATASETS
     return False
@@ -72,34 +78,51 @@ class ResultFile:
 
     def __init__(self, path: str, stack: contextlib.ExitStack) -> None:
         first_bytes(path)
-        self.path, self._file = path, open_file(path, stack) if is_hdf5(path) else None
-        if self._file is None or not set(self._file.attrs) >= _MARKS:
-            raise InputError(f"{path} is not a result of mpiproj")
-        self.attributes = dict(self._file.attrs)
+        self.path = path
+        try:
+            self._read_header(open_file(path, stack) if is_hdf5(path) else None, stack)
+        except InputError:
+            raise
+        except HDF5_ERRORS as error:
+            raise self._damaged(f"its structure is corrupt ({error})") from error
+
+    def _read_header(self, file: h5py.File | None, stack: contextlib.ExitStack) -> None:
+        if file is None or not set(file.attrs) >= _MARKS:
+            raise InputError(f"{self.path} is not a result of mpiproj")
+        self.attributes, self._members = root_attributes(self.path), set(file)
         version = self.attributes["format_version"]
         if np.ndim(version) or version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"{path} has format version {version}, which this mpiproj cannot read; upgrade it"
+                f"{self.path} has format version {version}, which this mpiproj cannot read; upgrade it"
             )
-        names = ("v",) if "v" in self._file else ("indices", "values")
-        if missing := [n for n in names if n not in self._file] + [
-            n for n in _REQUIRED if n not in self.attributes
-        ]:
-            raise self._damaged(f"it has no {missing[0]}")
-        *indices, self.values = (
-            plain_column(self._file[name], f"/{name} in {path}", stack) for name in names
-        )
-        self.indices = indices[0] if indices else None
-        self.stored = self.values.size
-        self.shape = tuple(map(int, self.attributes["shape"]))
+        names = ("v",) if "v" in self._members else ("indices", "values")
+        for name in (*names, *_REQUIRED):
+            if name not in (self._members if name in names else self.attributes):
+                raise self._damaged(f"it has no {name}")
+        shape = np.asarray(self.attributes["shape"])
+        if shape.ndim != 1 or shape.dtype.kind not in "iu" or (shape < 1).any() or shape.size > _MOST_AXES:
+            raise self._damaged(f"its shape is {shape}")
+        self.shape = tuple(shape.tolist())
         self.size, self.tau, self.radius = math.prod(self.shape), self.number("tau"), self.number("radius", 0)
+        for name in ("set", "dataset", "method"):
+            self.text(name)
+        *indices, self.values = (self._column(file[name], name, stack) for name in names)
+        self.indices, self.stored = indices[0] if indices else None, self.values.size
+        wanted = (self.indices.size,) if self.indices else self.shape
         if (
-            self.values.size != (self.indices.size if self.indices else self.size)
-            or self.size != self.attributes["size"]
+            self.values.shape != wanted
+            or self.stored > self.size
+            or not np.array_equal(self.size, self.attributes["size"])
         ):
             raise self._damaged("the lengths of its parts do not match")
-        if self.values.dtype.kind not in "fc" or (self.indices and self.indices.dtype.kind not in "iu"):
-            raise self._damaged("its datasets have the wrong types")
+
+    def _column(self, dataset: Any, name: str, stack: contextlib.ExitStack) -> Column:
+        kinds = "iu" if name == "indices" else "fc"
+        if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.dtype.kind not in kinds:
+            raise self._damaged(f"its dataset {name} has the wrong type")
+        if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
+            raise self._damaged(f"its dataset {name} was never written")
+        return plain_column(dataset, f"/{name} in {self.path}", stack)
 
     def _damaged(self, cause: str) -> InputError:
         return DamagedResultError(f"{self.path} is damaged: {cause}")
@@ -111,21 +134,34 @@ class ResultFile:
             raise self._damaged(f"its {name} is {value}")
         return float(value)
 
+    def text(self, name: str) -> str:
+        """An attribute that must be text."""
+        value = self.attributes.get(name)
+        if not isinstance(value, str) or re.search(
+            "[\ud800-\udfff]", value
+        ):  # h5py's stand-ins for bad UTF-8
+            raise self._damaged(f"its {name} is {value!r}")
+        return value
+
     def parameter(self, name: str, source: str) -> Any:
         """An option of the set, or None. A file that has moved is looked for beside the input and the result."""
         if f"{name}_file" in self.attributes:
-            path = self.attributes[f"{name}_file"] or source
+            path = self.text(f"{name}_file") or source
             beside = [
                 os.path.join(os.path.dirname(each), os.path.basename(path)) for each in (source, self.path)
             ]
             return Address(
                 next(filter(os.path.exists, [path, *beside]), path),
-                self.attributes[f"{name}_dataset"] or None,
+                self.text(f"{name}_dataset") or None,
             )
-        if self._file is not None and name in self._file:
+        if name in self._members:
             return Address(self.path, f"/{name}")
         value = self.attributes.get(name)
-        return value if value is None or isinstance(value, np.bool_) else float(value)
+        if value is None or isinstance(value, np.bool_):
+            return value
+        if not isinstance(value, np.integer | np.floating):
+            raise self._damaged(f"its {name} is {value!r}")
+        return float(value)
 
     def _position(self, indices: Column, index: int) -> int:
         if not 0 < index < self.size:
@@ -138,12 +174,18 @@ class ResultFile:
         if self.indices is None:
             values = self.values.read(start, stop)
             places = np.flatnonzero(values)
-            return places + start, values[places].astype(dtype, copy=False)
+            return places + start, self._finite(values[places].astype(dtype, copy=False))
         first, last = self._position(self.indices, start), self._position(self.indices, stop)
         indices = self.indices.read(first, max(first, last)).astype(np.int64)
-        if last < first or (np.diff(indices, prepend=start - 1, append=stop) <= 0).any():
+        bounded = np.concatenate([[start - 1], indices, [stop]])
+        if last < first or (bounded[1:] <= bounded[:-1]).any():
             raise self._damaged("its indices are not ascending positions within its size")
         values = self.values.read(first, last).astype(dtype)
         if not values.all():
             raise self._damaged("its values include a 0")
-        return indices, values
+        return indices, self._finite(values)
+
+    def _finite(self, values: NDArray) -> NDArray:
+        if not np.isfinite(values).all():
+            raise self._damaged("its values include NaN or an infinity")
+        return values

@@ -4,9 +4,10 @@ import contextlib
 import os
 import stat
 
-from mpiproj.errors import InputError
-from mpiproj.storage.hdf5 import is_hdf5, open_hdf5
+from mpiproj.errors import InputError, require_posix
+from mpiproj.storage.hdf5 import open_hdf5
 from mpiproj.storage.npy import open_npy
+from mpiproj.storage.opening import is_hdf5
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
 
@@ -26,12 +27,17 @@ _OTHER_FORMATS = {
     (b"PAR1",): f"a Parquet file; {_CONVERT}",
     (b"SIMPLE  =",): f"a FITS file; {_CONVERT}",
     (b"GRIB",): f"a GRIB file; {_CONVERT}",
+    (b"ARROW1",): f"an Arrow or Feather file; {_CONVERT}",
+    (b"GGUF",): f"a GGUF file; {_CONVERT}",
+    (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"): f"a TIFF file; {_CONVERT}",
+    (b"\x80\x02", b"\x80\x03", b"\x80\x04", b"\x80\x05"): f"a Python pickle; {_CONVERT}",
     (b"version https://git-lfs",): "a Git LFS pointer; fetch the file itself: git lfs pull",
 }
 
 
 def first_bytes(path: str, count: int = 512) -> bytes:
     """The start of an ordinary file that is not empty."""
+    require_posix()
     try:
         mode = os.stat(path).st_mode
         if not stat.S_ISREG(mode):  # opening a pipe would wait for ever
@@ -63,4 +69,6 @@ def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
     kind = next(
         (name for marks, name in _OTHER_FORMATS.items() if start.startswith(marks)), f"{kind}; {_CONVERT}"
     )
+    if start[4:10] == b'\0\0\0\0{"':  # the length of a header in JSON, and its start
+        kind = f"a safetensors file; load the tensor with the safetensors package, and {_CONVERT}"
     raise InputError(f"{path} is {kind}")

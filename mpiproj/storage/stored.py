@@ -1,25 +1,37 @@
-"""A vector in a file."""
+"""An array in a file."""
 
 import dataclasses
 
+from mpiproj.vectors.boxes import Shape
 from mpiproj.vectors.columns import Column
+from mpiproj.vectors.labels import Dimension
 
 
 @dataclasses.dataclass(frozen=True)
 class Address:
-    """Where a vector is. With no dataset, the file's only one is meant."""
+    """Where an array is. With no dataset, the file's only one is meant."""
 
     file: str
     dataset: str | None = None
 
+    def __str__(self) -> str:
+        return f"{self.dataset} in {self.file}" if self.dataset else self.file
+
 
 @dataclasses.dataclass(frozen=True)
 class Stored:
-    """An open vector."""
+    """An open array."""
 
     column: Column
-    shape: tuple[int, ...]
     address: Address | None
     """None if it cannot be found again later."""
     files: tuple[str, ...]
     """Every file that its entries come from."""
+    dimensions: tuple[Dimension, ...] = ()
+    """One for each axis, or none."""
+    paired: bool = False
+    """Whether its labels have laid it out otherwise than it is stored."""
+
+    @property
+    def shape(self) -> Shape:
+        return self.column.shape

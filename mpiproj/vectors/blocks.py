@@ -200,11 +200,11 @@ def place(length: int, team: Team) -> tuple[int, int]:
 
 
 def split(columns: tuple[Column | None, ...], team: Team) -> Block:
-    """This rank's share of whole-length columns."""
+    """This rank's share of whole-length columns, which this may already read. Collective."""
     d = columns[0]
     assert d is not None
     edges = [d.boundary(d.size * rank // team.size) for rank in range(team.size)] + [d.size]
     for column in columns:
         if column is not None:
-            column.restrict(edges[team.rank], edges[team.rank + 1])
+            column.prepare(edges, team)
     return Block(columns, tuple(np.diff(edges).tolist()), team.rank, whole_length=True)

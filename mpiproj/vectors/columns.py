@@ -1,13 +1,15 @@
-"""Columns: vectors that are read a piece at a time, whatever holds them, as contiguous native floats."""
+"""Columns: arrays that are read a piece at a time, whatever holds them, as ranges in C order or as boxes."""
 
+import copy
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiproj.errors import InputError
+from mpiproj.parallel.team import Team
+from mpiproj.vectors.boxes import Box, Shape, boxes, leading, sides, within
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -17,85 +19,88 @@ _READ_THROUGH = 512
 _LONGEST_READ = 1 << 20
 """Scattered entries are taken from ranges of at most this length, which bounds the memory."""
 
+SHORTEST_RUN = 2048
+"""Copying so many neighbours from a file takes about as long as asking for them."""
+
 
 class Column:
-    """A vector that can be read by ranges. Pieces may be masked arrays until `working` has filled them."""
+    """An array, seen as a vector in C order. Pieces may be masked arrays until `working` has filled them."""
 
     dtype: np.dtype
+    shape: Shape
     size: int
     masks = False
     """Whether entries can be masked."""
     in_place = False
     """Whether `read` copies nothing, so that pieces can be long."""
     on_disk = False
+    chunks: Shape | None = None
+    """The sides of the boxes that are stored together, or None for C order. See `storage.reorder`."""
+    compressed = False
+    """Whether a part of a chunk costs as much as the whole."""
     grain = 1
-    """The length of the pieces that can only be read whole, as compressed data is."""
+    """The length of the ranges that are read whole and held."""
 
     def read(self, start: int, stop: int) -> NDArray:
         """A range of entries, valid until this thread reads again."""
+        parts = [self.box(box).reshape(-1) for box in boxes(self.shape, start, stop)]
+        return parts[0] if len(parts) == 1 else joined([np.empty(0, self.dtype), *parts])
+
+    def box(self, box: Box) -> NDArray:
+        """A box of entries, in its shape. It stays valid, and may be read-only."""
         raise NotImplementedError
 
     def take(self, places: NDArray) -> NDArray:
         """The entries at ascending positions, in new memory."""
-        parts = [self.read(0, 0)]
-        gaps = np.diff(places) > max(self.grain // 8, _READ_THROUGH)
-        for run in np.split(places, np.flatnonzero(gaps) + 1) if places.size else ():
-            for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
-                parts.append(self.read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
-        return _join(parts)
+        return taken(self.read, places, max(self.grain // 8, _READ_THROUGH))
 
     def boundary(self, place: int) -> int:
         """The nearest position, at or before `place`, at which the vector can be split for free."""
         return place
 
-    def restrict(self, start: int, stop: int) -> None:
-        """Hear that only this range will be read."""
+    def prepare(self, edges: Sequence[int], team: Team) -> None:
+        """Get ready for each rank to read only the range from its edge to the next. Collective."""
+
+    @property
+    def unit(self) -> Shape:
+        """The sides of the smallest box that is read at full speed."""
+        return self.chunks or leading(self.shape, SHORTEST_RUN if self.on_disk else 1)
 
 
-def _join(parts: list[NDArray]) -> NDArray:
+def taken(read: Callable[[int, int], NDArray], places: NDArray, gap: int) -> NDArray:
+    """The entries at ascending positions, from reads that run through gaps of up to this length."""
+    parts = [read(0, 0)]
+    for run in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1) if places.size else ():
+        for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
+            parts.append(read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
+    return joined(parts)
+
+
+def joined(parts: list[NDArray]) -> NDArray:
+    """Arrays one after the other, with their masks."""
     return np.ma.concatenate(parts) if any(map(is_masked, parts)) else np.concatenate(parts)
 
 
-def boxes(shape: tuple[int, ...], start: int, stop: int) -> Iterator[tuple[slice, ...]]:
-    """The few boxes of an array that make up a range of its entries in C order."""
-    if not shape:
-        yield from [()] * (stop > start)
-        return
-    row = math.prod(shape[1:])
-    while start < stop:
-        index, skipped = divmod(start, row)
-        rows = 0 if skipped else (stop - start) // row
-        if rows:
-            yield (slice(index, index + rows), *(slice(0, length) for length in shape[1:]))
-            start += rows * row
-        else:
-            end = min(stop - index * row, row)
-            yield from ((slice(index, index + 1), *box) for box in boxes(shape[1:], skipped, end))
-            start = index * row + end
+def assembled(box: Box, parts: Sequence[Box], read: Callable[[Box], NDArray], dtype: np.dtype) -> NDArray:
+    """A box, from the smaller boxes that it is made of."""
+    if len(parts) == 1:
+        return read(parts[0])
+    result = np.empty(sides(box), dtype)
+    for part in parts:
+        if is_masked(piece := read(part)):
+            result = np.ma.asarray(result)
+        result[within(part, box)] = piece
+    return result
 
 
-class Sliced(Column):
-    """Anything that is sliced like an array, in C order."""
-
-    def __init__(self, array: Any) -> None:
-        self.array, self.dtype, self.size = array, np.dtype(array.dtype), math.prod(array.shape)
-
-    def _box(self, box: tuple[slice, ...]) -> NDArray:
-        return self.array[box]
-
-    def read(self, start: int, stop: int) -> NDArray:
-        parts = [np.ravel(self._box(box)) for box in boxes(tuple(self.array.shape), start, stop)]
-        return parts[0] if len(parts) == 1 else _join([np.empty(0, self.dtype), *parts])
-
-
-class InMemory(Sliced):
+class InMemory(Column):
     """A NumPy array of any layout, masked or not."""
 
     def __init__(self, array: NDArray) -> None:
         self.mask = InMemory(np.ma.getmaskarray(array)) if is_masked(array) else None
         self.masks = self.mask is not None
         data = np.asarray(array)
-        flags = data.flags
+        flags, self.shape = data.flags, data.shape
         if flags.c_contiguous or data.ndim == 1:
             data = data[:] if data.ndim == 1 else data.reshape(-1)
             data.setflags(write=False)
@@ -103,8 +108,13 @@ class InMemory(Sliced):
         self.in_place = flags.c_contiguous and flags.aligned and not self.masks
 
     def read(self, start: int, stop: int) -> NDArray:
-        data = self.array[start:stop] if self.in_place else super().read(start, stop)
-        return np.ma.MaskedArray(data, self.mask.read(start, stop)) if self.mask else data
+        if self.in_place:
+            return self.array[start:stop]
+        return super().read(start, stop)
+
+    def box(self, box: Box) -> NDArray:
+        data = np.asarray(self.array.reshape(self.shape)[box])
+        return np.ma.MaskedArray(data, self.mask.box(box)) if self.mask else data
 
     def take(self, places: NDArray) -> NDArray:
         data = self.array[places if self.array.ndim == 1 else np.unravel_index(places, self.array.shape)]
@@ -115,7 +125,7 @@ class Constant(Column):
     """One number, repeated."""
 
     def __init__(self, value: float, size: int) -> None:
-        self.value, self.size, self.dtype = value, size, FLOAT64
+        self.value, self.shape, self.size, self.dtype = value, (size,), size, FLOAT64
         self._piece = np.empty(0)
 
     def read(self, start: int, stop: int) -> NDArray:
@@ -124,24 +134,37 @@ class Constant(Column):
             piece = self._piece = np.full(stop - start, self.value)
         return piece[: stop - start]
 
+    def box(self, box: Box) -> NDArray:
+        return np.broadcast_to(self.value, sides(box))
+
     def take(self, places: NDArray) -> NDArray:
         return np.full(places.size, self.value)
 
 
 class Converted(Column):
-    """Another column, seen through a function of its entries."""
+    """Another column, seen through a function of each entry."""
 
-    def __init__(self, source: Column, convert: Callable[[NDArray], NDArray], dtype: DTypeLike) -> None:
-        self.source, self.convert, self.dtype = source, convert, np.dtype(dtype)
-        self.size, self.masks, self.on_disk, self.grain = (
-            source.size,
-            source.masks,
-            source.on_disk,
-            source.grain,
-        )
+    def __init__(
+        self, source: Column, convert: Callable[[NDArray], NDArray], dtype: DTypeLike, masks: bool = False
+    ) -> None:
+        self.convert, self.dtype, self.masks = convert, np.dtype(dtype), masks or source.masks
+        self._follow(source)
+
+    def _follow(self, source: Column) -> None:
+        self.source, self.shape, self.size, self.on_disk = source, source.shape, source.size, source.on_disk
+        self.chunks, self.compressed, self.grain = source.chunks, source.compressed, source.grain
+
+    def over(self, source: Column) -> "Converted":
+        """The same function of another view of the source's entries."""
+        column = copy.copy(self)
+        column._follow(source)
+        return column
 
     def read(self, start: int, stop: int) -> NDArray:
         return self.convert(self.source.read(start, stop))
+
+    def box(self, box: Box) -> NDArray:
+        return self.convert(self.source.box(box))
 
     def take(self, places: NDArray) -> NDArray:
         return self.convert(self.source.take(places))
@@ -149,42 +172,44 @@ class Converted(Column):
     def boundary(self, place: int) -> int:
         return self.source.boundary(place)
 
-    def restrict(self, start: int, stop: int) -> None:
-        self.source.restrict(start, stop)
+    def prepare(self, edges: Sequence[int], team: Team) -> None:
+        self.source.prepare(edges, team)
+
+
+class Aligned(Column):
+    """Another column, transposed and broadcast: its axis k becomes ``axes[k]``, and it repeats along the others."""
+
+    def __init__(self, source: Column, axes: Sequence[int], shape: Shape) -> None:
+        self.source, self.axes, self.shape, self.size = source, axes, shape, math.prod(shape)
+        self.dtype, self.masks = source.dtype, source.masks
+        self.on_disk, self.compressed = source.on_disk, source.compressed
+        unit = dict(zip(axes, source.unit, strict=True))
+        self.chunks = tuple(unit.get(axis, 1) for axis in range(len(shape)))
+
+    def box(self, box: Box) -> NDArray:
+        piece = self.source.box(
+            tuple(
+                slice(0, 1) if length == 1 else box[axis]
+                for axis, length in zip(self.axes, self.source.shape, strict=True)
+            )
+        )
+        return spread_out(piece, self.axes, sides(box))
+
+
+def spread_out(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
+    """A view of an array whose axis k becomes ``axes[k]``, repeated along the others to fill a shape."""
+    if is_masked(array):
+        data, mask = (
+            spread_out(each, axes, shape) for each in (np.asarray(array), np.ma.getmaskarray(array))
+        )
+        return np.ma.MaskedArray(data, mask)
+    new = [axis for axis in range(len(shape)) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(np.asarray(array).transpose(np.argsort(axes)), new), shape)
 
 
 def is_masked(array: Any) -> bool:
     """Whether this is a masked array with a masked entry. Does not import numpy.ma for ordinary arrays."""
     return type(array) is not np.ndarray and np.ma.is_masked(array)
-
-
-def _holds_masks(value: Any) -> bool:
-    """Whether nested lists hold a masked array, whose mask NumPy would drop."""
-    if not isinstance(value, list | tuple):
-        return isinstance(value, np.ma.MaskedArray)
-    return not set(map(type, value)) <= {float, int} and any(map(_holds_masks, value))
-
-
-def _stacked(value: Any) -> NDArray:
-    return (
-        np.ma.stack(list(map(_stacked, value))) if isinstance(value, list | tuple) else np.ma.asarray(value)
-    )
-
-
-def as_array(value: Any, name: str) -> NDArray:
-    """An argument as an array of numbers, with no copy if it is one."""
-    if type(value) is not np.ndarray and not isinstance(value, np.ma.MaskedArray):
-        if hasattr(value, "toarray"):
-            raise InputError(f"{name} is a sparse matrix; pass {name}.toarray()")
-        try:
-            value = _stacked(value) if _holds_masks(value) else np.asarray(value)
-            if value.dtype == object and all(hasattr(item, "__float__") for item in value.flat):
-                value = value.astype(np.float64)
-        except (TypeError, ValueError, OverflowError) as error:
-            raise InputError(f"{name} is not an array of numbers: {error}") from None
-    if value.dtype.kind not in "biufc":
-        raise InputError(f"{name} must hold numbers, not {value.dtype}")
-    return value
 
 
 def working_type(dtype: np.dtype) -> np.dtype:

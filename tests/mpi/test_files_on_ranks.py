@@ -1,15 +1,18 @@
 import mmap
 import os
+import shutil
+import types
 
 import cases
 import h5py
 import numpy as np
 import oracle
 import pytest
-from running import save
+from running import assert_right, bytes_read, save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file
 from mpiproj.files.verify import verify
+from mpiproj.storage import reorder
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("shared_folder")]
 
@@ -71,3 +74,27 @@ def test_only_rank_0_writes_to_a_page_that_ranks_share(comm, monkeypatch):
     everyones = comm.allgather(pages)
     assert all(everyones)
     assert sum(map(len, everyones)) == len(set().union(*everyones))
+
+
+@pytest.mark.parametrize("shape", [(2, 60_000), (37, 41, 83), (60_000, 2)])
+@pytest.mark.parametrize("layout", ["fortran", "columns"])
+def test_the_ranks_share_one_reading_of_a_layout_that_lies_across_them(layout, shape, comm, monkeypatch):
+    monkeypatch.setattr(reorder, "LARGEST_SLAB", 1 << 14)
+    d, path = np.random.default_rng(0).standard_normal(shape), "d.npy" if layout == "fortran" else "d.h5"
+    save_once(
+        comm, d=d, options={"chunks": (shape[0], *[1 + 500 // shape[0]] * (d.ndim - 1)), "compression": "lzf"}
+    )
+    comm.bcast(np.save("d.npy", np.asfortranarray(d)) if comm.rank == 0 else None)
+    project_file(path, "v.h5", comm=comm)  # loads the kernels
+    before = bytes_read()
+    project_file(path, "v.h5", Simplex(3), comm=comm)
+    assert comm.allreduce(bytes_read() - before) <= 3 * d.nbytes
+    assert_right("v.h5", d, 3)
+
+
+def test_scratch_space_is_counted_for_the_whole_host(comm, monkeypatch):
+    monkeypatch.setattr(reorder, "LARGEST_SLAB", 1 << 10)
+    save_once(comm, d=(d := np.ones((1000, 12))), options={"chunks": (1000, 1), "compression": "lzf"})
+    monkeypatch.setattr(shutil, "disk_usage", lambda folder: types.SimpleNamespace(free=d.nbytes - 1))
+    with pytest.raises(OSError, match=r"scratch space.*TMPDIR"):
+        project_file("d.h5", "v.h5", comm=comm)

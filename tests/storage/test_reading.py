@@ -1,8 +1,8 @@
 """Other people's files give the right entries, or a refusal that names the cause."""
 
-import contextlib
 import gzip
 import os
+import sys
 import warnings
 from pathlib import Path
 
@@ -12,74 +12,11 @@ import numpy as np
 import oracle
 import pytest
 from peers import netCDF4
-from running import assert_one_error, run, save
+from running import assert_one_error, execute, read, run, save
 
-from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file
-from mpiproj.storage import chunked, npy
-from mpiproj.storage.source import open_vector
-from mpiproj.storage.stored import Address
+from mpiproj import InputError, Simplex, load_result, project, project_file
 
 DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
-
-
-def read(path, dataset=None):
-    """All entries, as an l1 ball too large to bind gives them back."""
-    project_file(path, "v.h5", L1Ball(1e300), dataset=dataset)
-    return load_result("v.h5").to_dense()
-
-
-def assert_ranges(path, right):
-    random, right = np.random.default_rng(0), right.ravel()
-    with contextlib.ExitStack() as stack:
-        column = open_vector(Address(path), stack).column
-        for start, stop in np.sort(random.integers(0, right.size + 1, (60, 2))).tolist():
-            assert np.array_equal(column.read(start, stop), right[start:stop])
-        places = np.flatnonzero(random.random(right.size) < 0.3)
-        assert np.array_equal(column.take(places), right[places])
-
-
-@pytest.mark.parametrize("slab", [1 << 25, 64])
-@pytest.mark.parametrize("chunks", [None, (1, 1, 5), (1, 4, 13), (3, 4, 5), (7, 1, 1), (7, 11, 13)])
-@pytest.mark.parametrize("compression", [None, "gzip"])
-def test_any_chunking(compression, chunks, slab, monkeypatch):
-    monkeypatch.setattr(chunked, "LARGEST_SLAB", slab)
-    with h5py.File("d.h5", "w", userblock_size=1024) as file:
-        file.create_dataset("d", data=DATA, dtype=">f8", chunks=chunks, compression=compression)
-    assert np.array_equal(read("d.h5"), DATA)
-    assert_ranges("d.h5", DATA)
-
-
-@pytest.mark.parametrize(
-    ("shape", "chunks"), [((2_000_000,), (9_000,)), ((900_000,), (400_000,)), ((4000, 300), (4000, 7))]
-)
-def test_a_chunk_is_inflated_once_a_pass(shape, chunks, monkeypatch):
-    d, touched, box_of = np.random.default_rng(0).integers(0, 10**6, shape), [], chunked.ThroughLibrary._box
-    save("d.h5", d=d, options={"chunks": chunks, "compression": "lzf"})
-
-    def spy(self, box):
-        if self.array.compression:
-            sides = zip(box, chunks, strict=True)
-            touched.append(np.prod([-(-side.stop // c) - side.start // c for side, c in sides]))
-        return box_of(self, box)
-
-    monkeypatch.setattr(chunked.ThroughLibrary, "_box", spy)
-    monkeypatch.setattr(chunked, "LARGEST_SLAB", 1 << 20)
-    assert project_file("d.h5", "v.h5").passes == 1
-    count = np.prod(-(-np.array(shape) // chunks))
-    assert count <= sum(touched) <= count + count // 16
-    assert np.array_equal(load_result("v.h5").to_dense(), project(d))
-
-
-@pytest.mark.parametrize("window", [1 << 23, 64])
-@pytest.mark.parametrize("order", "CF")
-@pytest.mark.parametrize("dtype", ["<f8", ">f4", "<i2", "<c16"])
-def test_npy(dtype, order, window, monkeypatch):
-    monkeypatch.setattr(npy, "_WINDOW", window)
-    monkeypatch.setattr(npy, "_HELD", window * 8)
-    for data in (DATA, np.arange(6000.0).reshape(2000, 3)):
-        np.save("d.npy", right := np.asarray(data * 9, dtype, order=order))
-        assert np.array_equal(read("d.npy"), right)
-        assert_ranges("d.npy", right)
 
 
 def test_links_names_and_unwritten_datasets():
@@ -108,24 +45,6 @@ def test_links_names_and_unwritten_datasets():
         project_file("a b/links.h5", "a b/é: x.h5", force=True)
 
 
-@pytest.mark.parametrize("compression", [None, "gzip"])
-def test_virtual_datasets(compression):
-    os.mkdir("in")
-    layout = h5py.VirtualLayout((2, 3), float)
-    for k in range(2):
-        save(f"in/{k}.h5", d=np.arange(3.0) + 3 * k, options={"compression": compression})
-        layout[k] = h5py.VirtualSource(f"{k}.h5", "d", (3,))
-    with h5py.File("in/all.h5", "w") as file:
-        file.create_virtual_dataset("d", layout)
-    assert read("in/all.h5").tolist() == [[0, 1, 2], [3, 4, 5]]
-    with pytest.raises(InputError, match="is an input"):
-        project_file("in/all.h5", "in/1.h5", force=True)
-    for datasets, cause in (({"other": [1.0]}, "missing"), ({"d": [1.0]}, "too short")):
-        save("in/1.h5", **datasets)
-        with pytest.raises(InputError, match=f"virtual source d in 1.h5 is {cause}"):
-            read("in/all.h5")
-
-
 def test_raw_storage_outside_the_file():
     np.arange(4.0).tofile("raw")
     with h5py.File("d.h5", "w") as file:
@@ -143,17 +62,6 @@ def test_integers_of_12_bits():
     with h5py.File("d.h5", "w") as file:
         h5py.Dataset(h5py.h5d.create(file.id, b"d", kind, h5py.h5s.create_simple((3,))))[:] = [1, 2, 3]
     assert read("d.h5").tolist() == [1, 2, 3]
-
-
-def test_choosing_the_dataset():
-    assert read(save("one.h5", x=[1], text=[b"a"])).tolist() == [1]
-    assert read(save("two.h5", x=[1], d=[2])).tolist() == [2]
-    for name in (None, "z", "/"):
-        with pytest.raises(InputError, match="its numeric datasets are /x, /y"):
-            read(save("many.h5", x=[1], y=[2], text=[b"a"]), name)
-    for name, cause in (("text", "holds text"), ("none", "is empty")):
-        with pytest.raises(InputError, match=cause):
-            read(save("odd.h5", text=[b"a"], none=np.empty(0)), name)
 
 
 def test_plugins_are_loaded_on_demand():
@@ -174,6 +82,8 @@ def test_plugins_are_loaded_on_demand():
         (b"PK\x03\x04", "npz"),
         (gzip.compress(b"1"), "gzip"),
         (b"1,2\n", "text"),
+        (b'\x88\0\0\0\0\0\0\0{"weight":', "safetensors"),
+        (b"II*\0", "TIFF"),
         (b"", "empty"),
         (b"\x93NUMPY\x01\0", "header"),
     ],
@@ -188,6 +98,37 @@ def test_packed_values_with_a_valid_range():
     save("d.h5", {"scale_factor": 0.01, "valid_range": [0, 1000]}, d=np.int16([100, 50, 30000]))
     project_file("d.h5", "v.h5")
     assert load_result("v.h5").to_dense().tolist() == [0.75, 0.25, 0]
+
+
+@pytest.mark.parametrize("dtype", ["i2", "f4"])
+@pytest.mark.parametrize(
+    "attributes",
+    [
+        {"_FillValue": "-1000"},
+        {"_FillValue": np.bytes_("-1.e+3f")},
+        {"missing_value": "7, -1000"},
+        {"valid_range": "0 10"},
+        {"valid_min": ["0"], "scale_factor": "1.0"},
+    ],
+)
+def test_numbers_that_were_written_as_text(attributes, dtype):
+    assert read(save("d.h5", attributes, d=np.array([1, -1000, 2], dtype))).tolist() == [1, 0, 2]
+
+
+@pytest.mark.parametrize("locking", [False, True])
+def test_a_file_that_this_process_has_open(locking):
+    with h5py.File(save("d.h5", d=[1, 2]), "r", locking=locking):
+        assert read("d.h5").tolist() == [1, 2]
+
+
+@pytest.mark.parametrize(("version", "advice"), [("earliest", "write the file again"), ("latest", "h5clear")])
+def test_a_file_whose_writer_died(version, advice):
+    script = (
+        f"import h5py, os; f = h5py.File('d.h5', 'w', libver='{version}'); f['d'] = range(9); os._exit(0)"
+    )
+    assert execute([sys.executable, "-c", script]).returncode == 0
+    with pytest.raises(InputError, match=f"writer has not closed it.*{advice}"):
+        read("d.h5")
 
 
 def test_the_default_fill_masks_only_in_netcdf_files():

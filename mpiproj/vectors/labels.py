@@ -1,0 +1,141 @@
+"""The names and labels of an array's axes, and how they pair a parameter's entries with those of d.
+
+Entries are paired by position unless both sides have the same names, or the same labels, in another order.
+"""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.errors import InputError
+from mpiproj.vectors.boxes import Shape
+
+_MADE_UP = re.compile(r"(phony_)?dim_\d+")
+"""What xarray and netCDF call an axis that nobody has named."""
+
+
+class Dimension(NamedTuple):
+    """An axis. `labels` fetches one label a position, as a NumPy array or a pandas index, or gives None."""
+
+    name: Any = None
+    labels: Callable[[], Any] = lambda: None
+
+
+class Pairing(NamedTuple):
+    """For each axis of a parameter: the axis of d along which it lies, and its positions in d's order, or None."""
+
+    axes: tuple[int, ...]
+    orders: tuple[NDArray | None, ...]
+
+
+def _ranks(labels: Any, others: Any) -> tuple[NDArray, NDArray]:
+    """Two lists of labels as numbers, which are equal where the labels are."""
+    first, second = np.asarray(labels), np.asarray(others)
+    kinds = {first.dtype.kind, second.dtype.kind}
+    if kinds == {"f"}:  # one file may hold the other's coordinates in float32
+        coarser = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
+        first, second = first.astype(coarser), second.astype(coarser)
+    if kinds <= set("iuf") or kinds in ({"M"}, {"m"}, {"U"}, {"S"}):
+        numbers = np.unique(np.concatenate([first, second]), return_inverse=True)[1]
+    else:
+        seen: dict[Any, int] = {}
+        keys = (
+            each.decode(errors="replace") if isinstance(each, bytes) else each for each in [*first, *second]
+        )
+        numbers = np.array(
+            [seen.setdefault(key if key is not np.nan else None, len(seen)) for key in keys], int
+        )
+    return numbers[: first.size], numbers[first.size :]
+
+
+def compare_labels(labels: Any, wanted: Any, name: str) -> tuple[bool, NDArray | None]:
+    """Whether these are the same labels, and if their order differs, where each wanted one is."""
+    if labels is None or wanted is None or len(labels) != len(wanted):
+        return False, None
+    if type(labels) is type(wanted) and (
+        labels.equals(wanted) if hasattr(labels, "equals") else np.array_equal(labels, wanted)
+    ):
+        return True, None
+    have, want = _ranks(labels, wanted)
+    if np.array_equal(have, want):
+        return True, None
+    order = np.argsort(have)
+    if not np.array_equal(have[order], np.sort(want)):
+        return False, None
+    if not np.diff(have[order]).all():
+        raise InputError(
+            f"the labels of {name} come in another order, and some are repeated, so its entries cannot be paired; "
+            "put them in order, or drop the labels"
+        )
+    return True, order[np.searchsorted(have[order], want)]
+
+
+def _by_name(given: Sequence[Any], wanted: Sequence[Any], name: str) -> tuple[int, ...] | None:
+    if len(set(given)) < len(given) or len(set(wanted)) < len(wanted) or None in given:
+        return None
+    if set(given) == set(wanted):
+        return tuple(map(wanted.index, given))
+    shared = [each for each in given if each in wanted and not _MADE_UP.fullmatch(str(each))]
+    if len(shared) == len(given):
+        return tuple(map(wanted.index, given))
+    if len(given) == len(wanted) and any(given.index(each) != wanted.index(each) for each in shared):
+        raise InputError(
+            f"{name} has the dimensions {tuple(given)}, which cannot be paired with {tuple(wanted)}; rename them"
+        )
+    return None
+
+
+def _by_labels(
+    given: Sequence[Dimension], wanted: Sequence[Dimension], axes: Sequence[int] | None, name: str
+) -> Sequence[int] | None:
+    """The axes of d that have the same labels, if those by position do not. A count from 0 could be any axis."""
+    found = []
+    for k, dimension in enumerate(given):
+        labels = dimension.labels()
+        if labels is None or (axes and compare_labels(labels, wanted[axes[k]].labels(), name)[0]):
+            return axes
+        if not np.array_equal(np.asarray(labels), np.arange(len(labels))):
+            found += [
+                (k, j) for j, other in enumerate(wanted) if compare_labels(labels, other.labels(), name)[0]
+            ]
+    chosen = dict(found)
+    if len(chosen) == 1 and len(given) == 2 == len(wanted):  # a table's other axis follows
+        chosen |= {1 - k: 1 - axis for k, axis in chosen.items()}
+    unique = len(dict(found)) == len(found) and len(set(chosen.values())) == len(given)
+    return [chosen[k] for k in range(len(given))] if unique else axes
+
+
+def pair(
+    given: Sequence[Dimension],
+    given_shape: Shape,
+    wanted: Sequence[Dimension],
+    shape: Shape,
+    by_position: Sequence[int] | None,
+    name: str,
+) -> Pairing | None:
+    """How a parameter lies along d, or None if its labels say no more than its position.
+
+    `by_position` are the axes along which it would lie without labels, if there are any.
+    """
+    if not given or not wanted:
+        return None
+    axes: Sequence[int] | None = _by_name([each.name for each in given], [each.name for each in wanted], name)
+    if axes is not None and any(
+        length not in (1, shape[k]) for k, length in zip(axes, given_shape, strict=True)
+    ):
+        axes = None
+    if axes is None:
+        axes = _by_labels(given, wanted, by_position, name)
+    if axes is None:
+        return None
+    orders = [
+        compare_labels(each.labels(), wanted[k].labels(), name)[1]
+        for k, each in zip(axes, given, strict=True)
+    ]
+    in_order = all(order is None for order in orders)
+    if in_order and by_position is not None and tuple(axes) == tuple(by_position):
+        return None
+    return Pairing(tuple(axes), tuple(orders))
