@@ -7,7 +7,7 @@ import numpy as np
 
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import Parser, add_command, add_force, whole
-from mpiproj.cli.report import counted, report
+from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
 from mpiproj.lasso.files import fit_file, predict_file
 from mpiproj.lasso.fitting import SOLVERS, Settings
@@ -77,9 +77,9 @@ def add_commands(commands: Any) -> None:
         commands, "predict", _predict, "apply a model from 'lasso' to a LIBSVM file", examples
     )
     parser.add_argument("model", metavar="MODEL", help="the OUT of 'mpiproj lasso'")
-    parser.add_argument("source", metavar="DATA", help="a LIBSVM file")
+    parser.add_argument("source", metavar="DATA", help="a LIBSVM file, with or without labels")
     parser.add_argument("target", metavar="OUT", help="a new text file, with one prediction a row")
-    _add_base(parser, "as in the model's own data")
+    _add_base(parser, "the same index is the same feature as in training")
     add_force(parser)
 
 
@@ -89,6 +89,7 @@ def _lasso(options: argparse.Namespace, team: Team, console: Console) -> int:
     if count > 10_000:
         raise InputError(f"--path takes at most 10000 radii, not {count}")
     radii = [options.radius * ((k + 1) / count) for k in range(count)]
+    warn_of_binding(1, team)
     files = options.source, options.target
     done = fit_file(*files, radii, settings, options.first_index, options.plot, options.force, team)
     base = ("zero", "one")[done.first_index] + "-based" + " (detected)" * (options.first_index is None)
@@ -111,13 +112,20 @@ def _predict(options: argparse.Namespace, team: Team, console: Console) -> int:
     output = Output(
         options.target, [options.model, options.source], options.force, team, replaceable=lambda path: False
     )
-    predictions, labels = predict_file(options.model, options.source, options.first_index, team)
+    predictions, labels, shift = predict_file(options.model, options.source, options.first_index, team)
+    labelled = ~np.isnan(labels)
     with np.errstate(all="ignore"):
-        error = float(np.mean(np.square(predictions - labels)))
-    if not np.isfinite(error):
+        error = float(np.mean(np.square(predictions - labels)[labelled])) if labelled.any() else None
+    if not (np.isfinite(predictions).all() and np.isfinite(error or 0)):
         raise InputError(f"the predictions for {options.source}, or their squared errors, overflow")
     parts = (predictions[start : start + 65536].tolist() for start in range(0, predictions.size, 65536))
     output.write_bytes("".join(f"{value!r}\n" for value in part).encode() for part in parts)
-    text = f"{options.target}: {counted(labels.size, 'prediction')}, mean squared error {error:.8g}"
-    report({"rows": labels.size, "mean_squared_error": error, "ranks": team.size}, text, options, console)
+    text = f"{options.target}: {counted(labels.size, 'prediction')}"
+    if error is not None:
+        text += f", mean squared error {error:.8g}"
+        text += f" on the {counted(int(labelled.sum()), 'labelled row')}" * (not labelled.all())
+    if shift:
+        text += f"\nthe flag shifts the indices: 1 in {options.source} is {1 + shift} in the model's own data"
+    summary = {"rows": labels.size, "mean_squared_error": error, "index_shift": shift, "ranks": team.size}
+    report(summary, text, options, console)
     return 0

@@ -83,14 +83,17 @@ def _set_aside(text: NDArray, start: int, stop: int, hard: NDArray, size: int) -
 
 
 @jit
-def parse(text: NDArray, lines: NDArray, keys: NDArray, numbers: NDArray, hard: NDArray) -> Parsed:
+def parse(
+    text: NDArray, needs_labels: bool, lines: NDArray, keys: NDArray, numbers: NDArray, hard: NDArray
+) -> Parsed:
     """Parse text that ends with a line break.
 
     Each label and value goes to `numbers`, with its index in `keys`, or -1 for a label. `lines` gets each
     row's line, from 0. A number that needs more care is left as NaN, and its text is added to `hard`.
+    A row without a label, where that is allowed, gets the key -2 and the number 0 in its place.
     """
     at = line = rows = size = hard_size = 0
-    ascending = True
+    ascending, zero = True, text.size * 0  # not a literal, for which numba would compile `_digits` again
     while at < text.size:
         labelled, last = False, -1
         while True:
@@ -99,11 +102,16 @@ def parse(text: NDArray, lines: NDArray, keys: NDArray, numbers: NDArray, hard: 
             if _ends_line(text[at]):
                 break
             token, key, error = at, -1, 0
+            if not (labelled or needs_labels) and (
+                text[at] == _Q or text[_digits(text, at, zero)[0]] == _COLON
+            ):
+                lines[rows], keys[size], numbers[size] = line, -2, 0.0
+                rows, size, labelled = rows + 1, size + 1, True
             if labelled:
                 query = (
                     text[at] == _Q and text[at + 1] == _I and text[at + 2] == _D and text[at + 3] == _COLON
                 )
-                at, key = _digits(text, at + 4 * query, np.int64(0))  # type: ignore[arg-type]
+                at, key = _digits(text, at + 4 * query, zero)
                 if query and at > token + 4 and (_is_blank(text[at]) or _ends_line(text[at])):
                     continue
                 if query or at == token or text[at] != _COLON:

@@ -4,7 +4,7 @@ import contextlib
 import io
 import os
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -85,21 +85,32 @@ def fit_file(
     return summary
 
 
-@np.errstate(all="ignore")
-def predict_file(model: str, source: str, first_index: int | None, team: Team) -> tuple[NDArray, NDArray]:
-    """The predictions and the labels of a LIBSVM file, on every rank. Collective.
+class Predictions(NamedTuple):
+    """On every rank. A row without a label has NaN there."""
 
-    Indices start where they did in the model's own data, and features that it never saw count for nothing.
+    values: NDArray
+    labels: NDArray
+    index_shift: int
+    """What was added to the file's indices to get the model's."""
+
+
+@np.errstate(all="ignore")
+def predict_file(model: str, source: str, first_index: int | None, team: Team) -> Predictions:
+    """Apply a model to a LIBSVM file. Collective.
+
+    Unless the file's `first_index` is given, the same index is the same feature. One that the model never saw
+    counts for nothing.
     """
     with contextlib.ExitStack() as stack:
         file = ResultFile(model, stack)
         if "first_index" not in file.attributes:
             raise InputError(f"{model} is a projection, not a model; make one with 'mpiproj lasso'")
         (indices, x), intercept = file.entries(0, file.size), file.number("intercept")
-    table = read_table(
-        source, int(file.number("first_index", 0)) if first_index is None else first_index, team
-    )
+    trained_from = int(file.number("first_index", 0))
+    table = read_table(source, first_index or 0, team, needs_labels=False)
+    indices += trained_from if first_index is None else 0
     which = np.searchsorted(indices, table.features)
     known = np.append(indices, -1)[which] == table.features
     sums = np.bincount(table.rows[known], table.values[known] * x[which[known]], table.labels.size)
-    return team.sum(sums.astype(np.float64)) + intercept, table.labels
+    shift = 0 if first_index is None else trained_from - first_index
+    return Predictions(team.sum(sums.astype(np.float64)) + intercept, table.labels, shift)

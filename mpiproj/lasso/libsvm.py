@@ -84,16 +84,17 @@ def _count_lines(text: bytes) -> int:
     return text.count(b"\n") + (text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else 0)
 
 
-def _parse(text: bytes, first_index: int | None) -> _Piece:
+def _parse(text: bytes, first_index: int | None, needs_labels: bool) -> _Piece:
     room = len(text) // 2 + 1
     lines, keys, numbers = np.empty(room, np.int64), np.empty(room, np.int32), np.empty(room)
     hard = np.empty(len(text), np.uint8)
-    parsed = kernel.parse(np.frombuffer(text, np.uint8), lines, keys, numbers, hard)
+    parsed = kernel.parse(np.frombuffer(text, np.uint8), needs_labels, lines, keys, numbers, hard)
     keys, numbers = keys[: parsed.numbers], numbers[: parsed.numbers]
     if parsed.hard_bytes:
         numbers[np.isnan(numbers)] = np.fromiter(
             map(float, hard[: parsed.hard_bytes].tobytes().split()), float
         )
+    numbers[keys == -2] = np.nan
     labelled = keys < 0
     starts = np.flatnonzero(labelled)
 
@@ -114,7 +115,7 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
             )
         )
     if not parsed.ascending:
-        pairs = np.sort(((np.cumsum(labelled) - 1) << 32) + keys + 1)
+        pairs = np.sort(((np.cumsum(labelled) - 1) << 32) + np.maximum(keys, -1) + 1)
         for pair in pairs[1:][pairs[1:] == pairs[:-1]][:1].tolist():
             faults.append((int(lines[pair >> 32]), f"the index {(pair & 0xFFFFFFFF) - 1} is repeated"))
     if faults:
@@ -122,15 +123,18 @@ def _parse(text: bytes, first_index: int | None) -> _Piece:
     return _Piece(numbers[starts], np.diff(starts, append=keys.size) - 1, keys[~labelled], numbers[~labelled])
 
 
-def read_table(path: str, first_index: int | None, team: Team) -> Table:
-    """Read a file. The ranks take turns at its pieces, so each gets the entries of some rows. Collective."""
+def read_table(path: str, first_index: int | None, team: Team, needs_labels: bool = True) -> Table:
+    """Read a file. The ranks take turns at its pieces, so each gets the entries of some rows. Collective.
+
+    A label that is not needed, and not there, is NaN.
+    """
     pieces: dict[int, _Piece] = {}
     faults: list[tuple[int, str]] = []
     line, count = 1, 0
     for count, text in enumerate(_pieces(path, team), 1):
         if (count - 1) % team.size == team.rank:
             try:
-                pieces[count - 1] = _parse(text, first_index)
+                pieces[count - 1] = _parse(text, first_index, needs_labels)
             except _BadLine as bad:
                 faults.append((line + bad.args[0], bad.args[1]))
         line += _count_lines(text)

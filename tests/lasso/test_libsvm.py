@@ -1,5 +1,6 @@
 import bz2
 import gzip
+import json
 import lzma
 from pathlib import Path
 
@@ -8,6 +9,7 @@ import pytest
 from sklearn.datasets import load_svmlight_file
 
 from mpiproj import InputError
+from mpiproj.cli import main
 from mpiproj.lasso import libsvm, read_libsvm
 
 
@@ -97,3 +99,32 @@ def test_public_files_that_must_be_refused(public_data):
     for name, cause in (("tfranking_test.txt", "is repeated"), ("svmlight_multilabel.txt", "several labels")):
         with pytest.raises(InputError, match=rf"line \d+: .*{cause}"):
             read_libsvm(public_data / "libsvm" / name)
+
+
+def test_a_test_file_that_lacks_the_last_feature():
+    assert read(b"1 2:5", n_features=3) == ([[0, 5, 0]], [1])
+    for count in (1, 0, 2.5, 2**40):
+        with pytest.raises(InputError, match="n_features"):
+            read(b"1 2:5", n_features=count)
+
+
+@pytest.mark.parametrize(
+    ("rows", "flags", "right", "error", "shift"),
+    [
+        ("0 0:1 1:1\n0 2:1\n", [], [1, 2], 2.5, 0),
+        ("0 0:1 1:1\n0 2:1\n", ["--zero-based"], [3, 0], 4.5, 1),
+        ("0 1:1 9:5\n", ["--one-based"], [1], 1, 0),
+        ("2:1 1:1\nqid:3 2:1\n 0:4\n", [], [3, 2, 0], None, 0),
+        ("1:1\n5 2:1\n", [], [1, 2], 9, 0),
+    ],
+)
+def test_predict_takes_the_same_index_as_the_same_feature(rows, flags, right, error, shift, capsys):
+    Path("train").write_text("1 1:1\n2 2:1\n")
+    Path("test").write_text(rows)
+    assert main(["lasso", "train", "model.h5", "--radius", "9", "-q"]) == 0
+    assert main(["predict", "model.h5", "test", "out", "--json", *flags]) == 0
+    done = json.loads(capsys.readouterr().out)
+    assert (done["mean_squared_error"], done["index_shift"]) == (pytest.approx(error), shift)
+    assert np.loadtxt("out", ndmin=1) == pytest.approx(right)
+    assert main(["predict", "model.h5", "test", "out", "--force", *flags]) == 0
+    assert ("shifts the indices" in capsys.readouterr().out) == bool(shift)
