@@ -13,7 +13,6 @@ import os
 import pickle
 import re
 import sys
-import tempfile
 import uuid
 from collections.abc import Callable
 from pathlib import Path
@@ -24,6 +23,9 @@ import numba
 import numpy as np
 from numba.core import caching, codegen, compiler, registry, serialize
 from numba.core.runtime import rtsys
+
+from mpiproj.errors import UnsupportedError
+from mpiproj.kernels.folders import trusted_folders
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -36,20 +38,8 @@ _KERNEL_IMPORT = re.compile(r"^from mpiproj\.kernels(?:\.(\w+))? import (\([^)]*
 @functools.cache
 def cache_folder() -> Path | None:
     """The first usable folder for compiled code, or None if every process has to compile for itself."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    for root in (os.environ.get("NUMBA_CACHE_DIR"), home):
-        if root and not root.startswith("~"):  # "~" stays when the user has no home
-            with contextlib.suppress(OSError):
-                folder = Path(root, "mpiproj").absolute()
-                folder.mkdir(parents=True, exist_ok=True)
-                if os.access(folder, os.W_OK) or any(folder.glob(f"{_toolchain()}-*")):
-                    return folder
-    with contextlib.suppress(OSError):
-        folder = Path(tempfile.gettempdir(), f"mpiproj-{os.getuid()}")
-        folder.mkdir(mode=0o700, exist_ok=True)
-        status = folder.lstat()
-        # Entries are code: in a public place, trust only a folder that nobody else can write to.
-        if status.st_uid == os.getuid() and not status.st_mode & 0o022:
+    for folder in trusted_folders():
+        if os.access(folder, os.W_OK) or any(folder.glob(f"{_toolchain()}-*")):
             return folder
     return None
 
@@ -158,8 +148,16 @@ class _PartCompiler(compiler.Compiler):
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
+def _refuse(*_: Any) -> None:
+    raise UnsupportedError(
+        "mpiproj's kernels use vector instructions and cannot run as Python; unset NUMBA_DISABLE_JIT"
+    )
+
+
 def jit(function: Function) -> Function:
     """Compile on first use. The kernel releases the GIL and may not allocate, which spares it reference counts."""
+    if numba.config.DISABLE_JIT:
+        return _refuse  # type: ignore[return-value]
     kernel = numba.njit(function, nogil=True, pipeline_class=_KernelCompiler, **_OPTIONS)
     kernel._cache = _Cache(function)
     return kernel

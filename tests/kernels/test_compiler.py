@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import assert_right, command, execute, finish, run, save, started, summary
+from running import assert_one_error, assert_right, command, execute, finish, run, save, started, summary
 
 import mpiproj
 from mpiproj.kernels import compiler
@@ -81,8 +81,46 @@ def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
 def test_kernels_import_each_other_only_in_ways_that_the_cache_sees():
     for path in Path(compiler.__file__).parent.glob("*.py"):
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if "Import" in type(node).__name__]
+        nodes = [node for node in nodes if getattr(node, "module", "") != "mpiproj.errors"]  # not compiled
         ours = [node for node in nodes if "mpiproj" in ast.unparse(node) or getattr(node, "level", 0)]
         assert len(ours) == len(compiler._KERNEL_IMPORT.findall(path.read_text())), path.name
+
+
+@pytest.mark.skipif(os.geteuid() != 0, reason="only root can give a folder to another user")
+@pytest.mark.parametrize(
+    ("root_mode", "owner", "mode", "trusted"),
+    [
+        (0o1777, None, None, True),
+        (0o1777, 0, 0o777, False),
+        (0o1777, 1234, 0o755, False),
+        (0o1777, 1234, 0o775, False),
+        (0o1777, "link", None, False),
+        (0o777, None, None, False),
+        (0o755, 0, 0o1777, False),
+        (0o2775, 1234, 0o2775, True),
+    ],
+)
+def test_a_folder_that_strangers_can_change_is_passed_over(
+    root_mode, owner, mode, trusted, tmp_path, monkeypatch
+):
+    (root := tmp_path / "public").mkdir()
+    root.chmod(root_mode)
+    if owner == "link":
+        (root / "mpiproj").symlink_to(tmp_path)
+        os.lchown(root / "mpiproj", 1234, 0)
+    elif owner is not None:
+        (root / "mpiproj").mkdir()
+        os.chown(root / "mpiproj", owner, 0)
+        (root / "mpiproj").chmod(mode)
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(root))
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "home"))
+    assert compiler.cache_folder.__wrapped__() == (root if trusted else tmp_path / "home") / "mpiproj"
+
+
+def test_settings_and_systems_that_cannot_work_are_named():
+    job = "project", save("d.h5", d=D), "v.h5"
+    assert_one_error(run(*job, env={"NUMBA_DISABLE_JIT": "1"}), 2, "unset NUMBA_DISABLE_JIT")
+    assert_one_error(run(*job, before="del os.preadv"), 2, "POSIX")
 
 
 def test_with_nothing_writable_but_the_output(tmp_path):
