@@ -9,4 +9,6 @@ command -v mpiproj >/dev/null || { echo "mpiproj is not on the PATH; activate it
 # The mpiexec that belongs to the installation comes first. MPIPROJ_LAUNCHER names another: "srun --mpi=pmix".
 PATH=$(dirname "$(realpath "$(command -v mpiproj)")"):$PATH
 read -ra launch <<<"${MPIPROJ_LAUNCHER:-$(command -v mpiexec >/dev/null && echo mpiexec || echo srun)}"
+# mpiexec starts a host's ranks from one srun task, which SLURM would bind to one core.
+[[ ${launch[0]##*/} == srun ]] || export SLURM_CPU_BIND=none
 exec "${launch[@]}" ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} mpiproj lasso "$@"

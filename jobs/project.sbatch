@@ -9,7 +9,10 @@ command -v mpiproj >/dev/null || { echo "mpiproj is not on the PATH; activate it
 # The mpiexec that belongs to the installation comes first. MPIPROJ_LAUNCHER names another: "srun --mpi=pmix".
 PATH=$(dirname "$(realpath "$(command -v mpiproj)")"):$PATH
 read -ra launch <<<"${MPIPROJ_LAUNCHER:-$(command -v mpiexec >/dev/null && echo mpiexec || echo srun)}"
-if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then # or Open MPI would tie all the threads of a rank to one core
+# mpiexec starts a host's ranks from one srun task, which SLURM would bind to one core.
+[[ ${launch[0]##*/} == srun ]] || export SLURM_CPU_BIND=none
+if ((${SLURM_CPUS_PER_TASK:-1} > 1)); then # or srun and Open MPI would tie all the threads of a rank to one core
+    export SRUN_CPUS_PER_TASK=$SLURM_CPUS_PER_TASK
     export PRTE_MCA_hwloc_default_binding_policy=none OMPI_MCA_hwloc_base_binding_policy=none
 fi
 exec "${launch[@]}" ${SLURM_NTASKS:+-n "$SLURM_NTASKS"} mpiproj project --threads "${SLURM_CPUS_PER_TASK:-1}" "$@"

@@ -7,13 +7,15 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
+from mpiproj.cli.launcher import is_launcher, parent_of
 from mpiproj.parallel.progress import Watch
 
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-_LAUNCHERS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
+_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
+_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+"""Those by which people and schedulers end a job."""
+
 _GRACE = 3.0
 """Seconds that the ranks get to stop together, before each ends itself."""
 
@@ -22,9 +24,9 @@ def _on_terminal() -> bool:
     """Whether stderr ends at a terminal. A launcher gives its ranks pipes, so ask where its own goes."""
     process, found = os.getppid(), sys.stderr.isatty()
     with contextlib.suppress(OSError):
-        while Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHERS):
+        while is_launcher(process):
             found = os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
-            process = int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+            process = parent_of(process)
     return found
 
 

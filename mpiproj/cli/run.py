@@ -1,5 +1,6 @@
 """Running a command: signals, the launcher, errors and the exit status."""
 
+import contextlib
 import os
 import sys
 import traceback
@@ -8,7 +9,16 @@ from collections.abc import Sequence
 
 from mpiproj.cli.console import Console
 from mpiproj.cli.launcher import join, rank
-from mpiproj.errors import InputError, MissingExtraError, NotConvergedError, StoppedError
+from mpiproj.errors import (
+    InputError,
+    MissingExtraError,
+    NotConvergedError,
+    StoppedError,
+    UnsupportedError,
+    require_posix,
+)
+
+_REFUSALS = (InputError, MissingExtraError, UnsupportedError)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -17,9 +27,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")  # a pool of idle threads on each rank would crowd a full node
     console = Console(speaks=rank() == 0)
-    with console.catching_signals(), warnings.catch_warnings():
+    with contextlib.ExitStack() as stack, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: console.say(f"warning: {message}")
         try:
+            require_posix()
+            stack.enter_context(console.catching_signals())
             return _run(arguments, console)
         except Exception as error:
             console.close()
@@ -27,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 traceback.print_exception(error)
             console.say(f"error: {_explain(error)}")
             console.let_the_speaker_finish()
-            return 2 if isinstance(error, InputError | MissingExtraError) else 1
+            return 2 if isinstance(error, _REFUSALS) else 1
 
 
 def _run(arguments: list[str], console: Console) -> int:
@@ -45,7 +57,7 @@ def _run(arguments: list[str], console: Console) -> int:
 
 
 def _explain(error: Exception) -> str:
-    if isinstance(error, InputError | MissingExtraError | NotConvergedError | StoppedError | OSError):
+    if isinstance(error, (*_REFUSALS, NotConvergedError, StoppedError, OSError)):
         return str(error)
     if isinstance(error, MemoryError):
         return f"out of memory ({error}); use fewer ranks on each host, or method 'auto'"

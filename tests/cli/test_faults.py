@@ -185,6 +185,15 @@ def test_signals(ranks, number, whom):
         )  # Open MPI stops passing on output
 
 
+@pytest.mark.parametrize("number", [signal.SIGUSR1, signal.SIGUSR2, signal.SIGXCPU, signal.SIGQUIT])
+def test_a_schedulers_signals_leave_no_draft(ranks, number):
+    with nothing_changes(), held_while_writing(ranks) as (job, pid):
+        os.kill(pid, number)
+        wait_for(lambda: sorted(os.listdir()) == ["d.h5", "marks", "v.h5"], 20)
+        Path("marks/go").touch()
+        assert_one_error(finish(job, 30), None, f"stopped by {number.name}")
+
+
 def test_sigkill_of_one_rank(ranks):
     before = Path("v.h5").read_bytes()
     with held_while_writing(ranks) as (job, pid):

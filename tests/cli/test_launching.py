@@ -5,10 +5,12 @@ import getpass
 import json
 import os
 import pty
+import re
 import select
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -29,6 +31,8 @@ from running import (
     wait_for,
 )
 
+from mpiproj.cli import launcher
+
 D = np.random.default_rng(0).standard_normal(400_000)
 
 
@@ -43,6 +47,61 @@ def test_a_launcher_of_another_mpi_is_refused():
     assert not os.path.exists("v.h5")
     assert summary("project", "d.h5", "v.h5", "--no-mpi", env=foreign)["ranks"] == 1
     assert summary("project", "d.h5", "v.h5", env=foreign | {"MPIPROJ_NO_MPI": "1"})["ranks"] == 1
+
+
+@pytest.mark.parametrize(
+    "env",
+    [
+        {"SLURM_STEP_NUM_TASKS": "1", "FLUX_JOB_SIZE": "2"},
+        {"PALS_RANKID": "1", "SLURM_STEP_NUM_TASKS": "1", "SLURM_PROCID": "0"},
+        {"FLUX_TASK_RANK": "1"},
+    ],
+)
+def test_a_lone_copy_is_refused_whatever_an_outer_launcher_has_left(env):
+    assert_one_error(run("project", "d.h5", "v.h5", env=env), 2, "each is alone in MPI")
+
+
+@pytest.mark.parametrize(
+    ("variables", "rank", "size"),
+    [
+        ("PMI_RANK=0 PMI_SIZE=1 OMPI_COMM_WORLD_RANK=1 OMPI_COMM_WORLD_SIZE=2 PMIX_RANK=1", 1, 2),
+        ("PMI_RANK=1 PMI_SIZE=2 OMPI_COMM_WORLD_RANK=0 OMPI_COMM_WORLD_SIZE=1 PMIX_RANK=0", 1, 2),
+        ("PMI_RANK=0 PMI_SIZE=1 PMI_ID=1", 1, None),
+        ("PMI_RANK=0 PMI_SIZE=1 PALS_RANKID=0", 0, None),
+        ("PMI_RANK=0 PMI_SIZE=1 SLURM_PROCID=1 SLURM_STEP_NUM_TASKS=2", 0, 1),
+        ("PMIX_RANK=0 PMIX_NAMESPACE=slurm.pmix.7.0 SLURM_PROCID=0 SLURM_STEP_NUM_TASKS=1", 0, 1),
+        ("PMIX_RANK=0 PMIX_NAMESPACE=prterun-1 SLURM_PROCID=0 SLURM_STEP_NUM_TASKS=1", 0, None),
+    ],
+)
+def test_the_innermost_launcher_counts(variables, rank, size, monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(each.split("=") for each in variables.split()))
+    assert launcher.launch()[1:] == (rank, size)
+
+
+def test_mpich_is_not_started_under_a_launcher_that_speaks_only_pmix():
+    if is_open_mpi():
+        pytest.skip("Open MPI speaks PMIx")
+    env = {"OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0", "PMIX_RANK": "0"}
+    assert_one_error(run("project", "d.h5", "v.h5", env=env), 2, "PMIx", "MPICH's own mpirun")
+
+
+def test_the_child_of_a_rank_runs_alone_but_a_wrapped_rank_does_not():
+    job = command("project", "d.h5", "v.h5", "--json")
+    wrapper = "import subprocess, sys; sys.exit(subprocess.call(sys.argv[1:], close_fds=False))"
+    for script, ranks in ((wrapper, [2]), (f"from mpi4py import MPI; {wrapper}", [1, 1])):
+        done = execute(["mpiexec", "-n", "2", sys.executable, "-c", script, *job])
+        assert list(map(int, re.findall(r'"ranks": (\d)', done.stdout))) == ranks, done.stderr
+        assert done.stderr.count("runs alone") == ranks.count(1)
+
+
+def test_a_narrow_cpu_affinity_is_reported():
+    if not hasattr(os, "sched_getaffinity") or len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two CPUs, and a system that binds to them")
+    pin, job = f"os.sched_setaffinity(0, [{min(os.sched_getaffinity(0))}])", ("project", "d.h5", "v.h5")
+    assert run(*job, before=pin).stderr == ""
+    assert "1 rank of 2 threads" in run(*job, "--threads", 2, before=pin).stderr
+    assert run(*job, ranks=2, before=pin).stderr.count("2 ranks of 1 thread") == 1
+    assert "CPU affinity" in summary("doctor", ranks=2, before=pin)["notes"][-1]
 
 
 def test_a_plain_command_in_a_batch_script_needs_no_mpi():
@@ -94,9 +153,11 @@ def free_port():
 
 @pytest.fixture
 def slurm():
-    """The environment of a SLURM of one node with four CPUs, which listens only on loopback."""
+    """The environment of a SLURM of one node, which binds to cores and listens only on loopback."""
     if not all(map(shutil.which, ("slurmctld", "slurmd", "munged", "mungekey"))) or os.geteuid():
         pytest.skip("needs root, and Debian's slurm-wlm and munge")
+    if len(os.sched_getaffinity(0)) < 2:
+        pytest.skip("needs two CPUs")
     if not socket.gethostbyname(socket.gethostname()).startswith("127."):
         pytest.skip("SLURM listens on the address of the host's name, and that is not loopback here")
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
@@ -115,10 +176,14 @@ def slurm():
             "SlurmctldPidFile": f"{folder}/controller.pid",
             "SlurmdPidFile": f"{folder}/node.pid",
             "ProctrackType": "proctrack/linuxproc",
+            "SelectType": "select/cons_tres",
+            "SelectTypeParameters": "CR_Core",
+            "TaskPlugin": "task/affinity",
+            "TaskPluginParam": "Cores",
             "MailProg": "/bin/true",
             "SlurmdParameters": "config_overrides",
             "SchedulerParameters": "batch_sched_delay=0",
-            "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs=4",
+            "NodeName": f"{host} NodeAddr=127.0.0.1 CPUs={len(os.sched_getaffinity(0))}",
             "PartitionName": "all Nodes=ALL Default=YES State=UP",
         }
         Path(env["SLURM_CONF"]).write_text("".join(f"{key}={value}\n" for key, value in settings.items()))
@@ -137,7 +202,7 @@ def slurm():
 
 
 def test_under_slurm(slurm):
-    def submit(script, *arguments, options=("-n", "3"), env=None):
+    def submit(script, *arguments, options=("-n", "2"), env=None):
         words = [
             "sbatch",
             "--wait",
@@ -158,7 +223,7 @@ def test_under_slurm(slurm):
         )
 
     status, out, errors = submit("project.sbatch", "d.h5", "the result.h5", "--radius", "9", "--json")
-    assert (status, json.loads(out or "{}").get("ranks")) == (0, 3), errors
+    assert (status, json.loads(out or "{}").get("ranks"), errors) == (0, 2, "")
     assert_right("the result.h5", D, 9)
     status, _, errors = submit("project.sbatch", "none.h5", "v.h5")
     assert (status, errors.count("cannot read none.h5")) == (2, 1)
@@ -172,11 +237,17 @@ def test_under_slurm(slurm):
         return  # the wheel has no PMI-2, and the other scripts launch in the same way
     env = {"MPIPROJ_LAUNCHER": "srun --mpi=pmi2"}
     status, out, errors = submit(
-        "project.sbatch", "d.h5", "v.h5", "--json", options=("-n", "2", "-c", "2"), env=env
+        "project.sbatch", "d.h5", "v.h5", "--json", options=("-n", "1", "-c", "2"), env=env
     )
-    assert (status, json.loads(out)["ranks"], json.loads(out)["threads"]) == (0, 2, 2), errors
+    assert (status, json.loads(out)["ranks"], json.loads(out)["threads"], errors) == (0, 1, 2, "")
+    status, out, errors = submit("project.sbatch", "d.h5", "v.h5", "--json", env=env)
+    assert (status, json.loads(out)["ranks"], errors) == (0, 2, "")
+    bound = execute(
+        ["sbatch", "--wait", "-n", "2", "-o", "out", "--wrap", "mpiexec -n 2 mpiproj doctor"], slurm
+    )
+    assert (bound.returncode, "CPU affinity" in Path("out").read_text()) == (0, True)
     status, out, errors = submit("lasso.sbatch", ROOT / "data/train.libsvm", "model.h5", "--json")
-    assert (status, json.loads(out)["ranks"], json.loads(out)["converged"]) == (0, 3, True), errors
+    assert (status, json.loads(out)["ranks"], json.loads(out)["converged"]) == (0, 2, True), errors
     status, out, errors = submit("bench.sbatch", "E3", "-n", "1e4", "--json", options=("-n", "2"))
     assert (status, {row["ranks"] for row in json.loads(out)["suites"]["E3"]["rows"]}) == (0, {2}), errors
 
