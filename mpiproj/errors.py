@@ -35,6 +35,10 @@ class BadEntryError(InputError):
         super().__init__(message)
 
 
+class EmptySetError(InputError):
+    """A vector that has no projection. All ranks raise it at the same step."""
+
+
 class NotConvergedError(RuntimeError):
     """A solver gave up on valid input, which is a fault of mpiproj."""
 
@@ -79,12 +83,19 @@ def out_of_range() -> InputError:
 
 def no_allowed_entry() -> InputError:
     """The error for a vector in which no entry can take a share of the radius."""
-    return InputError("no entry of d is allowed: each is -inf or masked, or has weight 0")
+    return EmptySetError("no entry of d is allowed: each is -inf or masked, or has weight 0")
 
 
 def located(error: Exception, place: str) -> Exception:
-    """The same error with "in `place`" added to its first clause, which says what is wrong."""
-    return type(error)(re.sub("(?=[:;])|$", f" in {place}", str(error), count=1)) if place else error
+    """Add `place` to an error's index, or else to its first clause, unless another rank has done so.
+
+    It stays the same object, since a team marks those that all its ranks have.
+    """
+    if place and not getattr(error, "is_located", False):
+        text, count = re.subn(r"at index \d+", lambda found: f"{found[0]} of {place}", str(error), count=1)
+        error.args = (text if count else re.sub("(?=[:;])|$", f" in {place}", text, count=1),)
+        error.is_located = True  # type: ignore[attr-defined]
+    return error
 
 
 def require(module: str, purpose: str, package: str | None = None) -> ModuleType:

@@ -7,15 +7,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import routes
 from mpiproj.checks import arguments
-from mpiproj.checks.arrays import array_of, block_of, rows_of
+from mpiproj.checks.arrays import Call, block_of, check_input
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.layouts.many import on_each_vector
+from mpiproj.layouts.tasks import Outcome
 from mpiproj.methods import METHODS
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult, sparse_piece, write_dense
 from mpiproj.routes import COMPILED, KERNEL, choose_route, solve_as_given
+from mpiproj.routes.batches import Projection
 from mpiproj.sets import ConvexSet, Description, describe
+from mpiproj.sets.base import NAN_POLICIES
 from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import Block
 from mpiproj.vectors.columns import working_type
@@ -30,7 +34,9 @@ def project(
     method: str = "auto",
     comm: Any = None,
     threads: int = 1,
-    axis: int | None = None,
+    axis: Any = None,
+    offsets: ArrayLike | None = None,
+    nan_policy: str = "raise",
     out: NDArray | None = None,
 ) -> NDArray:
     """Find the point of a set that is nearest to d.
@@ -47,8 +53,14 @@ def project(
         Makes the call collective. Without it MPI is never imported.
     threads : int, default 1
         Threads for this process.
-    axis : int, optional
-        Project each vector along this axis. By default the whole array is one vector. Not with `comm`.
+    axis : int, str or tuple of them, optional
+        Project each vector along these axes, which may be an xarray's names. By default the whole array is one
+        vector. Under `comm`, blocks are stacked along axis 0.
+    offsets : array_like of int, optional
+        Cut a 1-D d into vectors of any lengths, as a CSR matrix's ``indptr`` does.
+    nan_policy : {"raise", "omit", "propagate"}, default "raise"
+        For NaN and masked entries: "omit" projects the others, and "propagate" makes the whole vector NaN. With
+        either, a vector that has no projection gives NaN.
     out : ndarray, optional
         Receives the result, whose shape and type it must have. It may be `d`.
 
@@ -70,34 +82,46 @@ def project(
     >>> mpiproj.project([[3, -2], [0, 1]], mpiproj.L1Ball(2), axis=1)
     array([[ 1.5, -0.5],
            [ 0. ,  1. ]])
+    >>> mpiproj.project([1.0, 0.5, 7.0, float("nan")], offsets=[0, 2, 4], nan_policy="omit")
+    array([0.75, 0.25, 1.  ,  nan])
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, True, out is not None)):
+    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
+    if plain and (done := solve_as_given(d, onto, method, threads, axis, True, out is not None)):
         return (
             done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
         )
+    target = None
     with team_for(comm).together() as team:
-        array, description = array_of(d, check_call(onto, method, threads, team), axis)
-        if _takes_rows(array, description, method, axis, team):
-            out = arguments.output(out, array.shape, working_type(array.dtype))
-            return _deliver(_project_rows(array, description, method, team, axis, comm)[1], out)
-        block, radius = block_of(array, description, team, "project", method)
-        out = arguments.output(out, array.shape, block.dtype if array.size else None)
-        solution = routes.solve_block(description, block, radius, method, team)
-        target = _as_target(out, array, description)
-        v = write_dense(block, solution, team, target).reshape(array.shape)
+        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
+        out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
+        if _takes_segments(call, method, team):
+            v: Any = _project_each(call, "project", method, team).per_entry
+        else:
+            block, radius = block_of(call.d, call.onto, team, "project", method)
+            solution = routes.solve_block(call.onto, block, radius, method, team)
+            target = _as_target(out, call.d, call.onto)
+            v = write_dense(block, solution, team, target).reshape(call.d.shape)
     return out if out is not None and target is not None else _deliver(v, out)
 
 
 def project_sparse(
-    d: ArrayLike, onto: ConvexSet = UNIT_SIMPLEX, *, method: str = "auto", comm: Any = None, threads: int = 1
+    d: ArrayLike,
+    onto: ConvexSet = UNIT_SIMPLEX,
+    *,
+    method: str = "auto",
+    comm: Any = None,
+    threads: int = 1,
+    axis: Any = None,
+    offsets: ArrayLike | None = None,
+    nan_policy: str = "raise",
 ) -> SparseResult:
-    """Project d, and return only the entries that are not 0.
+    """Project d, and return only the entries that are neither 0 nor NaN.
 
-    When few are left this reads d once and allocates next to nothing.
+    When few of one vector are left this reads d once and allocates next to nothing.
 
     Parameters
     ----------
-    d, onto, method, comm, threads
+    d, onto, method, comm, threads, axis, offsets, nan_policy
         As for `project`.
 
     Returns
@@ -113,18 +137,21 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, None, True, True)):
+    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
+    if plain and axis is None and (done := solve_as_given(d, onto, method, threads, None, True, True)):
         return SparseResult(*nonzeros(done[1], 0), done[1].shape, done[0])
     with team_for(comm).together() as team:
-        array, description = array_of(d, check_call(onto, method, threads, team))
-        if _takes_rows(array, description, method, None, team):
-            taus, v = _project_rows(array, description, method, team, None, None)
-            return SparseResult(*nonzeros(v.reshape(-1), 0), array.shape, float(taus[0]))
-        block, radius = block_of(array, description, team, "project_sparse", method)
-        solution = routes.solve_block(description, block, radius, method, team)
-        shape = _whole_shape(array, block, team)
+        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
+        if _takes_segments(call, method, team):
+            taus, v, offset, shape = _project_each(call, "project_sparse", method, team)
+            assert v is not None
+            tau = taus if call.is_many else float(taus)
+            return SparseResult(*nonzeros(v.ravel(), offset), shape, tau, offset, v.shape)
+        block, radius = block_of(call.d, call.onto, team, "project_sparse", method)
+        solution = routes.solve_block(call.onto, block, radius, method, team)
+        shape = _whole_shape(call.d, block, team)
         return SparseResult(
-            *sparse_piece(block, solution, team), shape, solution.tau, block.offset, array.shape
+            *sparse_piece(block, solution, team), shape, solution.tau, block.offset, call.d.shape
         )
 
 
@@ -135,7 +162,9 @@ def threshold(
     method: str = "auto",
     comm: Any = None,
     threads: int = 1,
-    axis: int | None = None,
+    axis: Any = None,
+    offsets: ArrayLike | None = None,
+    nan_policy: str = "raise",
 ) -> Any:
     """Find the threshold tau of the projection; on a simplex the projection is ``max(d - tau * w, 0)``.
 
@@ -144,13 +173,14 @@ def threshold(
 
     Parameters
     ----------
-    d, onto, method, comm, threads, axis
+    d, onto, method, comm, threads, axis, offsets, nan_policy
         As for `project`.
 
     Returns
     -------
     float or ndarray of float64
-        The same on every rank. With an `axis`, an array shaped like d without that axis.
+        For many vectors, an array with one value for each: shaped like d without the axes. It is NaN for a vector
+        that is empty or was left out. Ranks that share a vector get the same value.
 
     Examples
     --------
@@ -160,48 +190,43 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and (done := solve_as_given(d, onto, method, threads, axis, False, False)):
+    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
+    if plain and (done := solve_as_given(d, onto, method, threads, axis, False, False)):
         return done[0]
     with team_for(comm).together() as team:
-        array, description = array_of(d, check_call(onto, method, threads, team), axis)
-        if _takes_rows(array, description, method, axis, team):
-            rows = rows_of(array, description, axis, comm)
-            taus, _ = routes.solve_rows(description, rows, method, team.threads, with_result=False)
-            return float(taus[0]) if axis is None else taus.reshape(rows.shape)[()]
-        block, radius = block_of(array, description, team, "threshold", method)
-        return routes.solve_block(description, block, radius, method, team).tau
+        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
+        if _takes_segments(call, method, team):
+            taus = _project_each(call, "threshold", method, team).per_vector
+            return taus[()] if call.is_many else float(taus)
+        block, radius = block_of(call.d, call.onto, team, "threshold", method)
+        return routes.solve_block(call.onto, block, radius, method, team).tau
 
 
-def check_call(onto: ConvexSet, method: str, threads: int, team: Team) -> Description:
+def check_call(
+    onto: ConvexSet, method: str, threads: int, team: Team, nan_policy: str = "raise"
+) -> Description:
     """Check the arguments that all calls share, give the team its threads, and describe the set."""
-    description = describe(onto)
+    description = describe(onto, nan_policy)
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if description.bounded and method != "auto":
-        raise InputError(f"the {description.name.replace('-', ' ')} takes only method 'auto', not {method!r}")
+        name = description.name.replace("-", " ") + " in a box" * description.magnitudes
+        raise InputError(f"the {name} takes only method 'auto', not {method!r}")
     team.threads = arguments.count(threads, "threads")
     return description
 
 
-def _takes_rows(array: NDArray, onto: Description, method: str, axis: int | None, team: Team) -> bool:
-    """Whether the route wants rows, and not a block."""
-    if axis is not None or team.size > 1:
-        return axis is not None
-    weighted = onto.per_entry.get("weights") is not None
-    return choose_route(onto, method, array.size, weighted, True, copies=True) in (
-        KERNEL,
-        COMPILED,
-    )
+def _takes_segments(call: Call, method: str, team: Team) -> bool:
+    """Whether the route wants segments, and not a block."""
+    if call.is_many or team.size > 1:
+        return call.is_many
+    weighted = call.onto.per_entry.get("weights") is not None
+    return choose_route(call.onto, method, call.d.size, weighted, True, copies=True) in (KERNEL, COMPILED)
 
 
-def _project_rows(
-    array: NDArray, onto: Description, method: str, team: Team, axis: int | None, comm: Any
-) -> tuple[NDArray, NDArray]:
-    """The thresholds, and the result in the array's shape."""
-    rows = rows_of(array, onto, axis, comm)
-    taus, v = routes.solve_rows(onto, rows, method, team.threads, with_result=True)
-    assert v is not None
-    return taus, rows.restore(v, array.shape)
+def _project_each(call: Call, function: str, method: str, team: Team) -> Outcome:
+    task = Projection(call.onto, method, team.threads, gives_entries=function != "threshold")
+    return on_each_vector(call, task, {"call": function, "method": method}, team)
 
 
 def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:

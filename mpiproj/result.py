@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import out_of_range, require
-from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Solution
 from mpiproj.vectors.blocks import Block, Chunk
@@ -23,13 +23,14 @@ class SparseResult:
     indices : ndarray of int64
         Ascending positions in the whole vector, counted from 0 in C order.
     values : ndarray
-        The entries there. None is 0.
+        The entries there. None is 0, and those that would be NaN are left out.
     size : int
         The length of the whole vector.
     shape : tuple of int
         The shape of the whole input.
-    tau : float
-        The threshold, rounded. Do not rebuild the result from it: with large entries that loses digits.
+    tau : float or ndarray
+        The threshold, rounded; of many vectors, one for each. Do not rebuild the result from it: with large
+        entries that loses digits.
 
     Examples
     --------
@@ -46,7 +47,7 @@ class SparseResult:
         indices: NDArray,
         values: NDArray,
         shape: tuple[int, ...],
-        tau: float,
+        tau: Any,
         offset: int = 0,
         piece_shape: tuple[int, ...] | None = None,
     ) -> None:
@@ -55,7 +56,8 @@ class SparseResult:
         self._offset, self._piece_shape = offset, shape if piece_shape is None else piece_shape
 
     def __repr__(self) -> str:
-        return f"<SparseResult: {self.values.size} non-zeros, shape {self.shape}, tau {self.tau}>"
+        last = f"{self.tau.size} vectors" if np.ndim(self.tau) else f"tau {self.tau}"
+        return f"<SparseResult: {self.values.size} non-zeros, shape {self.shape}, {last}>"
 
     def to_dense(self) -> NDArray:
         """Make an array of the result; under a communicator, of this rank's piece.
@@ -102,6 +104,11 @@ class Summary(dict[str, Any]):
         return self[name]
 
 
+def count_stored(v: NDArray) -> int:
+    """The entries of a vector that a sparse result would hold."""
+    return nonzeros(v, 0)[0].size if v.dtype.kind == "c" else count_nonzeros(v)
+
+
 def _rebuilt(chunk: Chunk, solution: Solution, start: int = 0) -> NDArray:
     solution.rebuild(chunk.frozen(), start, v := np.empty_like(chunk.d))
     return v
@@ -116,7 +123,8 @@ def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
     """Where the result might overflow, try it before anything is written. Collective."""
 
     def finite(start: int, stop: int, thread: int) -> bool:
-        return bool(np.isfinite(dense_chunk(block, solution, start, stop)).all())
+        chunk = block.read(start, stop)
+        return bool((np.isfinite(_rebuilt(chunk, solution, start)) | np.isnan(chunk.d)).all())
 
     if solution.may_overflow and not team.combine(all(block.sweep(team, finite)), min):
         raise out_of_range()
@@ -168,7 +176,7 @@ def sparse_piece(block: Block, solution: Solution, team: Team) -> tuple[NDArray,
 
 def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
     """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
-    piece, dtype = from_support(block, solution), block.dtype
+    piece, dtype = None if solution.gives_nan else from_support(block, solution), block.dtype
     v = out if out is not None else (np.zeros if piece else np.empty)(block.length, dtype)
     if not piece:
         block.sweep(

@@ -34,6 +34,7 @@ SETS = {
     "weighted simplex": lambda radius, w: Simplex(radius, weights=w),
     "weighted ball": lambda radius, w: L1Ball(radius, weights=w),
     "at most": lambda radius, w: Simplex(radius, at_most=True),
+    "ball with a centre": lambda radius, w: L1Ball(radius, center=(w[::-1] - 1) / 3),
     "parity": lambda radius, w: ParityPolytope(),
     "centered parity": lambda radius, w: ParityPolytope(centered=True),
 }
@@ -45,6 +46,10 @@ CAPPED_SETS = {
     ),
     "knapsack at most": lambda radius, w: CappedSimplex(
         radius, upper=4 * radius / w.size / w, lower=-radius / w.size * w[::-1], weights=w, at_most=True
+    ),
+    "net short": lambda radius, w: CappedSimplex(-radius, upper=w, lower=-3 * radius / w.size),
+    "ball in a box": lambda radius, w: L1Ball(
+        radius, weights=w, center=w[::-1] / (1 + w[::-1]), lower=0, upper=1
     ),
     "hyperplane": lambda radius, w: CappedSimplex(radius, upper=np.inf, lower=-np.inf, weights=w),
 }
@@ -61,7 +66,7 @@ def case(input_name, set_name, n, radius, dtype=np.float64, seed=0, wild_weights
 
 def piece_of(onto, which):
     """The set with its weights and bounds cut to a block."""
-    names = [name for name in ("weights", "lower", "upper") if np.ndim(getattr(onto, name, None))]
+    names = [name for name in ("weights", "lower", "upper", "center") if np.ndim(getattr(onto, name, None))]
     return dataclasses.replace(onto, **{name: getattr(onto, name)[which] for name in names})
 
 
@@ -74,3 +79,11 @@ def uneven_block(n, comm, seed=0):
     elif comm.size == 2:
         cuts.insert(1, n // 3)
     return slice(cuts[comm.rank], cuts[comm.rank + 1])
+
+
+def with_holes(d, seed=0):
+    """A copy with NaN in some entries of some rows, and in all of the first."""
+    random, d = np.random.default_rng(seed), d.copy()
+    d[(random.random(d.shape) < 0.3) & (random.random((len(d), *[1] * (d.ndim - 1))) < 0.5)] = np.nan
+    d[0] = np.nan
+    return d

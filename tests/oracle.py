@@ -5,6 +5,7 @@ import math
 from fractions import Fraction
 
 import numpy as np
+from cases import piece_of
 
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope
 
@@ -89,10 +90,16 @@ def exact(d, onto):
         if onto.at_most and sum(wi * x for wi, x in zip(w, clipped, strict=True)) <= radius:
             return clipped, Fraction(0)
         return knapsack(d, w, lower, upper, radius)
-    if sum(wi * abs(x) for wi, x in zip(w, d, strict=True)) <= radius:
-        return d, Fraction(0)
-    v, tau = simplex([abs(x) for x in d], w, radius)
-    return [u if x >= 0 else -u for u, x in zip(v, d, strict=True)], tau
+    given = zip((onto.center, onto.lower, onto.upper), (0, -math.inf, math.inf), strict=True)
+    entries = list(zip(d, *(_column(value, default, len(d)) for value, default in given), strict=True))
+    sizes, room = (
+        [abs(x - c) for x, c, _, _ in entries],
+        [up - c if x >= c else c - low for x, c, low, up in entries],
+    )
+    v, tau = list(map(min, sizes, room)), Fraction(0)
+    if sum(wi * u for wi, u in zip(w, v, strict=True)) > radius:
+        v, tau = knapsack(sizes, w, [0] * len(d), room, radius)
+    return [c + u if x >= c else c - u for u, (x, c, _, _) in zip(v, entries, strict=True)], tau
 
 
 def assert_accurate(v, d, onto, wanted=None):
@@ -102,6 +109,9 @@ def assert_accurate(v, d, onto, wanted=None):
     rows = list(zip(w, fractions(v), wanted, strict=True))
     rtol = Fraction(1e-6 if v.dtype == np.float32 else 1e-13)
     size = max(sum(wi * abs(x) for wi, _, x in rows), int(isinstance(onto, ParityPolytope)))
+    size += sum(
+        wi * abs(c) for wi, c in zip(w, _column(getattr(onto, "center", None), 0, len(w)), strict=True)
+    )
     error = sum(wi * abs(got - x) for wi, got, x in rows)
     subnormal = sum(w) * Fraction(float(np.finfo(v.dtype).tiny))
     assert error <= rtol * size + subnormal, f"off by {float(error / (size or 1)):.3g}"
@@ -143,3 +153,28 @@ def assert_accurate_long(v, d, radius, ball=False):
         wanted = np.copysign(exact_long(magnitudes, radius), np.ravel(d)) if ball else exact_long(d, radius)
     error = np.abs(np.ravel(v) - wanted).sum() / radius
     assert error <= (1e-6 if v.dtype == np.float32 else 1e-13), f"off by {error:.3g}"
+
+
+def has_a_point(d, onto):
+    if isinstance(onto, CappedSimplex):
+        w, lower, upper = (_column(each, 1, len(d)) for each in (onto.weights, onto.lower, onto.upper))
+        least, most = (
+            sum(wi * b for wi, b in zip(w, bounds, strict=True) if wi) for bounds in (lower, upper)
+        )
+        return least <= onto.radius and (onto.at_most or onto.radius <= most)
+    return isinstance(onto, L1Ball) or getattr(onto, "at_most", False) or bool((d > -np.inf).any())
+
+
+def assert_right_with_missing(v, d, onto, policy):
+    """One vector, under a policy that does not raise."""
+    present = ~np.isnan(d)
+    rest = piece_of(onto, present)
+    if (
+        not present.any()
+        or (policy == "propagate" and not present.all())
+        or not has_a_point(d[present], rest)
+    ):
+        assert np.isnan(v).all()
+    else:
+        assert np.array_equal(np.isnan(v), ~present)
+        assert_accurate(v[present], d[present], rest)

@@ -167,6 +167,12 @@ def xarray(module):
     np.testing.assert_array_equal(module.load_dataarray("d.nc").clip(0), NEAREST)
 
 
+@Peer
+def zarr(module):
+    module.create_array("d.zarr", shape=(3,), chunks=(2,), dtype="f8")[:] = D
+    np.testing.assert_array_equal(module.open("d.zarr", mode="r")[:].clip(0), NEAREST)
+
+
 if __name__ == "__main__":
     sys.modules["mpiproj"] = None  # importing it is now an error
     importlib.import_module(

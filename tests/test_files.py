@@ -21,7 +21,7 @@ from mpiproj import (
     project_file,
     project_sparse,
 )
-from mpiproj.files import project as files
+from mpiproj.files import one as files
 from mpiproj.files.generate import draw
 from mpiproj.files.verify import verify
 from mpiproj.storage.raw import Raw

@@ -24,8 +24,6 @@ from mpiproj.routes import SHORT, Route, choose_route
 from mpiproj.sets import describe, solving
 from mpiproj.sets.table import SETS, make_set, options_of
 
-ONE = (1.0, 1.0)
-
 
 @pytest.mark.parametrize(
     ("onto", "facts", "route"),
@@ -36,10 +34,10 @@ ONE = (1.0, 1.0)
         (Simplex(), ("auto", 10**7, False, True), Route.SEARCH),
         (Simplex(), ("auto", 10, True, False), Route.SEARCH),
         (Simplex(), ("auto", 10, False, False), Route.SEARCH),
-        (L1Ball(), ("auto", 128, False, True, ONE), Route.LANES),
-        (L1Ball(), ("auto", 129, False, True, ONE), Route.KERNEL),
-        (L1Ball(), ("auto", 8, False, True, (0.0, 1.0)), Route.KERNEL),
-        (ParityPolytope(), ("auto", 8, False, True, ONE), Route.KERNEL),
+        (L1Ball(), ("auto", 128, False, True, True), Route.LANES),
+        (L1Ball(), ("auto", 129, False, True, True), Route.KERNEL),
+        (L1Ball(center=1), ("auto", 8, False, True, True), Route.KERNEL),
+        (ParityPolytope(), ("auto", 8, False, True, True), Route.KERNEL),
         (Simplex(), ("auto", SHORT, True, True), Route.KERNEL),
     ],
 )
@@ -64,7 +62,7 @@ def test_a_subclass_inherits_no_fast_path(route):
         assert project(d, Positive()).tolist() == [0.25, 0]
 
 
-@pytest.mark.parametrize("per_entry", [{"lower": 0.1}, {"lower": 0.0, "upper": 0.6}, {"center": 1.0}])
+@pytest.mark.parametrize("per_entry", [{"lower": 0.1}, {"lower": 0.0, "upper": 0.6}, {"middle": 1.0}])
 def test_a_description_that_the_solver_cannot_honour_is_refused(per_entry):
     class Other(L1Ball):
         def _describe(self):
@@ -93,7 +91,7 @@ def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
     ids=["sparse", "out", "view"],
 )
 def test_a_long_call_that_returns_no_new_dense_array_is_streamed(call, monkeypatch):
-    for module, name in ((routes, "project_vector"), (solving, "solve_rows")):
+    for module, name in ((routes, "project_vector"), (solving, "solve_segments")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("this kernel takes and gives whole arrays"))
     assert call(np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)) is not None
 
@@ -120,13 +118,13 @@ def test_a_search_that_does_not_converge_does_not_blame_the_data(monkeypatch):
 
 
 def test_a_row_that_the_kernel_gives_up_on_goes_to_the_search(monkeypatch):
-    d, real = np.random.default_rng(0).random((5, 200)), solving.solve_rows
+    d, real = np.random.default_rng(0).random((5, 200)), solving.solve_segments
     right = project(d, axis=1)
 
     def gives_up_at_the_second_row(*arguments):
         real(*arguments)
-        arguments[-1][1:] = np.nan
-        return 1 if len(arguments[-1]) > 1 else -1
+        arguments[-2][1] = arguments[-1][200:400] = np.nan
+        return 1
 
-    monkeypatch.setattr(solving, "solve_rows", gives_up_at_the_second_row)
+    monkeypatch.setattr(solving, "solve_segments", gives_up_at_the_second_row)
     np.testing.assert_allclose(project(d, axis=1), right, atol=1e-15)

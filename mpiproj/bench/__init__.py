@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mpiproj.bench import experiments, lasso, model, processes, ranks, sizes, small, speed, theory
+from mpiproj.bench import experiments, lasso, many, model, processes, ranks, sizes, small, speed, theory
 from mpiproj.bench.setting import Setting, Table
 
 SUITES: dict[str, Callable[[Setting], Table]] = {
@@ -12,6 +12,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "small": small.small,
     "ranks": ranks.ranks,
     "sizes": sizes.sizes,
+    "many": many.many,
     "parallel": processes.parallel,
     "command": processes.command,
     "file": processes.file,
@@ -32,5 +33,5 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
 
 QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
 PAPER = tuple(name for name in SUITES if name.startswith("E"))
-ON_RANKS = ("ranks", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
+ON_RANKS = ("ranks", "many", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
 """The suites in which all ranks take part. The others run on rank 0."""

@@ -1,5 +1,6 @@
 """Timing calls in turns, and checking what they return."""
 
+import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -9,8 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.checks.arrays import block_of
-from mpiproj.files.verify import Checker
-from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.files.optimality import Claim, check_block
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult
@@ -55,15 +55,12 @@ def require_right(condition: Any, what: str) -> None:
         raise WrongResultError(f"{what} gave a wrong result")
 
 
-class _InMemory:
-    def __init__(self, v: SparseResult | NDArray, tau: float, offset: int, stored: int) -> None:
-        self.v, self.tau, self.offset, self.stored = v, tau, offset, stored
-
-    def entries(self, start: int, stop: int) -> tuple[NDArray, NDArray]:
-        if isinstance(self.v, np.ndarray):
-            return nonzeros(self.v[start - self.offset : stop - self.offset], start)
-        part = slice(*np.searchsorted(self.v.indices, [start, stop]))
-        return self.v.indices[part], self.v.values[part]
+def _range_of(v: SparseResult | NDArray, offset: int, start: int, stop: int) -> NDArray:
+    if isinstance(v, np.ndarray):
+        return v[start - offset : stop - offset]
+    part, dense = slice(*np.searchsorted(v.indices, [start, stop])), np.zeros(stop - start, v.values.dtype)
+    dense[v.indices[part] - start] = v.values[part]
+    return dense
 
 
 def check(
@@ -73,7 +70,8 @@ def check(
     team = team_for(team and team.comm)
     block, radius = block_of(d, description := describe(onto), team, "check")
     stored = team.combine(v.size if isinstance(v, np.ndarray) else v.values.size)
-    objection = Checker(_InMemory(v, tau, block.offset, stored), block, radius, team).objection(description)
+    claim = Claim(np.array([tau]), np.array([radius]), np.array([stored]), block.dtype)
+    objection = check_block(description, block, claim, functools.partial(_range_of, v, block.offset), team)
     require_right(objection is None, f"{description.name} ({objection})")
 
 

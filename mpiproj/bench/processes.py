@@ -23,7 +23,7 @@ from mpiproj.projection import project_sparse, threshold
 from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import share
 
-_MPIPROJ = (sys.executable, "-m", "mpiproj")
+MPIPROJ = (sys.executable, "-m", "mpiproj")
 
 # A child's peak memory starts from its parent's, so a small process in between takes the measure.
 _METER = (
@@ -64,7 +64,7 @@ def on_two_ranks(suite: str, setting: Setting, n: int) -> list[dict[str, Any]]:
             "--output",
             folder,
         )
-        return json.loads(output_of(*two_ranks(), *_MPIPROJ, "bench", suite, *options))["suites"][suite][
+        return json.loads(output_of(*two_ranks(), *MPIPROJ, "bench", suite, *options))["suites"][suite][
             "rows"
         ]
 
@@ -106,13 +106,13 @@ def _files(setting: Setting, n: int) -> Iterator[tuple[str, str]]:
         yield source, os.path.join(folder, "v.h5")
 
 
-def _best(commands: list[list[str]], repeats: int) -> list[tuple[float, float]]:
-    """Each command's best seconds, and the peak MB of its largest process, after a round that compiles."""
+def best_of(commands: list[list[str]], repeats: int) -> list[tuple[float, float]]:
+    """Each command's best seconds, and the peak MB of its largest process, after a round that compiles, if any."""
     rounds = [
         [output_of(sys.executable, "-c", _METER, *each).split() for each in commands]
         for _ in range(repeats + 1)
     ]
-    figures = np.array(rounds[1:], float)
+    figures = np.array(rounds[1:] or rounds, float)
     unit = 1e-6 if sys.platform == "darwin" else 1024e-6
     return list(
         zip(figures[..., 0].min(axis=0).tolist(), (figures[..., 1].max(axis=0) * unit).tolist(), strict=True)
@@ -121,9 +121,9 @@ def _best(commands: list[list[str]], repeats: int) -> list[tuple[float, float]]:
 
 def _run(source: str, target: str, n: int, radius: float, repeats: int) -> dict[str, Any]:
     launch = two_ranks()
-    ours = [*launch, *_MPIPROJ, "project", source, target, "--radius", str(radius)]
+    ours = [*launch, *MPIPROJ, "project", source, target, "--radius", str(radius)]
     floor = [*launch, sys.executable, "-m", "mpiproj.bench.floor", source, "2" if launch else "1"]
-    (seconds, megabytes), (least, _) = _best([ours, floor], repeats)
+    (seconds, megabytes), (least, _) = best_of([ours, floor], repeats)
     require_right(verify(source, target).ok, "mpiproj project")
     figures = {"seconds": seconds, "floor": least, "ratio": seconds / least, "MB a rank": megabytes}
     return {"n": n, "radius": radius, "ranks": 2 if launch else 1, **figures}

@@ -1,8 +1,9 @@
-"""Checks of single arguments: numbers, switches, paths, an axis and `out`."""
+"""Checks of single arguments: numbers, switches, paths, axes, offsets and `out`."""
 
 import math
 import operator
 import os
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
-from mpiproj.vectors.columns import FLOAT64, filled
+from mpiproj.vectors.columns import FLOAT64, filled, is_masked
 
 
 def real_array(value: Any, name: str) -> NDArray:
@@ -20,15 +21,15 @@ def real_array(value: Any, name: str) -> NDArray:
     return array
 
 
-def number(value: Any, name: str) -> float:
-    """A finite number that is not negative."""
+def number(value: Any, name: str, signed: bool = False) -> float:
+    """A finite number, which only if `signed` may be negative."""
     if type(value) is not float:
         array = real_array(value, name)
         if array.ndim:
             raise InputError(f"{name} must be one number, not an array of shape {array.shape}")
         value = float(filled(array, FLOAT64))
-    if not 0 <= value < math.inf:
-        raise InputError(f"{name} must be finite and not negative, not {value}")
+    if not 0 <= (abs(value) if signed else value) < math.inf:
+        raise InputError(f"{name} must be finite{'' if signed else ' and not negative'}, not {value}")
     return value + 0.0
 
 
@@ -53,12 +54,49 @@ def file_name(path: Any, name: str) -> str:
     return os.fsdecode(path)
 
 
-def axis_of(axis: Any, dimensions: int) -> int:
-    """An axis, counted from 0."""
-    try:
-        return range(dimensions)[operator.index(axis)]
-    except (TypeError, IndexError):
-        raise InputError(f"axis {axis!r} is not an axis of an array with {dimensions} dimensions") from None
+def axes_of(axis: Any, dimensions: int, names: Sequence[Any] = ()) -> tuple[int, ...]:
+    """One axis or a tuple of them, by number or by name, as ascending numbers from 0."""
+    found = []
+    for each in axis if isinstance(axis, tuple | list) else [axis]:
+        if isinstance(each, str):
+            if names.count(each) != 1:
+                known = (
+                    f"its dimensions are {', '.join(map(str, names))}"
+                    if any(names)
+                    else "its axes have no names"
+                )
+                raise InputError(f"axis {each!r} does not name one axis of the array; {known}")
+            each = names.index(each)
+        try:
+            found.append(range(dimensions)[operator.index(each)])
+        except (TypeError, IndexError):
+            raise InputError(
+                f"axis {each!r} is not an axis of an array with {dimensions} dimensions"
+            ) from None
+    if not found or len(set(found)) < len(found):
+        raise InputError(f"axis must give at least one axis, and none twice, not {axis!r}")
+    return tuple(sorted(found))
+
+
+def offsets_of(offsets: Any, shape: tuple[int, ...]) -> NDArray:
+    """Where each vector starts in an array of this shape, and where the last one ends."""
+    if len(shape) != 1:
+        raise InputError(f"offsets cut a 1-D array into vectors, not one of shape {shape}")
+    starts = as_array(offsets, "offsets")
+    if starts.ndim != 1 or not starts.size or starts.dtype.kind not in "iu" or is_masked(starts):
+        raise InputError(
+            f"offsets must be a 1-D array of integers, [0] for no vectors, not {starts.dtype} of shape {starts.shape}"
+        )
+    if (starts[0], starts[-1]) != (0, shape[0]):
+        raise InputError(
+            f"offsets must run from 0 to the length, {shape[0]}, not from {starts[0]} to {starts[-1]}"
+        )
+    if (falls := starts[1:] < starts[:-1]).any():
+        k = int(falls.argmax())
+        raise InputError(
+            f"offsets must not fall, but go from {starts[k]} to {starts[k + 1]} at index {k + 1}"
+        )
+    return np.array(starts, np.int64)
 
 
 def output(out: Any, shape: tuple[int, ...], dtype: np.dtype | None) -> NDArray | None:

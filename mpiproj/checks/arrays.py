@@ -1,43 +1,55 @@
-"""From an array in memory and a set to a checked block, or to rows."""
+"""From an array in memory and a set to a checked call, and to a block."""
 
-import math
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.checks.agreement import agree, refuse_disagreement
-from mpiproj.checks.arguments import axis_of
+from mpiproj.checks.arguments import axes_of
 from mpiproj.checks.foreign import as_array, dimensions_of
 from mpiproj.checks.parameters import pair_parameters, resolve_parameters
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import Block, Chunk
-from mpiproj.vectors.columns import Constant, InMemory, filled, is_masked, working, working_type
-from mpiproj.vectors.rows import Rows
+from mpiproj.vectors.blocks import Block
+from mpiproj.vectors.columns import Constant, InMemory, working, working_type
 
 if TYPE_CHECKING:
     from mpiproj.sets import Description
 
-_TYPES = [np.dtype(kind) for kind in (np.float64, np.float32, np.complex128, np.complex64)]
+TYPES = [np.dtype(kind) for kind in (np.float64, np.float32, np.complex128, np.complex64)]
 _NO_WEIGHTS, _UNIT_WEIGHTS, _WEIGHTED = range(3)
-_EMPTY = "d is empty; there is nothing to project"
+EMPTY = "d is empty; there is nothing to project"
 
 
 def check_type(dtype: np.dtype, onto: "Description", name: str) -> None:
     if dtype.kind == "c" and not onto.takes_complex:
-        raise InputError(f"{name} is complex, which only the l1 ball takes")
+        raise InputError(f"{name} is complex, which only the l1 ball takes, with no centre or box")
 
 
-def array_of(d: Any, onto: "Description", axis: Any = None, name: str = "d") -> tuple[NDArray, "Description"]:
-    """The input as an array of a type that the set takes, and the set with its parameters laid out like that."""
-    array = as_array(d, name)
+class Call(NamedTuple):
+    """An array of a type that the set takes, the set with its parameters laid out like that, and how to cut it."""
+
+    d: NDArray
+    onto: "Description"
+    axes: tuple[int, ...] | None
+    offsets: Any
+
+    @property
+    def is_many(self) -> bool:
+        return self.axes is not None or self.offsets is not None
+
+
+def check_input(d: Any, onto: "Description", axis: Any = None, offsets: Any = None, name: str = "d") -> Call:
+    if axis is not None and offsets is not None:
+        raise InputError("give axis or offsets, not both")
+    array, dimensions = as_array(d, name), dimensions_of(d)
     if array.size:
         check_type(array.dtype, onto, name)
-    if array is not d or onto.bounded:
-        axis = None if axis is None else axis_of(axis, array.ndim)
-        onto = pair_parameters(onto, dimensions_of(d), array.shape, axis)
-    return array, onto
+    axes = None if axis is None else axes_of(axis, array.ndim, [each.name for each in dimensions])
+    if dimensions or len(onto.per_entry) > 1:
+        onto = pair_parameters(onto, dimensions, array.shape, axes)
+    return Call(array, onto, axes, offsets)
 
 
 def block_of(
@@ -54,8 +66,8 @@ def block_of(
         lengths, dtype, weighted = _agree_on_blocks(team, facts, d.size, dtype, weighting)
         columns[0] = (columns[0] or Constant(1.0, d.size)) if weighted else None
     if not any(lengths):
-        raise InputError(_EMPTY)
-    column = working(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.masked_as)
+        raise InputError(EMPTY)
+    column = working(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.fill(columns[3]))
     return Block((column, *columns), lengths, team.rank), parameters.radius
 
 
@@ -63,28 +75,10 @@ def _agree_on_blocks(
     team: Team, facts: dict[str, Any], length: int, dtype: np.dtype, weighting: int
 ) -> tuple[Any, np.dtype, bool]:
     """All ranks' lengths, the type, and whether any has weights other than 1. An empty block has no say."""
-    mine = (_TYPES.index(dtype), weighting) if length else (-1, -1)
+    mine = (TYPES.index(dtype), weighting) if length else (-1, -1)
     lengths, types, weightings = agree(team, facts, length, *mine)
     kinds, weights = {*types} - {-1}, {*weightings} - {-1}
     if len(kinds) > 1 or (len(weights) > 1 and _NO_WEIGHTS in weights):
         traits = {"type of d": dtype.name, "weights": "none" if weighting == _NO_WEIGHTS else "some"}
         refuse_disagreement(team, traits if length else {})
-    return tuple(map(int, lengths)), _TYPES[int(max(types))], _WEIGHTED in weights
-
-
-def rows_of(d: NDArray, onto: "Description", axis: int | None, comm: Any = None) -> Rows:
-    """The vectors along an axis, or all of d as one row."""
-    if axis is not None:
-        if comm is not None:
-            raise InputError("axis cannot be used with comm; to project this rank's own rows, leave comm out")
-        axis = axis_of(axis, d.ndim)
-    if not d.size:
-        raise InputError(_EMPTY)
-    parameters = resolve_parameters(onto, d.shape, axis)
-    moved = d if axis is None or axis == d.ndim - 1 else np.moveaxis(d, axis, -1)
-    shape = () if axis is None else moved.shape[:-1]
-    matrix = filled(moved, working_type(d.dtype), onto.masked_as).reshape(math.prod(shape), -1)
-    radii = np.array([parameters.radius]) if axis is None else parameters.radius
-    return Rows(
-        Chunk(matrix, *parameters.matrices(matrix.shape[1])).frozen(), radii, shape, axis, is_masked(d)
-    )
+    return tuple(map(int, lengths)), TYPES[int(max(types))], _WEIGHTED in weights

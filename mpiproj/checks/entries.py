@@ -29,7 +29,7 @@ def weight_flaws(w: Any) -> list[tuple[Any, str, str]]:
     ]
 
 
-def _flaws(chunk: Chunk, onto: "Description", has_masks: bool) -> list[tuple[Any, str, str]]:
+def _flaws(chunk: Chunk, center: Any, onto: "Description", has_masks: bool) -> list[tuple[Any, str, str]]:
     """Each way in which entries can be bad: where, what is wrong, and advice."""
     d, w, lower, upper = chunk
     nan = "masked or NaN" if has_masks and np.isnan(onto.masked_as) else "NaN"
@@ -48,15 +48,24 @@ def _flaws(chunk: Chunk, onto: "Description", has_masks: bool) -> list[tuple[Any
             (lower > upper, "the set is empty: lower is over upper", ""),
             ((lower == np.inf) | (upper == -np.inf), "the set is empty: no number meets the bounds", ""),
         ]
+    if center is not None:
+        flaws += [
+            (~np.isfinite(center), "the centre is masked, NaN or infinite", ""),
+            ((center < lower) | (center > upper), "the centre is outside the box", ""),
+        ]
+        flaws.insert(0, flaws.pop(-2))  # a masked d has taken the centre's value
+    if onto.nan_policy != "raise":
+        present = ~np.isnan(d)
+        return [(bad & present, what, advice) for bad, what, advice in flaws]
     return flaws
 
 
 @np.errstate(all="ignore")
 def refuse_bad_entries(
-    chunk: Chunk, onto: "Description", has_masks: bool, where: Callable[[int], str]
+    chunk: Chunk, center: Any, onto: "Description", has_masks: bool, where: Callable[[int], str]
 ) -> None:
     """Raise for the first bad entry, if any. `where` words a position in the chunk, counted in C order."""
-    flaws, shape = _flaws(chunk, onto, has_masks), chunk.d.shape
+    flaws, shape = _flaws(chunk, center, onto, has_masks), chunk.d.shape
     found = [
         (int(np.broadcast_to(bad, shape).argmax()), k) for k, (bad, _, _) in enumerate(flaws) if bad.any()
     ]
@@ -76,8 +85,14 @@ def refuse_bad_block(block: Block, onto: "Description", team: Team) -> None:
     def work(start: int, stop: int, thread: int) -> None:
         if start < min(list(errors), default=block.length):
             try:
-                first = block.offset + start
-                refuse_bad_entries(block.read(start, stop), onto, has_masks, lambda k: f"index {first + k}")
+                first, chunk = block.offset + start, block.read(start, stop)
+                refuse_bad_entries(
+                    chunk,
+                    block.center_at(start, stop - start),
+                    onto,
+                    has_masks,
+                    lambda k: f"index {first + k}",
+                )
             except InputError as error:
                 errors[start] = error
 

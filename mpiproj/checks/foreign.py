@@ -99,7 +99,7 @@ def _converted(value: Any, name: str) -> NDArray:
         return (
             np.asarray(value) if _is_plain(value) else np.ma.stack([as_array(each, name) for each in value])
         )
-    if _hdf5_dataset(value) is not None:
+    if _hdf5_dataset(value) is not None or _is(value, "zarr", "Array"):
         with contextlib.ExitStack() as stack:
             stored = open_lazily(value, name, stack)
             assert stored is not None
@@ -164,6 +164,10 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
         return tuple(
             Dimension(each.name, functools.partial(_netcdf_labels, each)) for each in value.get_dims()
         )
+    if _is(value, "zarr", "Array"):
+        from mpiproj.storage import zarr_store
+
+        return zarr_store.adopt(value).dimensions
     if dataset := _hdf5_dataset(value):
         from mpiproj.storage import netcdf
 
@@ -202,6 +206,8 @@ def files_behind(value: Any) -> tuple[str, ...]:
 
 def open_lazily(value: Any, name: str, stack: contextlib.ExitStack) -> Stored | None:
     """An array that lies outside memory, so that it can be streamed; None for any other."""
+    if isinstance(value, Stored):
+        return value
     if isinstance(value, Address):
         from mpiproj.storage.source import open_vector
 
@@ -210,6 +216,10 @@ def open_lazily(value: Any, name: str, stack: contextlib.ExitStack) -> Stored | 
         from mpiproj.storage.hdf5 import adopt  # h5py takes 50 ms to import, so calls in memory do without
 
         return adopt(dataset, stack)
+    if _is(value, "zarr", "Array"):
+        from mpiproj.storage import zarr_store
+
+        return zarr_store.adopt(value)
     lazy = not isinstance(value, np.ndarray) and isinstance(getattr(value, "dtype", None), np.dtype)
     if lazy and np.ndim(value) and value.dtype.kind in "biuf" and _package(value) != "pandas":
         return Stored(_Sliced(value, name), None, files_behind(value), dimensions_of(value))

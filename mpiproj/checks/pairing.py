@@ -9,46 +9,60 @@ from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
 from mpiproj.vectors.boxes import Shape, whole
 from mpiproj.vectors.columns import Aligned, InMemory, spread_out
-from mpiproj.vectors.labels import Dimension, pair
+from mpiproj.vectors.labels import Dimension, Pairing, pair
 
 _LOADED = 1 << 21
 """A parameter in a file is loaded for this, if it has at most so many entries: 16 MB."""
 
 
+def positions_of(own: int, dimensions: int, axes: Sequence[int] | None) -> tuple[int, ...] | None:
+    """The axes of d along which a parameter with so many of its own lies if it has no labels, or None.
+
+    For many vectors it broadcasts, but a 1-D one lies along the axis, and so along none of several.
+    """
+    if own == 1 and axes is not None:
+        return tuple(axes) if len(axes) == 1 else None
+    return (
+        tuple(range(dimensions - own, dimensions))
+        if own == dimensions or (axes and own < dimensions)
+        else None
+    )
+
+
 def paired(
-    value: Any, name: str, dimensions: Sequence[Dimension], shape: Shape, along: int | None = None
+    value: Any, name: str, dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None = None
 ) -> Any:
     """The value in this shape, if its labels pair it otherwise than its position would; else the value itself.
 
-    By position, a vector lies `along` an axis if one is given.
+    `axes` are those of one vector, if there are many.
     """
     if not (dimensions and (own := dimensions_of(value))):
         return value
-    own_shape, positions = tuple(value.shape), range(len(shape))
-    by_position: Sequence[int] | None = positions if len(own) == len(shape) else None
-    if along is not None and len(own) < len(shape):
-        by_position = [along] if len(own) == 1 else positions[-len(own) :]
+    own_shape, by_position = tuple(value.shape), positions_of(len(own), len(shape), axes)
     if not (pairing := pair(own, own_shape, dimensions, shape, by_position, name)):
         return value
+    result = laid_out(value, name, pairing, shape)
+    return dataclasses.replace(result, paired=True) if isinstance(result, Stored) else result
+
+
+def laid_out(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
+    """An array, in memory or stored, reordered, transposed and broadcast to a shape."""
+    if any(side not in (1, shape[axis]) for axis, side in zip(pairing.axes, value.shape, strict=True)):
+        raise InputError(f"{name} has shape {value.shape}, which does not fit {shape}")
     if not isinstance(value, Stored):
         array = as_array(value, name)
     elif value.column.size <= _LOADED:
-        array = value.column.box(whole(own_shape))
+        array = value.column.box(whole(value.shape))
     elif any(order is not None for order in pairing.orders):
         raise InputError(f"{name} has the coordinates of d in another order; sort one of them like the other")
+    elif (value.shape, pairing.axes) == (shape, tuple(range(len(shape)))):
+        return value
     else:
-        return dataclasses.replace(value, column=Aligned(value.column, pairing.axes, shape), paired=True)
+        return dataclasses.replace(value, column=Aligned(value.column, pairing.axes, shape))
     for axis, order in enumerate(pairing.orders):
         array = array if order is None else array.take(order, axis)
-    try:
-        array = spread_out(array, pairing.axes, shape)
-    except ValueError:
-        raise InputError(f"{name} has shape {own_shape}, which does not fit {shape}") from None
-    return (
-        dataclasses.replace(value, column=InMemory(array), paired=True)
-        if isinstance(value, Stored)
-        else array
-    )
+    array = spread_out(array, pairing.axes, shape)
+    return dataclasses.replace(value, column=InMemory(array)) if isinstance(value, Stored) else array
 
 
 def refuse_unpaired(values: Mapping[str, Any], shape: Shape) -> None:

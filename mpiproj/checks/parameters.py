@@ -1,4 +1,4 @@
-"""The one place that checks a set's parameters against d, for a vector, for rows and for a file."""
+"""The one place that checks a set's parameters against d, for a vector, for many and for a file."""
 
 import math
 from collections.abc import Sequence
@@ -9,30 +9,32 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.arguments import number, real_array
 from mpiproj.checks.entries import weight_flaws
-from mpiproj.checks.pairing import paired, refuse_unpaired
+from mpiproj.checks.pairing import laid_out, paired, positions_of, refuse_unpaired
 from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
-from mpiproj.vectors.columns import FLOAT64, Column, Constant, InMemory, filled, working
-from mpiproj.vectors.labels import Dimension
-from mpiproj.vectors.rows import row_name
+from mpiproj.vectors.boxes import Shape
+from mpiproj.vectors.columns import FLOAT64, Column, Constant, InMemory, distinct, filled, working
+from mpiproj.vectors.labels import Dimension, Pairing
+from mpiproj.vectors.segments import Namer, namer
 
 if TYPE_CHECKING:
     from mpiproj.sets import Description
 
-PER_ENTRY = ("weights", "lower", "upper")
-"""The parameters that have one value an entry, in the order of a `Chunk`."""
+PER_ENTRY = ("weights", "lower", "upper", "center")
+"""The parameters that have one value an entry, in the order of a block's columns."""
 
 Value: TypeAlias = NDArray | Stored | float | None
 
 
 class Parameters(NamedTuple):
-    """A set's parameters, known to fit d. Along an axis, an array is a matrix with one row for each or for all."""
+    """A set's parameters, known to fit d. Along axes, an array has been broadcast to d's shape."""
 
     radius: Any
-    """A float, or along an axis one for each vector."""
-    weights: Value
-    lower: Value
-    upper: Value
+    """A float, or an array with one for each vector."""
+    weights: Value = None
+    lower: Value = None
+    upper: Value = None
+    center: Value = None
 
     @property
     def weighted(self) -> bool:
@@ -40,16 +42,18 @@ class Parameters(NamedTuple):
         return self.weights is not None and not (isinstance(self.weights, float) and self.weights == 1)
 
     @property
-    def in_effect(self) -> tuple[Value, Value, Value]:
-        return self.weights if self.weighted else None, self.lower, self.upper
+    def in_effect(self) -> tuple[Value, ...]:
+        return self.weights if self.weighted else None, self.lower, self.upper, self.center
 
     def columns(self, size: int) -> list[Column | None]:
-        """The weights and bounds of one vector."""
+        """The parameters of one vector."""
         return [None if value is None else _column(value, size) for value in self.in_effect]
 
-    def matrices(self, length: int) -> list[NDArray | None]:
-        """The weights and bounds of rows in memory."""
-        return [_matrix(value, length) for value in self.in_effect]
+    def shaped(self, shape: Shape) -> "Parameters":
+        """With arrays in d's shape, where those of one vector may have had only its length."""
+        return Parameters(
+            self.radius, *(each.reshape(shape) if isinstance(each, np.ndarray) else each for each in self[1:])
+        )
 
 
 def _column(value: NDArray | Stored | float, size: int) -> Column:
@@ -58,47 +62,63 @@ def _column(value: NDArray | Stored | float, size: int) -> Column:
     return working(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
 
 
-def _matrix(value: Any, length: int) -> NDArray | None:
-    if value is None or isinstance(value, float):
-        return None if value is None else np.full((1, length), value)
-    return filled(value, FLOAT64).reshape(-1, length)
-
-
 def pair_parameters(
-    onto: "Description", dimensions: Sequence[Dimension], shape: tuple[int, ...], axis: int | None
+    onto: "Description", dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None
 ) -> "Description":
     """The set, with those of its parameters that have labels laid out by the labels of d."""
     if not dimensions:
         refuse_unpaired(onto.per_entry, shape)
         return onto
-    per_entry = {name: paired(value, name, dimensions, shape, axis) for name, value in onto.per_entry.items()}
-    if axis is None:
+    per_entry = {name: paired(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()}
+    if axes is None:
         return onto._replace(per_entry=per_entry)
-    others = [k for k in range(len(shape)) if k != axis]
+    others = [k for k in range(len(shape)) if k not in axes]
     rest = [dimensions[k] for k in others], tuple(shape[k] for k in others)
-    return onto._replace(per_entry=per_entry, radius=paired(onto.radius, "radius", *rest, len(others) - 1))
+    return onto._replace(per_entry=per_entry, radius=paired(onto.radius, "radius", *rest, [len(others) - 1]))
 
 
-def resolve_parameters(onto: "Description", shape: tuple[int, ...], axis: int | None = None) -> Parameters:
-    """Check all but the entries of arrays, which the kernels check as they read them."""
-    radius = number(onto.radius, "radius") if axis is None else _radii(onto.radius, shape, axis)
-    if not onto.bounded and onto.per_entry.get("weights") is None:
-        return Parameters(radius, None, None, None)
-    values = [_per_entry(onto, name, shape, axis) for name in PER_ENTRY]
-    return Parameters(radius, *values)
+def resolve_parameters(
+    onto: "Description",
+    shape: Shape,
+    axes: Sequence[int] | None = None,
+    vectors: Shape | None = None,
+    name: Namer | None = None,
+) -> Parameters:
+    """Check all but the entries of arrays, which the kernels check as they read them.
+
+    If there are many vectors, `vectors` is the shape that they are laid out in.
+    """
+    signed = onto.bounded and not onto.magnitudes
+    radius = (
+        number(onto.radius, "radius", signed)
+        if vectors is None
+        else _radii(onto.radius, signed, vectors, name)
+    )
+    if len(onto.per_entry) <= 1 and onto.per_entry.get("weights") is None:
+        return Parameters(radius)
+    parameters = Parameters(radius, *(_per_entry(onto, each, shape, axes) for each in PER_ENTRY))
+    if onto.centered and not onto.bounded:
+        return parameters._replace(lower=-math.inf, upper=math.inf)
+    return parameters
 
 
-def _radii(given: Any, shape: tuple[int, ...], axis: int) -> NDArray:
-    shape = shape[:axis] + shape[axis + 1 :]
-    if type(given) is float or not real_array(given, "radius").ndim:
-        return np.full(math.prod(shape), number(given, "radius"))
-    radii = np.array(_broadcast(real_array(given, "radius"), shape, "radius", "d without the axis")).ravel()
-    row = int(np.argmin((radii >= 0) & (radii < np.inf)))  # the first bad one, if there is one
-    number(float(radii[row]), f"the radius of {row_name(row, shape)}" if radii.size > 1 else "radius")
+def _radii(given: Any, signed: bool, shape: Shape, name: Namer | None) -> NDArray | float:
+    if type(given) is float or not (given := real_array(given, "radius")).ndim:
+        return number(given, "radius", signed)
+    try:
+        radii = np.broadcast_to(np.broadcast_to(filled(distinct(given), FLOAT64), given.shape), shape)
+    except ValueError:
+        raise InputError(f"radius has shape {given.shape}, which does not fit the vectors, {shape}") from None
+    if radii.size:
+        row = int(
+            np.argmin(np.isfinite(radii) & (signed | (radii >= 0)))
+        )  # the first bad one, if there is one
+        words = (name or namer(shape))(row)
+        number(float(radii.flat[row]), f"the radius of {words}" if words else "radius", signed)
     return radii
 
 
-def _per_entry(onto: "Description", name: str, shape: tuple[int, ...], axis: int | None) -> Value:
+def _per_entry(onto: "Description", name: str, shape: Shape, axes: Sequence[int] | None) -> Value:
     given = onto.per_entry.get(name)
     if given is None:
         if name in onto.per_entry and name != "weights":
@@ -113,14 +133,17 @@ def _per_entry(onto: "Description", name: str, shape: tuple[int, ...], axis: int
         return _scalar(
             filled(value.column.read(0, 1) if isinstance(value, Stored) else value, FLOAT64).item(), name
         )
-    if axis is None:
+    if axes is None:
         if value.shape != shape:
             _check_shape(value.shape, shape, name)
         return value
-    if value.ndim == 1:
-        return np.array(_broadcast(value, (shape[axis],), name, "the axis"))
-    spread = np.moveaxis(_broadcast(value, shape, name, "d"), axis, -1)
-    return spread if any(spread.strides[:-1]) else spread[(0,) * (len(shape) - 1)]
+    positions = positions_of(len(value.shape), len(shape), axes)
+    if positions is None:
+        raise InputError(
+            f"{name} has shape {value.shape} and d has shape {shape}; it must broadcast to d, and with several axes "
+            "it cannot be 1-D"
+        )
+    return laid_out(value, name, Pairing(positions, ()), shape)
 
 
 def _scalar(value: float, name: str) -> float:
@@ -137,11 +160,3 @@ def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> 
         raise InputError(
             f"{name} has shape {shape} and d has shape {wanted}; give one value for each entry of d"
         )
-
-
-def _broadcast(array: NDArray, shape: tuple[int, ...], name: str, what: str) -> NDArray:
-    distinct = array[(*(slice(None) if stride else slice(1) for stride in array.strides), ...)]
-    try:
-        return np.broadcast_to(np.broadcast_to(filled(distinct, FLOAT64), array.shape), shape)
-    except ValueError:
-        raise InputError(f"{name} has shape {array.shape}, which does not fit {what}, {shape}") from None

@@ -1,6 +1,7 @@
 """The commands project, verify and generate."""
 
 import argparse
+import re
 from typing import Any
 
 from mpiproj.cli.console import Console
@@ -13,6 +14,7 @@ from mpiproj.files.verify import verify
 from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
 from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import NAN_POLICIES
 from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.storage.stored import Address
 
@@ -22,12 +24,18 @@ def add_commands(commands: Any) -> None:
         commands,
         "project",
         _project,
-        "project a vector in a file, and write the result",
+        "project a vector in a file, or each along an axis, and write the result",
         "  mpirun -n 4 mpiproj project d.h5 v.h5\n"
-        "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100 --weights /area",
+        "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100\n"
+        "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense",
     )
     add = parser.add_argument
-    add("source", metavar="IN", help="an HDF5 (also netCDF-4, MATLAB 7.3) or .npy file")
+    add(
+        "source",
+        metavar="IN",
+        nargs="+",
+        help="HDF5 (also netCDF-4, MATLAB 7.3), .npy or Zarr; several are joined",
+    )
     add("target", metavar="OUT", help="the HDF5 result file")
     add("--dataset", metavar="PATH", help="the dataset of IN (default: its only array of data, or else d)")
     add(
@@ -41,8 +49,18 @@ def add_commands(commands: Any) -> None:
     add("--at-most", action="store_true", help="let the sum be under the radius too")
     add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
     add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")
-    add("--upper", metavar="U", help="for capped-simplex: a number or a dataset of IN")
-    add("--lower", metavar="L", help="for capped-simplex: a number or a dataset of IN (default: 0)")
+    add("--upper", metavar="U", help="for capped-simplex and l1-ball: a number or a dataset of IN")
+    add("--lower", metavar="L", help="likewise (default: 0 for capped-simplex, none for l1-ball)")
+    add("--center", metavar="C", help="for l1-ball: a number or a dataset of IN (default: 0)")
+    add(
+        "--axis", type=_axes, metavar="A", help="project each vector along these axes, by number or name: y,x"
+    )
+    add(
+        "--nan-policy",
+        choices=NAN_POLICIES,
+        default="raise",
+        help="for NaN and masked entries: leave them out, or their whole vector (default: raise)",
+    )
     add(
         "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"
     )
@@ -54,7 +72,7 @@ def add_commands(commands: Any) -> None:
     parser = add_command(
         commands, "verify", _verify, "check a result against the optimality conditions", examples
     )
-    parser.add_argument("source", metavar="IN", help="the input of the projection")
+    parser.add_argument("source", metavar="IN", nargs="+", help="the inputs of the projection")
     parser.add_argument("target", metavar="OUT", help="its result file")
 
     examples = "  mpiproj generate d.h5 -n 1e8 --distribution normal"
@@ -77,11 +95,17 @@ def add_commands(commands: Any) -> None:
     add_force(parser)
 
 
-def _bound(text: str | None, source: str) -> float | Address | None:
+def _axes(text: str) -> tuple[int | str, ...]:
+    return tuple(
+        int(word) if re.fullmatch(r"\s*-?\d+\s*", word) else word.strip() for word in text.split(",")
+    )
+
+
+def _bound(text: str | None) -> float | Address | None:
     try:
         return None if text is None else float(text)
     except ValueError:
-        return Address(source, text)
+        return Address("", text)
 
 
 def _set(options: argparse.Namespace) -> ConvexSet:
@@ -89,9 +113,10 @@ def _set(options: argparse.Namespace) -> ConvexSet:
     weighted = options.weights is not None or options.weights_file is not None
     given = {
         "radius": options.radius,
-        "weights": Address(options.weights_file or options.source, options.weights) if weighted else None,
-        "upper": _bound(options.upper, options.source),
-        "lower": _bound(options.lower, options.source),
+        "weights": Address(options.weights_file or "", options.weights) if weighted else None,
+        "upper": _bound(options.upper),
+        "lower": _bound(options.lower),
+        "center": _bound(options.center),
         "at_most": options.at_most or None,
     }
     given = {name: value for name, value in given.items() if value is not None}
@@ -107,19 +132,32 @@ def _set(options: argparse.Namespace) -> ConvexSet:
     return make_set(options.onto, given)
 
 
+def _inputs(options: argparse.Namespace) -> str:
+    return options.source[0] + f" and {counted(len(options.source) - 1, 'more file')}" * (
+        len(options.source) > 1
+    )
+
+
 def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
-    settings = {name: getattr(options, name) for name in ("dataset", "method", "threads", "dense", "force")}
+    settings = {
+        name: getattr(options, name)
+        for name in ("dataset", "method", "threads", "axis", "nan_policy", "dense", "force")
+    }
     warn_of_binding(options.threads, team)
     done = project_file(options.source, options.target, _set(options), comm=team, **settings)
     radius = f", {'sum at most' if done.at_most else 'radius'} {done.radius:g}" * (
         "radius" in options_of(done.set)
     )
+    found = f"tau {done.tau:.10g}" if done.tau is not None else counted(done.vectors, "vector")
+    missing = f", {counted(done.missing, 'entry', 'entries')} missing" * bool(done.missing)
+    missing += f", {counted(done.skipped, 'vector')} left out" * bool(done.skipped)
+    gathered = f"{counted(done.gathered, 'entry', 'entries')} gathered, " * (done.vectors == 1)
     text = (
         f"{options.target}: {done.nonzeros:,} of {counted(done.size, 'entry', 'entries')} non-zero, "
-        f"tau {done.tau:.10g} ({done.set}{radius})\n"
-        f"from {Address(options.source, done.dataset)}\n"
+        f"{found} ({done.set}{radius})\n"
+        f"from {Address(_inputs(options), done.dataset)}{missing}\n"
         f"{done.method} on {counted(done.ranks, 'rank')}: {counted(done.passes, 'pass', 'passes')}, "
-        f"{counted(done.gathered, 'entry', 'entries')} gathered, {done.seconds:.2f} s"
+        f"{gathered}{done.seconds:.2f} s"
     )
     report(done, text, options, console)
     return 0
@@ -129,9 +167,9 @@ def _verify(options: argparse.Namespace, team: Team, console: Console) -> int:
     warn_of_binding(1, team)
     done = verify(options.source, options.target, team)
     if done.ok or options.json:
-        report(done, f"{options.target}: verified as the projection of {options.source}", options, console)
+        report(done, f"{options.target}: verified as the projection of {_inputs(options)}", options, console)
     if not done.ok:
-        console.say(f"error: {options.target} is not the projection of {options.source}: {done.problem}")
+        console.say(f"error: {options.target} is not the projection of {_inputs(options)}: {done.problem}")
     return 0 if done.ok else 1
 
 

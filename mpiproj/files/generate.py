@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike, NDArray
 
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
+from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output
 from mpiproj.vectors.blocks import LAP, share
 from mpiproj.version import __version__
@@ -77,10 +78,10 @@ def generate(
     with team_for(comm, watched=True).together() as team:
         output = Output(target, [], force, team, size * kind.itemsize)
         with output.create(
-            {"generated_by": f"mpiproj {__version__}", **facts}, {"d": ((size,), kind)}
-        ) as piece:
+            {"generated_by": f"mpiproj {__version__}", **facts}, {"d": Dataset((size,), kind)}
+        ) as draft:
             numbers = range(*share(-(-size // _PIECE), team.rank, team.size))
-            write = piece("d", min(numbers.start * _PIECE, size), min(numbers.stop * _PIECE, size))
+            write = draft.piece("d", min(numbers.start * _PIECE, size), min(numbers.stop * _PIECE, size))
             laps = -(-size // (team.size * LAP))
             for lap in range(laps):
                 for number in numbers[slice(*share(len(numbers), lap, laps))]:

@@ -1,80 +1,210 @@
-"""The inputs of a job on files: d, its weights and its bounds, as this rank's block."""
+"""The inputs of a job on files: d and its parameters, opened and known to fit."""
 
 import contextlib
 import dataclasses
+import math
+import os
+import zlib
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from mpiproj.checks.agreement import agree
+from mpiproj.checks.arguments import axes_of, file_name
 from mpiproj.checks.arrays import check_type
 from mpiproj.checks.foreign import files_behind, open_lazily
+from mpiproj.checks.pairing import positions_of
 from mpiproj.checks.parameters import PER_ENTRY, Parameters, pair_parameters, resolve_parameters
 from mpiproj.errors import InputError
+from mpiproj.layouts.axes import Axes
 from mpiproj.parallel.team import Team
 from mpiproj.sets import Description
+from mpiproj.storage.joining import join_files, misfit, the_same_in_all
 from mpiproj.storage.reorder import in_c_order
-from mpiproj.storage.results import reference
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.blocks import Block, split
-from mpiproj.vectors.columns import Column, working, working_type
+from mpiproj.vectors.columns import FLOAT64, Column, Converted, InMemory, distinct, working, working_type
+
+
+class MissingCount:
+    """The entries of d that are masked, or NaN where that is allowed, among those that have been read."""
+
+    def __init__(self, counts_nan: bool) -> None:
+        self._counts_nan, self._ranges = counts_nan, dict[int, tuple[int, int]]()
+
+    def note(self, start: int, piece: NDArray) -> None:
+        """Count a piece that fills a range. Later passes may cut the ranges otherwise."""
+        if piece.size and start not in self._ranges:
+            missing = np.ma.getmask(piece) if type(piece) is not np.ndarray else False
+            missing = missing | np.isnan(np.asarray(piece)) if self._counts_nan else missing
+            self._ranges[start] = start + piece.size, int(np.count_nonzero(missing))
+
+    @property
+    def total(self) -> int:
+        total = end = 0
+        for start, (stop, count) in sorted(self._ranges.items()):
+            total, end = (total + count, stop) if start >= end else (total, end)
+        return total
+
+
+class Counted(Converted):
+    """A column that counts its missing entries as they are read."""
+
+    def __init__(self, source: Column, count: MissingCount) -> None:
+        super().__init__(source, lambda piece: piece, source.dtype)
+        self.count = count
+
+    def read(self, start: int, stop: int) -> NDArray:
+        self.count.note(start, piece := self.source.read(start, stop))
+        return piece
 
 
 @dataclasses.dataclass(frozen=True)
 class Inputs:
     """An open problem, and what a result file has to record about it."""
 
-    d: Column
-    """In the working type, with masked entries filled."""
+    d: Stored
+    onto: Description
+    axes: Axes | None
     parameters: Parameters
-    address: Address
     files: list[str]
     attributes: dict[str, Any]
-    """The switches, and weights and bounds that are numbers or that can be found again in a file."""
-    copied: list[str]
-    """The names of those that have to be stored with the result."""
+    """The switches, and the parameters that are numbers or that can be found again in a file."""
+    copies: dict[str, Column]
+    """The parameters that have to be stored with the result."""
+    missing: MissingCount
 
-    def block(self, team: Team, stack: contextlib.ExitStack) -> Block:
-        """This rank's share. An input that has to be reordered is read here. Collective."""
-        columns = zip(
-            (str(self.address), *PER_ENTRY), (self.d, *self.parameters.columns(self.d.size)), strict=True
-        )
-        return split(tuple(column and in_c_order(column, name, stack) for name, column in columns), team)
+    @property
+    def dtype(self) -> np.dtype:
+        return working_type(self.d.column.dtype)
+
+    @property
+    def vectors(self) -> int:
+        return math.prod(self.axes.across(self.d.shape)) if self.axes else 1
+
+    def one_vector(self, team: Team, stack: contextlib.ExitStack) -> tuple[Block, float]:
+        """This rank's share of all of d, and the radius. An input that has to be reordered is read here. Collective."""
+        given = zip(PER_ENTRY, self.parameters.columns(self.d.column.size), strict=True)
+        columns = [column and in_c_order(column, name, stack) for name, column in given]
+        d = Counted(in_c_order(self.d.column, str(self.d.address), stack), self.missing)
+        block = split((working(d, self.dtype, self.onto.fill(columns[3])), *columns), team)
+        return block, float(np.ravel(self.parameters.radius)[0])
+
+
+def paths_of(source: Any) -> list[str]:
+    """One path or several."""
+    paths = list(source) if isinstance(source, list | tuple) else [source]
+    if not paths:
+        raise InputError("source is an empty list; give at least one file")
+    return [file_name(path, "source") for path in paths]
+
+
+def refuse_a_forgotten_target(target: str, paths: Sequence[str], dataset: str | None) -> None:
+    """With several inputs, an output that could be one more of them most likely is."""
+    with contextlib.ExitStack() as stack:
+        try:
+            first = open_vector(Address(paths[0], dataset), stack)
+            assert first.address
+            last = open_vector(Address(target, first.address.dataset), stack)
+        except InputError:
+            return
+        if not misfit(last, first, 0):
+            raise InputError(
+                f"{target} could be one more of the inputs, and is not replaced, even with --force; is OUT missing? "
+                "If it is meant, remove it first"
+            )
+
+
+def _joined_axis(own: Stored, first: Stored, axes: tuple[int, ...] | None) -> int | None:
+    """The axis of a parameter in the first input that lies along the first axis of d there."""
+    names, wanted = [each.name for each in own.dimensions], [each.name for each in first.dimensions]
+    if names and all(names) and set(names) <= set(wanted):
+        return names.index(wanted[0]) if wanted[0] in names else None
+    if axes is None:
+        return 0 if own.shape and own.column.size == first.column.size else None
+    positions = positions_of(len(own.shape), len(first.shape), axes)
+    return 0 if positions and positions[0] == 0 and own.shape[0] == first.shape[0] else None
+
+
+def _recorded(
+    onto: Description, parameters: Parameters, axes: Axes | None, in_input: set[str]
+) -> tuple[dict[str, Any], dict[str, Column]]:
+    """A result's attributes for the parameters, and those that it has to hold itself."""
+    attributes, copies = dict[str, Any](onto.switches), dict[str, Column]()
+    for name, value in parameters._asdict().items():
+        if name != "radius" and onto.per_entry.get(name) is None:
+            continue
+        if isinstance(value, float):
+            attributes[name] = value
+        elif isinstance(value, np.ndarray):
+            copies[name] = working(InMemory(distinct(value) if axes else value), FLOAT64)
+        elif value.address is None:
+            copies[name] = working(value.column, FLOAT64)
+        else:
+            attributes[f"{name}_file"] = "" if name in in_input else os.path.abspath(value.address.file)
+            attributes |= {f"{name}_dataset": value.address.dataset or ""} | (
+                {"paired": True} if value.paired else {}
+            )
+    return attributes, copies
 
 
 def open_inputs(
-    source: str,
+    paths: Sequence[str],
     dataset: str | None,
     onto: Description,
+    axis: Any,
     team: Team,
     stack: contextlib.ExitStack,
     facts: dict[str, Any],
 ) -> Inputs:
-    """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective."""
+    """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective.
+
+    A parameter whose address has no file is in the input itself.
+    """
     if dataset is not None and not isinstance(dataset, str):
         raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
-    d = open_vector(Address(source, dataset), stack)
-    assert d.address is not None
+    more = f" and {len(paths) - 1} more, of checksum {zlib.crc32(ascii(paths).encode())}" * (len(paths) > 1)
+    agree(team, facts | {"input": f"{paths[0]} {dataset}{more}", "set": onto.title})
+    d = first = open_vector(Address(paths[0], dataset), stack)
+    if len(paths) > 1:
+        d = join_files(paths, dataset, first, 0, team, stack)
     if not d.column.size:
         raise InputError(f"{d.address} is empty; there is nothing to project")
     check_type(d.column.dtype, onto, str(d.address))
-    opened = {name: open_lazily(value, name, stack) or value for name, value in onto.per_entry.items()}
-    files = [*d.files]
-    for value in opened.values():
-        files += value.files if isinstance(value, Stored) else files_behind(value)
-    onto = pair_parameters(onto._replace(per_entry=opened), d.dimensions, d.shape, None)
-    parameters = resolve_parameters(onto, d.shape)
-    attributes, copied = dict[str, Any](onto.switches), []
-    for name, value in zip(PER_ENTRY, parameters[1:], strict=True):
-        if isinstance(value, Stored) and value.address:
-            attributes |= reference(name, value.address, d.address) | (
-                {"paired": True} if value.paired else {}
+    inner = None if axis is None else axes_of(axis, len(d.shape), [each.name for each in d.dimensions])
+    axes = None if inner is None else Axes.of(inner, len(d.shape))
+
+    opened, files, in_input = dict(onto.per_entry), [*d.files, *files_behind(onto.radius)], set[str]()
+    for name, given in onto.per_entry.items():
+        is_own = isinstance(given, Address) and not given.file
+        value = open_lazily(Address(paths[0], given.dataset) if is_own else given, name, stack)
+        if value and is_own and len(paths) > 1:
+            along = _joined_axis(value, first, inner)
+            value = (
+                the_same_in_all(paths, value, team)
+                if along is None
+                else join_files(paths, given.dataset, value, along, team, stack)
             )
-        elif isinstance(value, float):
-            attributes[name] = value
-        elif value is not None:
-            copied.append(name)
-    described = {"input": f"{d.address} {d.column.dtype} {d.shape}", "set": onto.title}
-    described["weights and bounds"] = str((attributes, copied))
-    agree(team, facts | described | {"radius": parameters.radius})
-    column = working(d.column, working_type(d.column.dtype), onto.masked_as)
-    return Inputs(column, parameters, d.address, files, attributes, copied)
+        if (
+            value
+            and value.address
+            and (is_own or (len(paths) == 1 and os.path.samefile(value.address.file, paths[0])))
+        ):
+            in_input.add(name)
+        opened[name], files = value or given, [*files, *(value.files if value else files_behind(given))]
+    onto = pair_parameters(onto._replace(per_entry=opened), d.dimensions, d.shape, inner)
+    parameters = resolve_parameters(onto, d.shape, inner, axes and axes.across(d.shape))
+    attributes, copies = _recorded(onto, parameters, axes, in_input)
+    attributes |= {"inputs": len(paths)} if len(paths) > 1 else {}
+    shapes, radius = {name: column.shape for name, column in copies.items()}, parameters.radius
+    described: dict[str, Any] = {"input": f"{d.address} {d.column.dtype} {d.shape}", "axis": inner}
+    described["radius"] = (
+        radius if np.isscalar(radius) else f"an array of checksum {zlib.crc32(distinct(radius).tobytes())}"
+    )
+    agree(team, described | {"weights and bounds": str(({**attributes, "radius": ""}, shapes))})
+    return Inputs(
+        d, onto, axes, parameters, files, attributes, copies, MissingCount(onto.nan_policy != "raise")
+    )

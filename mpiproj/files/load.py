@@ -13,6 +13,7 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.result import SparseResult
 from mpiproj.storage.results import ResultFile
 from mpiproj.vectors.blocks import share
+from mpiproj.vectors.boxes import whole
 
 _READ_AT_ONCE = 1 << 22
 """Stored entries; this keeps the zeros of a dense file from filling the memory."""
@@ -32,6 +33,7 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
     Returns
     -------
     SparseResult
+        Of many vectors, every rank gets all the thresholds.
 
     Examples
     --------
@@ -44,6 +46,7 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
     """
     with contextlib.ExitStack() as stack, team_for(comm).together() as team:
         file = ResultFile(file_name(path, "path"), stack)
+        taus = file.tau if file.axis is None else np.array(file.taus.box(whole(file.taus.shape)), np.float64)
         agree(team, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
         start, stop = share(file.size, team.rank, team.size)
         parts = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))
@@ -52,5 +55,5 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
             np.concatenate, zip(*(file.entries(start + a, start + b) for a, b in ranges), strict=True)
         )
         return SparseResult(
-            indices, values, file.shape, file.tau, start, None if team.size == 1 else (stop - start,)
+            indices, values, file.shape, taus, start, None if team.size == 1 else (stop - start,)
         )

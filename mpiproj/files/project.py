@@ -1,36 +1,27 @@
-"""Projecting a vector in a file."""
+"""The public function for vectors in files."""
 
 import contextlib
+import math
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.checks.arguments import file_name
-from mpiproj.checks.parameters import PER_ENTRY
-from mpiproj.errors import InputError
-from mpiproj.files.inputs import Inputs, open_inputs
-from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.files.inputs import open_inputs, paths_of, refuse_a_forgotten_target
+from mpiproj.files.many import ManyVectors
+from mpiproj.files.one import OneVector
 from mpiproj.parallel.ranks import team_for
-from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX, check_call
-from mpiproj.result import Summary, dense_chunk, from_chunk_counts, from_support, sparse_chunk
-from mpiproj.routes import solve_block
+from mpiproj.result import Summary
 from mpiproj.sets import ConvexSet
-from mpiproj.sets.description import Solution
 from mpiproj.storage.output import Output
-from mpiproj.storage.results import header
-from mpiproj.vectors.blocks import BUFFERED_STEP, Block, place
-
-_HELD_BYTES = 1 << 25
-"""So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""
 
 
 def project_file(
-    source: str | os.PathLike,
+    source: str | os.PathLike | Sequence[str | os.PathLike],
     target: str | os.PathLike,
     onto: ConvexSet = UNIT_SIMPLEX,
     *,
@@ -38,36 +29,39 @@ def project_file(
     method: str = "auto",
     comm: Any = None,
     threads: int = 1,
+    axis: Any = None,
+    nan_policy: str = "raise",
     dense: bool = False,
     force: bool = False,
 ) -> Summary:
-    """Project a vector in a file, of any size, and write a result file.
+    """Project a vector in a file of any size, or each vector along some of its axes, and write a result file.
 
     Each rank streams its own part of the input and writes its own piece of the result. The result appears
     whole or not at all.
 
     Parameters
     ----------
-    source : path
-        An HDF5 or .npy file. netCDF-4 and MATLAB 7.3 files are HDF5.
+    source : path or list of paths
+        An HDF5 or .npy file, or a Zarr store. netCDF-4 and MATLAB 7.3 files are HDF5. The arrays of several files
+        are joined along their first axis.
     target : path
         The result file. An earlier result is replaced; an input never is.
     onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
         Its weights and bounds are whole-length on every rank: arrays, or h5py datasets, which are streamed.
     dataset : str, optional
         By default the file's only array of data, or else "d".
-    method, comm, threads
-        As for `project`.
+    method, comm, threads, axis, nan_policy
+        As for `project`. An axis may be the name of a dimension.
     dense : bool, default False
-        Write every entry, as the dataset "v", not "indices" and "values".
+        Write every entry, as the dataset "v", not "indices" and "values", with the input's coordinates.
     force : bool, default False
         Replace a `target` that is not a result of mpiproj.
 
     Returns
     -------
     dict
-        The keys of ``mpiproj project --json``, also as attributes: size, nonzeros, tau, set, at_most,
-        radius, dataset, method, ranks, threads, gathered, passes and seconds.
+        The keys of ``mpiproj project --json``, also as attributes: size, nonzeros, tau, vectors, missing,
+        skipped, set, at_most, radius, dataset, method, ranks, threads, gathered, passes and seconds.
 
     Raises
     ------
@@ -87,112 +81,37 @@ def project_file(
     """
     began = time.perf_counter()
     with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
-        description = check_call(onto, method, threads, team)
-        source, target = file_name(source, "source"), file_name(target, "target")
+        description = check_call(onto, method, threads, team, nan_policy)
+        paths, target = paths_of(source), file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
-        inputs = open_inputs(source, dataset, description, team, stack, facts)
-        d, radius = inputs.d, inputs.parameters.radius
-        output = Output(target, inputs.files, force, team, d.size * d.dtype.itemsize * bool(dense))
-        block = inputs.block(team, stack)
+        inputs = open_inputs(paths, dataset, description, axis, team, stack, facts)
+        if len(paths) > 1:
+            team.decide(lambda: refuse_a_forgotten_target(target, paths, dataset))
+        size, radius = inputs.d.column.size, inputs.parameters.radius
+        output = Output(target, inputs.files, force, team, size * inputs.dtype.itemsize * bool(dense))
 
-        # Read, filter, gather, solve, broadcast.
-        solution = solve_block(description, block, radius, method, team)
-        costs = {"gathered": team.gathered, "passes": team.passes}
-        nonzeros = _write(output, inputs, block, solution, description.name, method, dense, team)
+        job = (ManyVectors if inputs.vectors > 1 else OneVector)(inputs, method, team, stack)
+        (job.write_dense if dense else job.write_sparse)(output)
 
-        facts = {
-            "set": description.name,
-            "at_most": bool(description.switches),
-            "radius": radius,
-            "dataset": inputs.address.dataset or "",
-            "method": method,
-        }
-        costs |= {"ranks": team.size, "threads": team.threads}
-        seconds = time.perf_counter() - began
-        return team.broadcast(
-            Summary(size=block.size, nonzeros=nonzeros, tau=solution.tau, **facts, **costs, seconds=seconds)
+        *counts, passes = team.meet(job.nonzeros, inputs.missing.total, job.skipped, job.passes)
+        nonzeros, missing, skipped = (int(sum(each)) for each in counts)
+        assert inputs.d.address
+        summary = Summary(
+            size=size,
+            nonzeros=nonzeros,
+            tau=None if inputs.axes or math.isnan(job.tau) else job.tau,
+            vectors=inputs.vectors,
+            missing=missing,
+            skipped=skipped,
+            set=description.name,
+            at_most=bool(description.switches),
+            radius=radius if np.isscalar(radius) else None,
+            dataset=inputs.d.address.dataset or "",
+            method=method,
+            gathered=job.gathered,
+            passes=int(max(passes)),
+            ranks=team.size,
+            threads=team.threads,
+            seconds=time.perf_counter() - began,
         )
-
-
-def _write(
-    output: Output,
-    inputs: Inputs,
-    block: Block,
-    solution: Solution,
-    onto: str,
-    method: str,
-    dense: bool,
-    team: Team,
-) -> int:
-    """Write this rank's piece of the result file, and return the number of non-zeros in all."""
-    dtype, shape, dataset = block.dtype, inputs.d.shape, inputs.address.dataset or ""
-    attributes = header(
-        shape, solution.tau, onto, inputs.parameters.radius, dataset, method, inputs.attributes
-    )
-    datasets = {name: (shape, np.dtype(np.float64)) for name in inputs.copied}
-    if dense:
-        datasets["v"] = shape, dtype
-    else:
-        sparse = _SparsePiece(block, solution, team)
-        datasets |= {"indices": ((sparse.total,), np.dtype(np.int64)), "values": ((sparse.total,), dtype)}
-    with output.create(attributes, datasets) as piece:
-        edges = block.offset, block.offset + block.length
-        for name in inputs.copied:
-            copy, column = piece(name, *edges), block.columns[1 + PER_ENTRY.index(name)]
-            for start in range(*edges, BUFFERED_STEP):
-                copy(start, column.read(start, min(start + BUFFERED_STEP, edges[1])))
-        return _write_dense(piece("v", *edges), block, solution, team) if dense else sparse.write(piece)
-
-
-def _count_nonzeros(v: NDArray) -> int:
-    return int(np.count_nonzero(v)) if v.dtype.kind == "c" else count_nonzeros(v)
-
-
-def _write_dense(write: Callable[[int, NDArray], None], block: Block, solution: Solution, team: Team) -> int:
-    def work(start: int, stop: int, thread: int) -> int:
-        write(block.offset + start, v := dense_chunk(block, solution, start, stop))
-        return _count_nonzeros(v)
-
-    return team.combine(sum(block.sweep(team, work, "write")))
-
-
-class _SparsePiece:
-    """A rank's non-zeros, which have to be counted before any rank knows where to write."""
-
-    def __init__(self, block: Block, solution: Solution, team: Team) -> None:
-        self.block, self.solution, self.team = block, solution, team
-        whole = from_support(block, solution)
-        self.held = {0: whole} if whole else {}
-        self.room = _HELD_BYTES
-        counts = {0: whole[0].size} if whole else from_chunk_counts(block, solution, team)
-        self.counts = dict(block.sweep(team, self._count, "count")) if counts is None else counts
-        self.first, self.total = place(sum(self.counts.values()), team)
-        self.all_held = team.combine(all(start in self.held for start in self.counts), min)
-
-    def _count(self, start: int, stop: int, thread: int) -> tuple[int, int]:
-        if self.room <= 0:
-            return start, _count_nonzeros(dense_chunk(self.block, self.solution, start, stop))
-        indices, values = self.held[start] = sparse_chunk(self.block, self.solution, start, stop)
-        self.room -= indices.nbytes + values.nbytes
-        return start, indices.size
-
-    def write(self, piece: Callable) -> int:
-        edges = np.cumsum([self.first, *self.counts.values()]).tolist()
-        positions = dict(zip(self.counts, edges, strict=False))
-        writers = [piece(name, edges[0], edges[-1]) for name in ("indices", "values")]
-
-        def work(start: int, stop: int = 0, thread: int = 0) -> None:
-            if not self.counts[start]:
-                return
-            arrays = self.held.get(start) or sparse_chunk(self.block, self.solution, start, stop)
-            if arrays[0].size != self.counts[start]:
-                raise InputError("the input changed while it was being read; run again when it is complete")
-            for write, array in zip(writers, arrays, strict=True):
-                write(positions[start], array)
-
-        if self.all_held:
-            for start in self.counts:
-                work(start)
-        else:
-            self.block.sweep(self.team, work, "write")
-        return self.total
+        return team.broadcast(summary)

@@ -128,7 +128,7 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
         excess = exact.moved(total, totals[st.TIE_MASS] if tie > t else 0.0, tie, t)[0]
         if excess != excess:
             return st.OVERFLOW
-        over = excess > (exact.ON_THE_SURFACE * radius if at_most and t == 0 else 0.0)
+        over = excess > (exact.ON_THE_SURFACE * abs(radius) if at_most and t == 0 else 0.0)
         end, anchor = (st.LOW, st.BELOW) if over else (st.HIGH, st.ABOVE)
         known[end], known[anchor], known[anchor + 1] = t, t, excess
     if known[st.EXACT]:  # no entry can take more than the radius

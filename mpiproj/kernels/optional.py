@@ -9,15 +9,20 @@ from numpy.typing import NDArray
 _OPTIONS: dict[str, Any] = {"jit_options": {"_nrt": True, "forceinline": True}, "strict": False}
 
 
-def row_of(matrix: NDArray | None, row: int) -> Any:
-    """A row of a matrix, or its only row, or None."""
+def piece_of(vector: NDArray | None, start: int, stop: int, size: int) -> Any:
+    """A range of a vector that has this size; as many from the start of a shorter one, which all ranges share."""
 
 
-@overload(row_of, **_OPTIONS)
-def _typed_row(matrix: Any, row: Any) -> Any:
-    if isinstance(matrix, types.NoneType):
-        return lambda matrix, row: None
-    return lambda matrix, row: matrix[row if matrix.shape[0] > 1 else 0]
+@overload(piece_of, **_OPTIONS)
+def _typed_piece(vector: Any, start: Any, stop: Any, size: Any) -> Any:
+    if isinstance(vector, types.NoneType):
+        return lambda vector, start, stop, size: None
+
+    def piece(vector: Any, start: int, stop: int, size: int) -> Any:
+        first = start if vector.size == size else 0
+        return vector[first : first + stop - start]
+
+    return piece
 
 
 def part_of(vector: NDArray | None, start: int, stop: int) -> Any:

@@ -75,12 +75,12 @@ def rebuild(
 
 @inline
 def _nonzero_lanes(v: NDArray, at: int) -> Bits:
-    return ~(ln.load_block(v, at, 0.0) == 0.0) & ln.present(v, at)
+    return (ln.magnitude(ln.load_block(v, at, 0.0), True) > 0.0) & ln.present(v, at)
 
 
 @jit
 def count_nonzeros(v: NDArray) -> int:
-    """The number of entries that are not 0."""
+    """The number of entries that are neither 0 nor NaN."""
     count = 0
     for at in range(0, v.size, BLOCK):
         count += ln.count_bits(_nonzero_lanes(v, at))
@@ -89,7 +89,7 @@ def count_nonzeros(v: NDArray) -> int:
 
 @jit
 def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> None:
-    """Copy out the entries that are not 0, and their indices counted from `first`."""
+    """Copy out the entries that are neither 0 nor NaN, and their indices counted from `first`."""
     size = 0
     for at in range(0, v.size, BLOCK):
         bits = _nonzero_lanes(v, at)
@@ -100,9 +100,9 @@ def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> 
 
 
 def nonzeros(v: NDArray, first: int) -> tuple[NDArray, NDArray]:
-    """The indices, counted from `first`, and the values of the entries that are not 0."""
+    """The indices, counted from `first`, and the values of the entries that are neither 0 nor NaN."""
     if v.dtype.kind == "c":
-        places = np.flatnonzero(v)
+        places = np.flatnonzero((v != 0) & (v == v))
         return places + first, v[places]
     count = count_nonzeros(v)
     indices, values = np.empty(count, np.int64), np.empty(count, v.dtype)

@@ -1,8 +1,8 @@
-"""Whole projections of short vectors, and of the rows of a matrix, with no return to Python.
+"""Whole projections of short vectors, one or many, with no return to Python.
 
-A kernel stops at the first row that it cannot project and returns that row's number, or -1 when all went
-well; the caller finds out why. The radii, and a matrix of weights or bounds, may have a single row, which then
-serves every row of d. So may `out`, when only the thresholds are wanted.
+Many vectors come as segments. A kernel gives a tau of NaN to a vector that is empty, longer than `longest`, or that it
+cannot project. It returns the number of the last two kinds, and the caller finds out why. `out` may be shorter than
+d, as a parameter may, when only the thresholds are wanted.
 """
 
 import numpy as np
@@ -15,10 +15,11 @@ from mpiproj.kernels.finish import keep_from, safe_low, solve_exactly
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
-from mpiproj.kernels.optional import row_of
+from mpiproj.kernels.optional import piece_of
 from mpiproj.kernels.rebuild import rebuild_inline
 from mpiproj.kernels.row_lanes import SAFE_RADII
 from mpiproj.kernels.search import search
+from mpiproj.kernels.segments import radius_of, span
 
 _ALL = np.uint64(0xFF)
 _NO_LINE = (0.0, 0.0)
@@ -134,6 +135,8 @@ def project_vector(
 def shrink_rows(
     d: NDArray,
     w: NDArray | None,
+    starts: NDArray,
+    longest: int,
     magnitudes: bool,
     at_most: bool,
     radii: NDArray,
@@ -142,15 +145,18 @@ def shrink_rows(
     taus: NDArray,
     out: NDArray,
 ) -> int:
-    """`project_vector` for each row."""
-    for row in range(d.shape[0]):
-        radius = row_of(radii, row)
-        taus[row] = project_vector(
-            d[row], row_of(w, row), magnitudes, at_most, radius, places, scratch, row_of(out, row)
-        )
-        if taus[row] != taus[row]:
-            return row
-    return -1
+    """`project_vector` for each vector whose tau is still NaN."""
+    undone = 0
+    for row in range(taus.size):
+        start, stop = span(starts, row)
+        if taus[row] != taus[row] and 0 < stop - start <= longest:
+            weights, v = piece_of(w, start, stop, d.size), piece_of(out, start, stop, d.size)
+            radius = radius_of(radii, row)
+            taus[row] = project_vector(
+                d[start:stop], weights, magnitudes, at_most, radius, places, scratch, v
+            )
+        undone += taus[row] != taus[row] and start < stop
+    return undone
 
 
 @jit
@@ -173,75 +179,114 @@ def within(
     return least - slack * least_size <= radius <= most + slack * most_size
 
 
+@inline
+def _clip(
+    d: NDArray,
+    w: NDArray | None,
+    lower: NDArray,
+    upper: NDArray,
+    at_most: bool,
+    above_lower: bool,
+    radius: float,
+    slack: float,
+    x: NDArray,
+    out: NDArray,
+) -> float:
+    good, least, least_size, most, most_size = sum_range(w, lower, upper)
+    radius, most = radius + least if above_lower else radius, np.inf if at_most else most
+    if not (good and _finite(d) and abs(radius) < np.inf):
+        return np.nan
+    if not within(radius, least, least_size, most, most_size, slack):
+        return np.nan
+    moment = mass = ln.spread(0.0)
+    for at in range(0, x.size, WIDTH):
+        values = ln.load(d, at, 0.0)
+        ln.store(x, at, values)
+        if w is not None:
+            lanes = ln.load(w, at, 0.0)
+            values, mass = lanes * values, mass + lanes * lanes
+        moment += values
+    start = (ln.total(moment) - radius) / (x.size if w is None else ln.total(mass))
+    start = start if abs(start) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
+    terms, limits = ln.small_floats()[:MOST_TERMS], (0.0 if at_most else -np.inf, np.inf)
+    count = newton.solve(x, w, lower, upper, radius, start, limits, _NO_LINE, ROUNDING, terms)
+    tau = _tau(terms, count)
+    value, _, size = newton.evaluate(x, w, lower, upper, terms[max(count - 1, 0)])
+    miss = value - radius if at_most and tau == 0 else abs(value - radius)
+    if not miss <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
+        return np.nan
+    rebuild_inline(d, w, lower, upper, False, terms[: max(count, 0)], out)
+    return tau if _finite(out) else np.nan
+
+
 @jit
 def clip_rows(
     d: NDArray,
     w: NDArray | None,
     lower: NDArray,
     upper: NDArray,
+    starts: NDArray,
+    longest: int,
     at_most: bool,
+    above_lower: bool,
     radii: NDArray,
     slack: float,
     scratch: NDArray,
     taus: NDArray,
     out: NDArray,
 ) -> int:
-    """Make each row ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius."""
-    x, terms = scratch[: d.shape[1]], ln.small_floats()[:MOST_TERMS]
-    limits = 0.0 if at_most else -np.inf, np.inf
-    for row in range(d.shape[0]):
-        weights, floor, ceiling = row_of(w, row), row_of(lower, row), row_of(upper, row)
-        radius = row_of(radii, row)
-        good, least, least_size, most, most_size = sum_range(weights, floor, ceiling)
-        most = np.inf if at_most else most
-        if not (good and _finite(d[row]) and within(radius, least, least_size, most, most_size, slack)):
-            return row
-        moment = mass = ln.spread(0.0)
-        for at in range(0, x.size, WIDTH):
-            values = ln.load(d[row], at, 0.0)
-            ln.store(x, at, values)
-            if w is not None:
-                lanes = ln.load(weights, at, 0.0)
-                values, mass = lanes * values, mass + lanes * lanes
-            moment += values
-        start = (ln.total(moment) - radius) / (x.size if w is None else ln.total(mass))
-        start = start if abs(start) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
-        count = newton.solve(x, weights, floor, ceiling, radius, start, limits, _NO_LINE, ROUNDING, terms)
-        taus[row] = _tau(terms, count)
-        value, _, size = newton.evaluate(x, weights, floor, ceiling, terms[max(count - 1, 0)])
-        miss = value - radius if at_most and taus[row] == 0 else abs(value - radius)
-        if not miss <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
-            return row
-        v = row_of(out, row)
-        rebuild_inline(d[row], weights, floor, ceiling, False, terms[: max(count, 0)], v)
-        if taus[row] != taus[row] or not _finite(v):
-            return row
-    return -1
+    """Make each vector ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius.
+
+    With `above_lower`, the radius counts from the sum of the lower bounds.
+    """
+    undone = 0
+    for row in range(taus.size):
+        (start, stop), taus[row] = span(starts, row), np.nan
+        if 0 < stop - start <= longest:
+            taus[row] = _clip(
+                d[start:stop],
+                piece_of(w, start, stop, d.size),
+                piece_of(lower, start, stop, d.size),
+                piece_of(upper, start, stop, d.size),
+                at_most,
+                above_lower,
+                radius_of(radii, row),
+                slack,
+                scratch[: stop - start],
+                piece_of(out, start, stop, d.size),
+            )
+        undone += taus[row] != taus[row] and start < stop
+    return undone
+
+
+@inline
+def _reflect(d: NDArray, base: float, scratch: NDArray, out: NDArray) -> float:
+    good, ones, total, deepest, place = reflect.survey(d, base)
+    if not good or place < 0:
+        return np.nan
+    flip, cut, offset = reflect.odd_vertex(ones, total, deepest)
+    if not cut:
+        reflect.clip(d, base, out)
+        return 0.0
+    depths, x, terms = scratch[: d.size], scratch[d.size : 2 * d.size], ln.small_floats()[:MOST_TERMS]
+    place = place if flip else -1
+    reflect.reflect(d, base, place, offset, depths)
+    size, start = _near_the_top(depths, np.bool_(False), np.bool_(False), 1.0, x)  # type: ignore[arg-type]
+    count = newton.solve(x[:size], None, None, None, 1.0, start, (-np.inf, np.inf), _NO_LINE, ROUNDING, terms)
+    if count > 0:
+        reflect.reflect_back(d, base, place, offset, terms[:count], out)
+    return offset + _tau(terms, count)
 
 
 @jit
-def reflect_rows(d: NDArray, base: float, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
-    """Clip each row to the cube, and push it out to a total depth of 1 from the nearest odd vertex."""
-    length = d.shape[1]
-    depths, x, terms = scratch[:length], scratch[length : 2 * length], ln.small_floats()[:MOST_TERMS]
-    for row in range(d.shape[0]):
-        good, ones, total, deepest, place = reflect.survey(d[row], base)
-        if not good or place < 0:
-            return row
-        flip, cut, offset = reflect.odd_vertex(ones, total, deepest)
-        v = row_of(out, row)
-        taus[row] = 0.0
-        if cut:
-            place = place if flip else -1
-            reflect.reflect(d[row], base, place, offset, depths)
-            size, start = _near_the_top(depths, np.bool_(False), np.bool_(False), 1.0, x)  # type: ignore[arg-type]
-            count = newton.solve(
-                x[:size], None, None, None, 1.0, start, (-np.inf, np.inf), _NO_LINE, ROUNDING, terms
-            )
-            if count <= 0:
-                return row
-            taus[row] = offset + _tau(terms, count)
-            reflect.reflect_back(d[row], base, place, offset, terms[:count], v)
-        else:
-            reflect.clip(d[row], base, v)
-    return -1
+def reflect_rows(
+    d: NDArray, starts: NDArray, longest: int, base: float, scratch: NDArray, taus: NDArray, out: NDArray
+) -> int:
+    """Clip each vector to the cube, and push it out to a total depth of 1 from the nearest odd vertex."""
+    undone = 0
+    for row in range(taus.size):
+        (start, stop), taus[row] = span(starts, row), np.nan
+        if 0 < stop - start <= longest:
+            taus[row] = _reflect(d[start:stop], base, scratch, piece_of(out, start, stop, d.size))
+        undone += taus[row] != taus[row] and start < stop
+    return undone

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from mpiproj.checks import arguments
 from mpiproj.errors import InputError, require
+from mpiproj.files.writing import sparse_datasets
 from mpiproj.lasso.fitting import LassoResult, Settings, fit_columns
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import spread
@@ -63,15 +64,18 @@ def fit_file(
     path = fit_columns(columns, labels, radii, settings, team)
     model, x = path[-1], path[-1].coefficients
 
-    attributes = header(x.shape, x.tau, "l1-ball", model.radius, "", settings.solver, _figures(model))
-    datasets = {
-        "indices": ((model.nonzeros,), x.indices.dtype),
-        "values": ((model.nonzeros,), x.values.dtype),
+    attributes = {
+        "tau": x.tau,
+        "set": "l1-ball",
+        "dataset": "",
+        "method": settings.solver,
+        "first_index": first_index,
     }
+    datasets = sparse_datasets(model.nonzeros, x.values.dtype)
     start, _ = place(x.indices.size, team)
-    with output.create(attributes | {"first_index": first_index}, datasets) as piece:
+    with output.create(header(x.shape, attributes | _figures(model)), datasets) as draft:
         for name in datasets:
-            piece(name, start, start + x.indices.size)(start, getattr(x, name))
+            draft.piece(name, start, start + x.indices.size)(start, getattr(x, name))
     if plot:
         figure, image = plot_path(path, comm=team), io.BytesIO()
         team.decide(lambda: figure.savefig(image, format="png", dpi=100, metadata={"Software": "mpiproj"}))

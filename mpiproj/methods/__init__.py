@@ -14,6 +14,7 @@ from mpiproj.methods.classic.values import TRY_AUTO, WORTH_CHECKING, Values, is_
 from mpiproj.methods.problem import Bracket, Problem, Threshold
 from mpiproj.parallel.memory import demand
 from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import Chunk, Position
 
 _PROBE = 1 << 14
 """Evenly spaced entries that show how many are active, and how large."""
@@ -52,7 +53,15 @@ def run_auto(problem: Problem, team: Team) -> Threshold:
 
 def run_named(method: str, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
+    if problem.above_lower:  # a ball about a centre, which has no upper bounds
+        heights = Problem(problem.block.through(_heights), problem.radius, at_most=True)
+        return bounded(problem, team, _estimate(heights, method, team))
     return search(problem, team, _estimate(problem, method, team))
+
+
+@np.errstate(all="ignore")
+def _heights(chunk: Chunk, at: Position) -> Chunk:
+    return Chunk(chunk.d - chunk.lower, chunk.w)
 
 
 def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:

@@ -19,6 +19,8 @@ class Problem(NamedTuple):
     """Whether to take the magnitudes of d."""
     at_most: bool = False
     """Whether tau is 0 if the sum there is within the radius."""
+    above_lower: bool = False
+    """Whether the radius counts from the weighted sum of the lower bounds."""
 
     @property
     def bounded(self) -> bool:

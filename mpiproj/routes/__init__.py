@@ -1,4 +1,4 @@
-"""The one place that chooses how a call is solved, and the code that runs each choice."""
+"""The one place that chooses how a call is solved."""
 
 import enum
 import functools
@@ -8,24 +8,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj import methods
-from mpiproj.checks.entries import refuse_bad_block, refuse_bad_entries
-from mpiproj.errors import BadEntryError, InputError, NotConvergedError, located
+from mpiproj.checks.entries import refuse_bad_block
+from mpiproj.errors import BadEntryError
 from mpiproj.kernels import row_lanes
-from mpiproj.kernels.row_lanes import SAFE_RADII
 from mpiproj.kernels.rows import project_vector
 from mpiproj.kernels.sample import size_for
 from mpiproj.kernels.search import scratch_for
 from mpiproj.methods.auto.sample import plan_for
 from mpiproj.parallel.team import Team
-from mpiproj.parallel.threads import run_threads
-from mpiproj.result import refuse_overflow, write_dense
+from mpiproj.result import refuse_overflow
 from mpiproj.sets import Description, solving
 from mpiproj.sets.base import ready_for
 from mpiproj.sets.description import FindThreshold, Solution
-from mpiproj.vectors.blocks import Block, Chunk, share
+from mpiproj.vectors.blocks import Block, Chunk
 from mpiproj.vectors.columns import FLOAT32, FLOAT64
-from mpiproj.vectors.rows import Rows, row_name
 from mpiproj.vectors.scratch import Pool
+from mpiproj.vectors.segments import Segments
 
 SHORT = 1 << 16
 """Up to this length, passes of Newton's method over a whole vector cost less than the search's steps in Python."""
@@ -39,14 +37,11 @@ From there on a result of zeros comes from the system for free, so the search's 
 SPARE_COPY = 1 << 18
 """A temporary copy of up to this many entries is too small to matter to someone who is saving memory."""
 
-_PER_THREAD = 1 << 15
+PER_THREAD = 1 << 15
 """Fewer entries than this are done before a thread has started."""
 
-_PER_CALL = 1 << 22
-"""A kernel returns from so many entries of a batch within about 50 ms, so that Ctrl-C is soon heard."""
-
 _FLOATS = (FLOAT32, FLOAT64)
-_SCRATCH = Pool(functools.partial(np.empty, scratch_for(SAMPLED[1], size_for(SAMPLED[1]))))
+SCRATCH = Pool(functools.partial(np.empty, scratch_for(SAMPLED[1], size_for(SAMPLED[1]))))
 
 
 class Route(enum.Enum):
@@ -67,10 +62,10 @@ def choose_route(
     length: int,
     weighted: bool,
     in_this_process: bool,
-    radii: tuple[float, float] | None = None,
+    batched: bool = False,
     copies: bool = False,
 ) -> Route:
-    """The route of vectors of this whole length. A batch has a range of `radii`. The first line that fits counts.
+    """The route of vectors of this whole length. The first line that fits counts.
 
     ======== ============================================================ ======================================
     Route    When                                                         What runs
@@ -78,29 +73,23 @@ def choose_route(
     NAMED    the method is not "auto"                                     that method, then SEARCH as its finish
     SEARCH   on ranks; in a file; too long for the routes below           sample, filter, gather, solve
     COMPILED plain, and of a length within `SAMPLED`                      the same steps in one compiled call
-    LANES    a plain batch of very short rows, at radii that are safe     one kernel, a row in each vector lane
-    KERNEL   up to `SHORT` entries                                        one kernel on all entries, row by row
+    LANES    a plain batch of very short vectors                          one kernel, a vector in each lane
+    KERNEL   up to `SHORT` entries                                        one kernel on all entries, one by one
     ======== ============================================================ ======================================
 
-    Plain means that the set has no weights, bounds or steps. COMPILED takes and gives whole arrays, so a call for
-    which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch row by row. A
-    row that a kernel cannot solve goes to SEARCH, which either solves it or says what is wrong.
+    Plain means that the set has no weights, bounds, centre or steps. COMPILED takes and gives whole arrays, so a
+    call for which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch one by
+    one. A vector that LANES cannot solve goes to KERNEL, and from there to SEARCH, which either solves it or says
+    what is wrong.
     """
     if method != "auto":
         return NAMED
     if not in_this_process:
         return SEARCH
-    if length > SAMPLED[0] or radii:
-        plain = not (weighted or onto.steps or onto.bounded)
-        if plain and SAMPLED[0] < length <= SAMPLED[1] and not (copies and length > SPARE_COPY):
+    if (length > SAMPLED[0] or batched) and onto.is_plain(weighted):
+        if SAMPLED[0] < length <= SAMPLED[1] and not (copies and length > SPARE_COPY):
             return COMPILED
-        if (
-            plain
-            and radii
-            and length <= row_lanes.LONGEST
-            and SAFE_RADII[0] <= radii[0]
-            and radii[1] <= SAFE_RADII[1]
-        ):
+        if batched and length <= row_lanes.LONGEST:
             return LANES
     return KERNEL if length <= SHORT else SEARCH
 
@@ -121,7 +110,7 @@ def solve_as_given(
     if axis is None:
         if d.ndim != 1:
             return None
-    elif type(axis) is int and d.ndim == 2 and axis in (1, -1) and length < 2 * _PER_THREAD:
+    elif type(axis) is int and d.ndim == 2 and axis in (1, -1) and length < 2 * PER_THREAD:
         length = d.shape[1]
     else:
         return None
@@ -134,27 +123,26 @@ def solve_as_given(
         length,
         ready.weighted,
         True,
-        None if axis is None else ready.radius_range,
+        axis is not None,
         copies,
     )
     if route is NAMED or route is SEARCH:
         return None
-    places, scratch = plan_for((length,)).places if route is COMPILED else None, _SCRATCH.borrow()
+    places, scratch = plan_for((length,)).places if route is COMPILED else None, SCRATCH.borrow()
     if axis is None and not ready.has_own_kernel:
         # With weights, only the result shows an overflow.
         v: NDArray = np.empty(length if dense or ready.weighted else 0, dtype)
         tau = project_vector(
             d, ready.weights, description.magnitudes, description.at_most, ready.radius, places, scratch, v
         )
-        _SCRATCH.give_back(scratch)
+        SCRATCH.give_back(scratch)
         return (tau, v) if tau == tau else None
-    matrix = d if axis else d[None]
-    taus, v = np.empty(len(matrix)), np.empty(matrix.shape, dtype)
-    failed = solving.solve_rows(
-        description, Chunk(matrix, *ready.matrices), ready.radii, route is LANES, places, scratch, taus, v
-    )
-    _SCRATCH.give_back(scratch)
-    return None if failed >= 0 else (taus, v) if axis else (taus.item(), v[0])
+    rows, flat = len(d) if axis else 1, d.ravel() if axis else d
+    taus, v = np.empty(rows), np.empty(flat.size, dtype)
+    segments = Segments(Chunk(flat, *ready.vectors), ready.starts, rows, ready.radii)
+    undone = solving.solve_segments(description, segments, route is LANES, length, places, scratch, taus, v)
+    SCRATCH.give_back(scratch)
+    return None if undone else (taus, v.reshape(d.shape)) if axis else (taus.item(), v)
 
 
 def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
@@ -169,50 +157,3 @@ def solve_block(onto: Description, block: Block, radius: float, method: str, tea
         raise shared from None
     refuse_overflow(block, solution, team)
     return solution
-
-
-def solve_rows(
-    onto: Description, rows: Rows, method: str, threads: int, with_result: bool
-) -> tuple[NDArray, NDArray | None]:
-    """The threshold of each row, and the projected rows if they are wanted."""
-    d, w, _, _ = rows.matrices
-    count, length = d.shape
-    radii = None if rows.axis is None else (rows.radii.min(), rows.radii.max())
-    route = choose_route(onto, method, length, w is not None, True, radii)
-    places = plan_for((length,)).places if route is COMPILED else None
-    taus, out = np.empty(count), np.empty_like(d) if with_result else None
-    parts = 1 if route is NAMED else max(1, min(threads, count, d.size // _PER_THREAD))
-    # Threads within a row would change the order of sums that are not exact, and so the bits.
-    threads_a_row = 1 if w is not None or onto.bounded or onto.steps else threads // parts
-
-    def alone(row: int) -> None:
-        block, team, radius = Block.holding(rows.part(row)), Team(threads_a_row), float(rows.radii[row])
-        try:
-            solution = solve_block(onto, block, radius, method, team)
-        except (InputError, NotConvergedError) as error:
-            refuse_bad_entries(rows.part(row), onto, rows.has_masks, lambda k: rows.where(row * length + k))
-            raise located(error, row_name(row, rows.shape)) from None
-        taus[row] = solution.tau
-        if out is not None:
-            write_dense(block, solution, team, out[row])
-
-    def work(some: range, thread: int) -> None:
-        start, stop, scratch = some.start, some.stop, _SCRATCH.borrow()
-        # The rows before `start` are done. LANES leaves others undone too, but only for a row that raises.
-        while start < stop:
-            failed, part = 0, slice(start, stop)
-            if route is not NAMED and route is not SEARCH:
-                target = np.empty((1, length), d.dtype) if out is None else out[part]
-                matrices = rows.matrices if stop - start == count else rows.part(part)
-                failed = solving.solve_rows(
-                    onto, matrices, rows.radii[part], route is LANES, places, scratch, taus[part], target
-                )
-            if failed < 0:
-                break
-            alone(start + failed)
-            start += failed + 1
-        _SCRATCH.give_back(scratch)
-
-    step, shares = max(_PER_CALL // length, 1), [range(*share(count, k, parts)) for k in range(parts)]
-    run_threads(work, [[each[k : k + step] for k in range(0, len(each), step)] for each in shares])
-    return taus, out

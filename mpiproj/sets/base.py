@@ -5,11 +5,14 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from mpiproj.checks.arrays import check_input
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
 from mpiproj.sets.description import Description
 from mpiproj.sets.membership import contains
 from mpiproj.sets.ready import Ready, make_ready
+
+NAN_POLICIES = ("raise", "omit", "propagate")
 
 
 class ConvexSet:
@@ -24,13 +27,14 @@ class ConvexSet:
     @functools.cached_property
     def _description(self) -> Description:
         onto = self._describe()
-        if set(onto.per_entry) - {"weights"} not in (set(), {"lower", "upper"}):
+        known = {"weights", "center"} if onto.magnitudes else {"weights"}
+        if set(onto.per_entry) - known not in (set(), {"lower", "upper"}):
             raise NotImplementedError(
                 f"the shared solver takes weights, and both bounds or neither: {onto.name}"
             )
-        if onto.magnitudes and (onto.bounded or not onto.at_most):
+        if onto.magnitudes and (onto.bounded > onto.centered or not onto.at_most):
             raise NotImplementedError(
-                f"the shared solver takes magnitudes only at_most, unbounded: {onto.name}"
+                f"the shared solver takes magnitudes only at_most, and in a box only with a centre: {onto.name}"
             )
         return onto
 
@@ -39,7 +43,14 @@ class ConvexSet:
         return {name: value for name, value in vars(self).items() if name not in ("_description", "_ready")}
 
     def contains(
-        self, v: ArrayLike, *, comm: Any = None, axis: int | None = None, rtol: float | None = None
+        self,
+        v: ArrayLike,
+        *,
+        comm: Any = None,
+        axis: Any = None,
+        offsets: ArrayLike | None = None,
+        nan_policy: str = "raise",
+        rtol: float | None = None,
     ) -> Any:
         """Test whether a point lies in the set, up to rounding. This is true of every projection onto it.
 
@@ -49,8 +60,10 @@ class ConvexSet:
             The point; under `comm`, this rank's block of it.
         comm : mpi4py.MPI.Comm, optional
             Makes the call collective.
-        axis : int, optional
-            Test each vector along this axis.
+        axis, offsets
+            Test many vectors, as for `project`. An empty one counts as inside.
+        nan_policy : {"raise", "omit", "propagate"}, default "raise"
+            With "omit", test the entries that are not NaN or masked. Otherwise a point with a NaN is outside.
         rtol : float, optional
             The allowed violation, relative to the radius or the point's norm. The default is 1e-12, or 1e-5
             for float32.
@@ -58,7 +71,7 @@ class ConvexSet:
         Returns
         -------
         bool or ndarray of bool
-            With an `axis`, an array shaped like `v` without that axis.
+            For many vectors, an array with one value for each.
 
         Examples
         --------
@@ -69,14 +82,16 @@ class ConvexSet:
         array([ True, False])
         """
         with team_for(comm).together() as team:
-            return contains(self._description, v, axis, rtol, comm, team)
+            return contains(check_input(v, describe(self, nan_policy), axis, offsets, "v"), rtol, team)
 
 
-def describe(onto: Any) -> Description:
+def describe(onto: Any, nan_policy: Any = "raise") -> Description:
     """The description of a call's set."""
     if not isinstance(onto, ConvexSet):
         raise InputError(f"onto must be a set, such as Simplex(radius=2) or L1Ball(), not {onto!r}")
-    return onto._description
+    if not isinstance(nan_policy, str) or nan_policy not in NAN_POLICIES:
+        raise InputError(f"nan_policy must be one of {', '.join(NAN_POLICIES)}, not {nan_policy!r}")
+    return onto._description if nan_policy == "raise" else onto._description._replace(nan_policy=nan_policy)
 
 
 def ready_for(onto: Any, length: int) -> Ready | None:

@@ -18,7 +18,7 @@ class CappedSimplex(ConvexSet):
     Parameters
     ----------
     radius : float or array_like, default 1
-        Not negative. An array gives one radius to each vector along an `axis`.
+        May be negative. An array gives one radius to each vector along an `axis`.
     upper : float or array_like
         May be ``inf``. Under `comm`, an array is this rank's block, as for `lower` and `weights`.
     lower : float or array_like, default 0

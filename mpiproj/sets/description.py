@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mpiproj.methods.problem import ChunkCounts, Problem, Support, Threshold
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.vectors.segments import Segments
 
 FindThreshold = Callable[[Problem, Team], Threshold]
 """The method that the route has chosen. Collective."""
@@ -24,13 +25,15 @@ class Solution(NamedTuple):
     support: Support | None = None
     chunk_counts: ChunkCounts | None = None
     may_overflow: bool = False
+    gives_nan: bool = False
+    """Whether entries outside the support are NaN, not 0."""
 
 
 class Membership(Protocol):
     """A test of whether points lie in a set, which can be taken a chunk at a time."""
 
-    def measure(self, points: Chunk) -> NDArray:
-        """Figures about each row of a matrix of points, a row a figure."""
+    def measure(self, points: Segments) -> NDArray:
+        """Figures about each point, a row a figure. No parameter is shared."""
 
     def merge(self, a: NDArray, b: NDArray) -> NDArray:
         """The figures of two chunks of the same points together."""
@@ -45,11 +48,10 @@ class Steps(Membership, Protocol):
     def solve_block(self, block: Block, find: FindThreshold, team: Team) -> Solution:
         """Project a vector that is spread over the ranks. Collective."""
 
-    def solve_rows(self, d: NDArray, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
-        """Project each row of a matrix, and return the number of the first row that fails, or -1.
-
-        `scratch` has room for two rows.
-        """
+    def solve_segments(
+        self, segments: Segments, longest: int, scratch: NDArray, taus: NDArray, out: NDArray
+    ) -> int:
+        """Project each vector, as the kernels of `kernels.rows` do. `scratch` has room for two of the longest."""
 
 
 class Description(NamedTuple):
@@ -63,9 +65,9 @@ class Description(NamedTuple):
     radius: Any
     """One value a vector."""
     per_entry: Mapping[str, Any]
-    """One value an entry: "weights", and "lower" with "upper"."""
+    """One value an entry: "weights", "lower" with "upper", and with magnitudes a "center"."""
     magnitudes: bool = False
-    """Whether the constraints are on ``abs(v)``, and v keeps the signs or phases of d."""
+    """Whether the constraints are on ``abs(v - center)``, and v keeps the signs or phases of d."""
     at_most: bool = False
     """Whether the sum may also be under the radius. tau is then 0."""
     masked_as: float = math.nan
@@ -73,10 +75,29 @@ class Description(NamedTuple):
     takes_minus_infinity: bool = False
     takes_complex: bool = False
     steps: Steps | None = None
+    above_lower: bool = False
+    """Whether the radius counts from the weighted sum of the lower bounds."""
+    nan_policy: str = "raise"
+    """The call's, which all code that reads the entries needs beside the set."""
 
     @property
     def bounded(self) -> bool:
         return "upper" in self.per_entry
+
+    @property
+    def centered(self) -> bool:
+        """Whether it is a ball that has to be folded: one with a centre, which is 0 if it only has a box."""
+        return self.magnitudes and "center" in self.per_entry
+
+    def is_plain(self, weighted: bool) -> bool:
+        """Whether it has no weights, bounds, centre or steps."""
+        return not (weighted or self.steps or self.bounded or self.centered)
+
+    def fill(self, center: Any) -> Any:
+        """What a masked entry counts as, given the centre in any form, or None."""
+        if self.nan_policy != "raise":
+            return math.nan
+        return self.masked_as if center is None else center
 
     @property
     def switches(self) -> dict[str, bool]:
@@ -85,5 +106,8 @@ class Description(NamedTuple):
 
     @property
     def title(self) -> str:
-        """The name with its switches."""
-        return " with ".join([self.name, *self.switches]) if self.at_most else self.name
+        """The name, with all else that ranks must agree on."""
+        extras = [*self.switches, *["a centre or box"] * self.centered]
+        return " with ".join(
+            [self.name, *extras, *[f"nan_policy {self.nan_policy}"] * (self.nan_policy != "raise")]
+        )

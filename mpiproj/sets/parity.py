@@ -16,7 +16,8 @@ from mpiproj.methods.problem import Problem
 from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.description import Description, FindThreshold, Solution
-from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.vectors.blocks import Block, Chunk, Position
+from mpiproj.vectors.segments import Segments
 
 
 def _together(surveys: Sequence[Sequence[float]]) -> Survey:
@@ -49,10 +50,10 @@ class Reflection(NamedTuple):
         if not cut:
             return Solution(0.0, lambda chunk, start, out: reflect.clip(chunk.d, base, out))
 
-        def flipped(start: int | None) -> int:
-            return survey.place - block.offset - start if flip and start is not None else -1
+        def flipped(start: Position) -> int:
+            return survey.place - block.offset - start if flip and isinstance(start, int) else -1
 
-        def depths(chunk: Chunk, start: int | None) -> Chunk:
+        def depths(chunk: Chunk, start: Position) -> Chunk:
             reflect.reflect(chunk.d, base, flipped(start), offset, result := np.empty(chunk.d.size))
             return Chunk(result)
 
@@ -64,14 +65,17 @@ class Reflection(NamedTuple):
 
         return Solution(offset + threshold.tau, write)
 
-    def solve_rows(self, d: NDArray, scratch: NDArray, taus: NDArray, out: NDArray) -> int:
-        return rows.reflect_rows(d, self.base, scratch, taus, out)
+    def solve_segments(
+        self, segments: Segments, longest: int, scratch: NDArray, taus: NDArray, out: NDArray
+    ) -> int:
+        return rows.reflect_rows(segments.entries.d, segments.starts, longest, self.base, scratch, taus, out)
 
-    def measure(self, points: Chunk) -> NDArray:
-        v = points.d - self.base
+    def measure(self, points: Segments) -> NDArray:
+        v = points.entries.d - self.base
         depth = np.minimum(v, 1 - v)
-        sums = [term.sum(axis=-1) for term in (v >= 0.5, np.maximum(depth, 0), np.abs(points.d))]
-        return np.array([*sums, depth.max(axis=-1, initial=0), (-depth).max(axis=-1, initial=0)])
+        terms = 1.0 * (v >= 0.5), np.maximum(depth, 0), np.abs(points.entries.d)
+        sums = [points.reduce(np.add, term, 0.0) for term in terms]
+        return np.array([*sums, *(points.reduce(np.maximum, term, 0.0) for term in (depth, -depth))])
 
     def merge(self, a: NDArray, b: NDArray) -> NDArray:
         return np.concatenate([a[:3] + b[:3], np.maximum(a[3:], b[3:])])

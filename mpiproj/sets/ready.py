@@ -26,24 +26,27 @@ class Ready:
     def __init__(self, onto: Description, length: int) -> None:
         parameters = resolve_parameters(onto, (length,))
         self.description, self.length, self.radius = onto, length, parameters.radius
-        self.radii, self.radius_range = np.array([self.radius]), (self.radius, self.radius)
+        self.radii, self.starts = np.array([self.radius]), np.array([0, length])
         self.weighted, self.has_own_kernel = parameters.weighted, bool(onto.steps or onto.bounded)
         self._parameters = parameters
 
     @functools.cached_property
-    def matrices(self) -> list[NDArray | None]:
-        """The weights and bounds, each as one row. Only a route that takes them makes them."""
-        return self._parameters.matrices(self.length)
+    def vectors(self) -> list[NDArray | None]:
+        """The weights and bounds. Only a route that takes them makes them."""
+        given: Any = self._parameters.in_effect[:3]
+        return [np.full(self.length, each) if isinstance(each, float) else each for each in given]
 
     @functools.cached_property
     def weights(self) -> NDArray | None:
-        return None if self.matrices[0] is None else self.matrices[0][0]
+        return self.vectors[0]
 
 
 def make_ready(onto: Description, length: int) -> Ready | None:
-    """None if a parameter could change unseen, or the radius is too large. A bad one raises."""
-    if type(onto.radius) is np.ndarray or not all(
-        map(_stays_current, (onto.radius, *map(onto.per_entry.get, PER_ENTRY)))
+    """None if a parameter could change unseen, the radius is too large, or there is a centre. A bad one raises."""
+    if (
+        onto.centered
+        or type(onto.radius) is np.ndarray
+        or not all(map(_stays_current, (onto.radius, *map(onto.per_entry.get, PER_ENTRY))))
     ):
         return None
     ready = Ready(onto, length)

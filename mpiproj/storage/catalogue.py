@@ -17,9 +17,6 @@ from mpiproj.storage.opening import HDF5_ERRORS
 _MATLAB_NUMBERS = {"", "double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
 }
-_INTERNAL = re.compile(r"(^|/)(#refs#|#subsystem#|_i_[^/]*/|__categories/)")
-"""MATLAB's cells, PyTables' indexes, and the levels of AnnData's categories."""
-
 _REFERRING = ("coordinates", "bounds", "climatology", "grid_mapping")
 """The attributes by which the CF conventions name variables that only describe another."""
 
@@ -47,6 +44,11 @@ class Contents(NamedTuple):
         raise InputError(
             f"choose a dataset of {path} with --dataset; {self}" if self.data else f"{path}: {self}"
         )
+
+
+def is_internal(name: str) -> bool:
+    """Whether a path leads into MATLAB's cells, PyTables' indexes, or the levels of AnnData's categories."""
+    return bool(re.search(r"/(#refs#|#subsystem#|_i_[^/]*/|__categories/)", name))
 
 
 def encoded_as(attributes: Mapping[str, Any], members: set[str]) -> str | None:
@@ -128,11 +130,7 @@ def contents_of(file: h5py.File) -> Contents:
     for link in sorted(links, key=lambda link: not isinstance(file.get(link, getlink=True), h5py.HardLink)):
         name = f"/{link}"
         with contextlib.suppress(*HDF5_ERRORS):
-            if (
-                _INTERNAL.search(link)
-                or posixpath.dirname(name) in unreadable
-                or (item := file[link]) in seen
-            ):
+            if is_internal(name) or posixpath.dirname(name) in unreadable or (item := file[link]) in seen:
                 continue
             seen.add(item)
             described |= describing(

@@ -8,14 +8,17 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, MissingExtraError, require
 from mpiproj.storage.raw import unreadable
-from mpiproj.vectors.boxes import Box, Grid, Shape, grown, leading, overlap
+from mpiproj.vectors.boxes import Box, Grid, Shape, grown, leading, overlap, slab_of
 from mpiproj.vectors.columns import Column, assembled
 
 _CHUNKS_A_CALL = 1024
 """HDF5 takes kilobytes for each chunk that one read touches, and time that grows faster than their number."""
 
-_LONGEST_PART = 1 << 20
-"""Entries of a longer chunk that count as one, if it is not compressed. HDF5 reads such a chunk in part."""
+_WORTH_A_CALL = 1 << 13
+"""Entries of a chunk that is read by a call of its own. HDF5 is slow to scatter one among its neighbours."""
+
+_SHORTEST_PART = 1 << 16
+"""Bytes. HDF5 reads so many at least, when it is asked for a part of a chunk."""
 
 
 def has_filters(dataset: h5py.Dataset, name: str) -> bool:
@@ -45,8 +48,12 @@ class ThroughLibrary(Column):
         self._calls = None
         if chunks and self.size:
             chunks = tuple(min(pair) for pair in zip(chunks, self.shape, strict=True))
-            self.chunks = chunks if compressed else leading(chunks, _LONGEST_PART)
-            self._calls = Grid(self.shape, grown(chunks, self.shape, _CHUNKS_A_CALL * math.prod(chunks)))
+            cache = dataset.id.get_access_plist().get_chunk_cache()[1]
+            is_whole = compressed or math.prod(chunks) * self.dtype.itemsize <= cache
+            self.chunks = chunks if is_whole else leading(chunks, _SHORTEST_PART // self.dtype.itemsize)
+            in_rows = slab_of(chunks, self.shape) == chunks
+            count = 1 if math.prod(chunks) >= _WORTH_A_CALL and not in_rows else _CHUNKS_A_CALL
+            self._calls = Grid(self.shape, grown(chunks, self.shape, count * math.prod(chunks)))
 
     def box(self, box: Box) -> NDArray:
         if self._calls is None:

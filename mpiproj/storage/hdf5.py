@@ -1,7 +1,9 @@
 """Opening a dataset of an HDF5 file, so that it reads as what its writer meant."""
 
 import contextlib
+import functools
 import os
+import posixpath
 
 import h5py
 import numpy as np
@@ -12,11 +14,12 @@ from mpiproj.storage import netcdf
 from mpiproj.storage.catalogue import find, objection
 from mpiproj.storage.chunked import ThroughLibrary, has_filters
 from mpiproj.storage.conventions import decoded
+from mpiproj.storage.coordinates import Coordinate, Frame, frame_of
 from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.storage.virtual import Virtual, origin_of
-from mpiproj.vectors.columns import Column, Converted
+from mpiproj.vectors.columns import Column, Converted, InMemory
 
 
 def plain_column(dataset: h5py.Dataset, name: str, stack: contextlib.ExitStack) -> Column:
@@ -40,6 +43,28 @@ def _complex(pairs: NDArray) -> NDArray:
     return result
 
 
+def _coordinate(owner: h5py.Dataset, stack: contextlib.ExitStack, name: str) -> Coordinate | None:
+    """A variable that a dataset refers to: one of its scales, or one in its group or at the root."""
+    scales = [scale for axis in range(owner.ndim) if (scale := netcdf.scale_of(owner, axis))]
+    named = [scale for scale in scales if posixpath.basename(scale.name or "") == name]
+    dataset = named[0] if named else owner.parent.get(name, owner.file.get(name))
+    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or netcdf.is_bare_dimension(dataset):
+        return None
+    dimensions = tuple(each.name for each in netcdf.dimensions_of(dataset))
+    attributes = {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
+    if len(dimensions) != dataset.ndim:
+        return None
+    if (string := h5py.check_string_dtype(dataset.dtype)) and string.length is None:
+        return Coordinate(
+            dimensions, InMemory(np.array(dataset.asstr(errors="replace")[...], object)), attributes
+        )
+    return (
+        Coordinate(dimensions, plain_column(dataset, name, stack), attributes)
+        if dataset.dtype.kind in "biufS"
+        else None
+    )
+
+
 def adopt(dataset: h5py.Dataset, stack: contextlib.ExitStack, address: Address | None = None) -> Stored:
     """The array in an open dataset."""
     if not dataset:
@@ -57,7 +82,13 @@ def adopt(dataset: h5py.Dataset, stack: contextlib.ExitStack, address: Address |
         decoded(column, origin.conventions, name, origin.doubtful), dataset, name
     )
     files = origin.files + ([address.file] if address else [])
-    return Stored(column, address, tuple(files), netcdf.dimensions_of(dataset))
+    dimensions = netcdf.dimensions_of(dataset)
+
+    def frame() -> Frame:
+        find_one = functools.partial(_coordinate, dataset, stack)
+        return frame_of([each.name for each in dimensions], dataset.attrs, dataset.parent.attrs, find_one)
+
+    return Stored(column, address, tuple(files), dimensions, frame)
 
 
 def open_hdf5(address: Address, stack: contextlib.ExitStack) -> Stored:

@@ -15,13 +15,10 @@ from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_
 from mpiproj.storage.opening import HDF5_ERRORS
 from mpiproj.vectors.boxes import Box, Shape, sides
 from mpiproj.vectors.columns import Column
-from mpiproj.vectors.labels import Dimension
+from mpiproj.vectors.labels import MOST_LABELS, Dimension
 
 _SEARCHED_FOR_MARKS = 100
 """A netCDF file shows itself in its first few objects, and opening thousands would be slow."""
-
-_MOST_LABELS = 1 << 22
-"""Longer coordinates are not compared, as every rank would have to hold them."""
 
 
 def is_coordinate(dataset: h5py.Dataset) -> bool:
@@ -60,7 +57,7 @@ def scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
 
 
 def _labels(scale: h5py.Dataset | None) -> NDArray | None:
-    if scale is None or scale.ndim != 1 or scale.size > _MOST_LABELS or is_bare_dimension(scale):
+    if scale is None or scale.ndim != 1 or scale.size > MOST_LABELS or is_bare_dimension(scale):
         return None
     if scale.dtype.kind not in "iuf":
         return scale[...] if h5py.check_string_dtype(scale.dtype) else None

@@ -10,6 +10,9 @@ from mpiproj.storage.raw import unreadable
 HDF5_ERRORS = (OSError, RuntimeError, KeyError, ValueError, TypeError, OverflowError)
 """What h5py raises for a damaged file."""
 
+_CHUNK_CACHE = 1 << 16
+"""Bytes. HDF5 reads a chunk that fits its cache whole, even for a part of it, and a larger one only in part."""
+
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
@@ -46,7 +49,7 @@ def open_file(path: str, stack: contextlib.ExitStack) -> h5py.File:
     """Open a file to read: also where there are no locks, and if this process has it open with other locking."""
     for locking in (None, False, True, "best-effort"):
         try:
-            return stack.enter_context(h5py.File(path, "r", locking=locking))
+            return stack.enter_context(h5py.File(path, "r", locking=locking, rdcc_nbytes=_CHUNK_CACHE))
         except HDF5_ERRORS as error:
             failure = error
             if getattr(error, "errno", None) == errno.EAGAIN or not any(

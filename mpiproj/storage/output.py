@@ -4,6 +4,7 @@ import contextlib
 import errno
 import glob
 import hashlib
+import math
 import mmap
 import os
 import shutil
@@ -18,9 +19,10 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, WriteError
 from mpiproj.parallel.team import Team
-from mpiproj.storage.layout import lay_out
-from mpiproj.storage.raw import write_all
+from mpiproj.storage.layout import Dataset, lay_out
+from mpiproj.storage.raw import bytes_of, write_all
 from mpiproj.storage.results import is_result
+from mpiproj.vectors.boxes import Box, Grid, first_place, sides
 
 
 def _machine() -> str:
@@ -37,6 +39,58 @@ def _sync_folder(folder: str) -> None:
             os.fsync(descriptor)
         finally:
             os.close(descriptor)
+
+
+class Draft:
+    """This rank's means to write entries into a new file.
+
+    Hosts that write into one page of an NFS file can undo each other's bytes. So what lies in a page that two ranks
+    may share is only collected in `edges`, for rank 0 to write.
+    """
+
+    def __init__(
+        self, descriptor: int, offsets: Mapping[str, list[int]], datasets: Mapping[str, Dataset]
+    ) -> None:
+        self._descriptor, self._offsets, self._datasets = descriptor, offsets, datasets
+        self.edges: list[tuple[int, bytes]] = []
+
+    def piece(self, name: str, start: int, stop: int) -> Callable[[int, NDArray], None]:
+        """Claim a range of a dataset without chunks, and get a function ``write(position, entries)`` for it."""
+        [origin], dtype = self._offsets[name], self._datasets[name].dtype
+        first = -(-(origin + start * dtype.itemsize) // mmap.PAGESIZE) * mmap.PAGESIZE
+        last = (origin + stop * dtype.itemsize) // mmap.PAGESIZE * mmap.PAGESIZE
+
+        def write(position: int, entries: NDArray) -> None:
+            data, offset = bytes_of(np.ascontiguousarray(entries, dtype)), origin + position * dtype.itemsize
+            head = min(max(first - offset, 0), len(data))
+            tail = min(max(last - offset, head), len(data))
+            write_all(self._descriptor, data[head:tail], offset + head)
+            self.edges += [(offset + a, bytes(data[a:b])) for a, b in ((0, head), (tail, len(data))) if a < b]
+
+        return write
+
+    def boxes(self, name: str, grid: Grid, mine: range) -> Callable[[Box, NDArray], None]:
+        """Claim some tiles of a `Dataset.in_tiles`, and get a function ``write(box, entries)`` for their pieces."""
+        shape, dtype, chunks = self._datasets[name][:3]
+        if chunks is None:
+            ends = (
+                first_place(grid.box(k), shape) if k < grid.size else math.prod(shape)
+                for k in (mine.start, mine.stop)
+            )
+            write_range = self.piece(name, *ends)
+            return lambda box, entries: write_range(first_place(box, shape), entries)
+
+        def write(box: Box, entries: NDArray) -> None:
+            [number], chunk = Grid(shape, chunks).touched_by(box), entries.reshape(sides(box))
+            if chunk.shape != chunks:
+                chunk = np.pad(
+                    chunk, [(0, full - side) for full, side in zip(chunks, chunk.shape, strict=True)]
+                )
+            write_all(
+                self._descriptor, bytes_of(np.ascontiguousarray(chunk, dtype)), self._offsets[name][number]
+            )
+
+        return write
 
 
 class Output:
@@ -84,6 +138,10 @@ class Output:
         return path
 
     def _guard(self, path: str) -> None:
+        if any(
+            os.path.isdir(each) and path.startswith(os.path.realpath(each) + os.sep) for each in self.inputs
+        ):
+            raise InputError(f"{self.name} lies within an input of this job; choose another output")
         if not os.path.exists(path):
             return
         if not os.path.isfile(path):
@@ -137,43 +195,16 @@ class Output:
             self.team.decide(lambda: self._finish(path, patches()))
 
     @contextlib.contextmanager
-    def create(
-        self, attributes: dict[str, Any], datasets: Mapping[str, tuple[tuple[int, ...], np.dtype]]
-    ) -> Iterator[Callable[[str, int, int], Callable[[int, NDArray], None]]]:
-        """Write the file. Collective.
-
-        Yields ``piece(dataset, start, stop)``, which claims a range for this rank and returns a function
-        ``write(position, entries)``. A page that two ranks share goes through rank 0, as hosts that write
-        into one page of an NFS file can undo each other's bytes.
-        """
-        team, edges = self.team, list[tuple[int, bytes]]()
+    def create(self, attributes: dict[str, Any], datasets: Mapping[str, Dataset]) -> Iterator[Draft]:
+        """Write the file. Collective."""
+        team = self.team
         layout = team.decide(lambda: lay_out(attributes, datasets))
-
-        def piece(name: str, start: int, stop: int) -> Callable[[int, NDArray], None]:
-            origin, dtype = layout.offsets[name], datasets[name][1]
-            first = -(-(origin + start * dtype.itemsize) // mmap.PAGESIZE) * mmap.PAGESIZE
-            last = (origin + stop * dtype.itemsize) // mmap.PAGESIZE * mmap.PAGESIZE
-
-            def write(position: int, entries: NDArray) -> None:
-                data, offset = (
-                    np.ascontiguousarray(entries, dtype).view(np.uint8),
-                    origin + position * dtype.itemsize,
-                )
-                head = min(max(first - offset, 0), data.size)
-                tail = min(max(last - offset, head), data.size)
-                write_all(descriptor, data[head:tail], offset + head)
-                edges.extend(
-                    (offset + a, data[a:b].tobytes()) for a, b in ((0, head), (tail, data.size)) if a < b
-                )
-
-            return write
-
         with self._draft() as path:
             team.decide(lambda: os.truncate(path, layout.length))
             with open(path, "r+b", buffering=0) as file:
-                descriptor = file.fileno()
-                yield piece
-                os.fsync(descriptor)
+                yield (draft := Draft(file.fileno(), layout.offsets, datasets))
+                os.fsync(file.fileno())
+            edges = draft.edges
             places = team.gather(
                 [
                     np.array([edge[0] for edge in edges], np.int64),

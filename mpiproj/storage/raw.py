@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.vectors.boxes import Box, Shape, first_place, sides
+from mpiproj.vectors.boxes import Box, Shape, runs, sides
 from mpiproj.vectors.columns import Column
 
 
@@ -68,16 +68,9 @@ class Raw(Column):
         return np.frombuffer(self._local.buffer, self.dtype, stop - start)
 
     def box(self, box: Box) -> NDArray:
-        result = np.empty(lengths := sides(box), self.dtype)
-        if not result.size:
-            return result
-        # From this axis on, the box is one run of neighbours.
-        axis = max((k for k, length in enumerate(lengths) if length < self.shape[k]), default=0)
-        starts = np.array(first_place(box, self.shape))
-        for k in range(axis):
-            starts = np.add.outer(starts, np.arange(lengths[k]) * math.prod(self.shape[k + 1 :]))
-        target, run = bytes_of(result), result.nbytes // starts.size
-        for k, start in enumerate(starts.ravel().tolist()):
+        result, (starts, length) = np.empty(sides(box), self.dtype), runs(box, self.shape)
+        target, run = bytes_of(result), length * self.dtype.itemsize
+        for k, start in enumerate(starts.tolist()):
             self._fill(target[k * run : (k + 1) * run], start)
         return result
 

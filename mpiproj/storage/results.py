@@ -2,9 +2,11 @@
 
 import bisect
 import contextlib
+import json
 import math
 import os
 import re
+from collections.abc import Collection
 from typing import Any
 
 import h5py
@@ -16,19 +18,28 @@ from mpiproj.storage.attributes import root_attributes
 from mpiproj.storage.hdf5 import plain_column
 from mpiproj.storage.opening import HDF5_ERRORS, is_hdf5, open_file
 from mpiproj.storage.source import first_bytes
-from mpiproj.storage.stored import Address
-from mpiproj.vectors.columns import Column
+from mpiproj.storage.stored import Address, Stored
+from mpiproj.vectors.boxes import Box, leading, runs, sides, whole
+from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.version import __version__
 
 FORMAT_VERSION = 2
 """The newest that this release reads."""
 
-_SINCE_VERSION = {"at_most": 2, "paired": 2}
-"""Attributes that an older reader would overlook, and so misread the file. Without any, a file is of version 1."""
+_SINCE_VERSION_2 = {"at_most", "paired", "axis", "nan_policy", "inputs", "center", "center_file"}
+"""Attributes that an older reader would overlook, and so misread the file."""
 
-_DATASETS = {"indices", "values", "v", "weights", "lower", "upper"}
+OWN_NAMES = frozenset(
+    {"indices", "values", "v", "tau", "radius", "at_most", "weights", "lower", "upper", "center"}
+)
+"""What a reader takes for part of the result, if it finds a dataset of that name."""
+
 _MARKS = {"format_version", "mpiproj_version"}
-_REQUIRED = ("size", "shape", "tau", "set", "radius", "dataset", "method")
+_REQUIRED = ("size", "shape", "set", "dataset", "method")
+
+_WORTH_LOOKING_UP = 1 << 14
+"""Finding a range of a sparse result takes about as long as expanding so many entries."""
+
 _MOST_AXES = 64
 """NumPy's limit."""
 
@@ -41,36 +52,36 @@ def is_result(path: str) -> bool:
     """Whether a file is a result, with nothing of anyone else's added to it."""
     with contextlib.suppress(*HDF5_ERRORS), contextlib.ExitStack() as stack:
         file = open_file(path, stack)
-        return set(file.attrs) >= _MARKS and set(file) <= _DATASETS
+        if set(file.attrs) >= _MARKS:
+            return set(file) <= {*OWN_NAMES, *json.loads(root_attributes(path).get("frame") or "[]")}
     return False
 
 
 def header(
-    shape: tuple[int, ...],
-    tau: float,
-    onto: str,
-    radius: float,
-    dataset: str,
-    method: str,
-    more: dict[str, Any],
+    shape: tuple[int, ...], attributes: dict[str, Any], datasets: Collection[str] = ()
 ) -> dict[str, Any]:
-    """The root attributes that every result has, and `more`."""
-    values = (math.prod(shape), np.array(shape, np.int64), tau, onto, radius, dataset, method)
-    return {
-        "format_version": max(_SINCE_VERSION.get(name, 1) for name in (*_REQUIRED, *more)),
-        "mpiproj_version": __version__,
-        **dict(zip(_REQUIRED, values, strict=True)),
-        **more,
-    }
+    """These root attributes, with those that every result has. The version is the lowest that describes them."""
+    is_newer = _SINCE_VERSION_2 & {*attributes, *datasets} or attributes.get("radius", 0) < 0
+    marks = {"format_version": 2 if is_newer else 1, "mpiproj_version": __version__}
+    return marks | {"size": math.prod(shape), "shape": np.array(shape, np.int64)} | attributes
 
 
-def reference(name: str, address: Address, source: Address) -> dict[str, str]:
-    """The attributes that say where weights or a bound are. An empty file name means the input itself."""
-    same = os.path.samefile(address.file, source.file)
-    return {
-        f"{name}_file": "" if same else os.path.abspath(address.file),
-        f"{name}_dataset": address.dataset or "",
-    }
+class _Expanded(Column):
+    """A sparse result with its zeros."""
+
+    on_disk = True
+
+    def __init__(self, file: "ResultFile") -> None:
+        self.file, self.shape, self.size, self.dtype = file, file.shape, file.size, file.values.dtype
+        self.chunks = leading(file.shape, _WORTH_LOOKING_UP)
+
+    def box(self, box: Box) -> NDArray:
+        starts, length = runs(box, self.shape)
+        result = np.zeros((starts.size, length), self.dtype)
+        for run, start in zip(result, starts.tolist(), strict=True):
+            indices, values = self.file.entries(start, start + length)
+            run[indices - start] = values
+        return result.reshape(sides(box))
 
 
 class ResultFile:
@@ -103,10 +114,15 @@ class ResultFile:
         if shape.ndim != 1 or shape.dtype.kind not in "iu" or (shape < 1).any() or shape.size > _MOST_AXES:
             raise self._damaged(f"its shape is {shape}")
         self.shape = tuple(shape.tolist())
-        self.size, self.tau, self.radius = math.prod(self.shape), self.number("tau"), self.number("radius", 0)
+        self.size, self._file, self._stack = math.prod(self.shape), file, stack
         for name in ("set", "dataset", "method"):
             self.text(name)
-        *indices, self.values = (self._column(file[name], name, stack) for name in names)
+        self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
+        self.inputs = int(self.number("inputs", 2)) if "inputs" in self.attributes else 1
+        if "radius" not in self._members:
+            self.number("radius", 0 if version == 1 else -math.inf)
+        self._read_taus()
+        *indices, self.values = map(self._column, names)
         self.indices, self.stored = indices[0] if indices else None, self.values.size
         wanted = (self.indices.size,) if self.indices else self.shape
         if (
@@ -115,8 +131,32 @@ class ResultFile:
             or not np.array_equal(self.size, self.attributes["size"])
         ):
             raise self._damaged("the lengths of its parts do not match")
+        self.dense = _Expanded(self) if self.indices else self.values
+        self.blank = 0.0 if self.indices else math.nan
 
-    def _column(self, dataset: Any, name: str, stack: contextlib.ExitStack) -> Column:
+    def _read_taus(self) -> None:
+        """`taus` has one for each vector. `tau` is that of a result without axes, and else NaN."""
+        self.axis, self.tau = None, math.nan
+        if "axis" not in self.attributes:
+            tau = self.attributes.get("tau")
+            is_skipped = self.nan_policy != "raise" and isinstance(tau, np.floating) and np.isnan(tau)
+            self.tau = math.nan if is_skipped else self.number("tau")
+            self.taus: Column = InMemory(np.array(self.tau))
+            return
+        self.axis, self.taus = tuple(np.ravel(self.attributes["axis"]).tolist()), self._column("tau")
+        inner = [k for k in range(len(self.shape)) if k in self.axis]
+        across = tuple(side for k, side in enumerate(self.shape) if k not in inner)
+        if (
+            not inner
+            or len(inner) != len(self.axis)
+            or self.taus.shape != across
+            or self.taus.dtype.kind != "f"
+        ):
+            raise self._damaged(f"its axis {self.axis} does not fit its shape and its tau")
+        self.axis = tuple(inner)
+
+    def _column(self, name: str) -> Column:
+        dataset, stack = self._file.get(name), self._stack
         kinds = "iu" if name == "indices" else "fc"
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.dtype.kind not in kinds:
             raise self._damaged(f"its dataset {name} has the wrong type")
@@ -137,25 +177,23 @@ class ResultFile:
     def text(self, name: str) -> str:
         """An attribute that must be text."""
         value = self.attributes.get(name)
-        if not isinstance(value, str) or re.search(
-            "[\ud800-\udfff]", value
-        ):  # h5py's stand-ins for bad UTF-8
+        # h5py gives surrogates for bytes that are not UTF-8.
+        if not isinstance(value, str) or re.search("[\ud800-\udfff]", value):
             raise self._damaged(f"its {name} is {value!r}")
         return value
 
     def parameter(self, name: str, source: str) -> Any:
         """An option of the set, or None. A file that has moved is looked for beside the input and the result."""
         if f"{name}_file" in self.attributes:
-            path = self.text(f"{name}_file") or source
-            beside = [
-                os.path.join(os.path.dirname(each), os.path.basename(path)) for each in (source, self.path)
-            ]
-            return Address(
-                next(filter(os.path.exists, [path, *beside]), path),
-                self.text(f"{name}_dataset") or None,
-            )
+            path, folders = self.text(f"{name}_file"), map(os.path.dirname, (source, self.path))
+            tries = [path, *(os.path.join(each, os.path.basename(path)) for each in folders)] if path else []
+            return Address(next(filter(os.path.exists, tries), path), self.text(f"{name}_dataset") or None)
         if name in self._members:
-            return Address(self.path, f"/{name}")
+            try:
+                column = self._column(name)
+            except HDF5_ERRORS as error:
+                raise self._damaged(f"its {name} is corrupt ({error})") from error
+            return column.box(whole(column.shape)) if name == "radius" else Stored(column, None, ())
         value = self.attributes.get(name)
         if value is None or isinstance(value, np.bool_):
             return value
@@ -173,7 +211,9 @@ class ResultFile:
         dtype = self.values.dtype.newbyteorder("=")
         if self.indices is None:
             values = self.values.read(start, stop)
-            places = np.flatnonzero(values)
+            places = np.flatnonzero(
+                values if self.nan_policy == "raise" else (values != 0) & (values == values)
+            )
             return places + start, self._finite(values[places].astype(dtype, copy=False))
         first, last = self._position(self.indices, start), self._position(self.indices, stop)
         indices = self.indices.read(first, max(first, last)).astype(np.int64)

@@ -10,6 +10,7 @@ from mpiproj.storage.npy import open_npy
 from mpiproj.storage.opening import is_hdf5
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.zarr_store import open_zarr, root_of
 
 _CONVERT = "save the vector as HDF5 or .npy"
 _OTHER_FORMATS = {
@@ -55,7 +56,11 @@ def first_bytes(path: str, count: int = 512) -> bytes:
 
 def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
     """Open a vector, and keep it open as long as `stack` is."""
-    path, start = address.file, first_bytes(address.file)
+    path = address.file
+    start = b"" if os.path.isdir(path) else first_bytes(path)
+    if (not start or start.startswith(b"PK")) and (root := root_of(path)) is not None:
+        return open_zarr(address, root, stack)
+    start = start or first_bytes(path)
     if start.startswith(b"\x93NUMPY"):
         if address.dataset not in (None, "", "d"):
             hint = "weights in a file of their own go in --weights-file"

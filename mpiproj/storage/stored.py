@@ -1,7 +1,9 @@
 """An array in a file."""
 
 import dataclasses
+from collections.abc import Callable
 
+from mpiproj.storage.coordinates import Frame
 from mpiproj.vectors.boxes import Shape
 from mpiproj.vectors.columns import Column
 from mpiproj.vectors.labels import Dimension
@@ -9,7 +11,7 @@ from mpiproj.vectors.labels import Dimension
 
 @dataclasses.dataclass(frozen=True)
 class Address:
-    """Where an array is. With no dataset, the file's only one is meant."""
+    """Where an array is. With no dataset, the file's only one is meant; with no file, the job's input."""
 
     file: str
     dataset: str | None = None
@@ -29,6 +31,8 @@ class Stored:
     """Every file that its entries come from."""
     dimensions: tuple[Dimension, ...] = ()
     """One for each axis, or none."""
+    frame: Callable[[], Frame] = Frame
+    """Finds its coordinates."""
     paired: bool = False
     """Whether its labels have laid it out otherwise than it is stored."""
 

@@ -68,14 +68,17 @@ def join(chunks: list[Chunk]) -> Chunk:
     return chunks[0].like(map(np.concatenate, zip(*(chunk.arrays for chunk in chunks), strict=True)))
 
 
-Transform = Callable[[Chunk, int | None], Chunk]
-"""A change to a chunk, given its position in the block; that is None for scattered entries."""
+Position = int | NDArray
+"""Where a chunk starts in its block, or where each of some scattered entries is."""
+
+Transform = Callable[[Chunk, Position], Chunk]
 
 
 class Block:
     """The entries from `offset` to ``offset + length`` of a vector of `size` entries.
 
-    `lengths` are those of all ranks' blocks. A block that is `whole_length` lies at its offset within its columns.
+    Its columns are those of a `Chunk`, and then perhaps a centre. `lengths` are those of all ranks' blocks. A
+    block that is `whole_length` lies at its offset within its columns.
     """
 
     def __init__(
@@ -85,7 +88,10 @@ class Block:
         rank: int = 0,
         whole_length: bool = False,
     ) -> None:
-        self.columns: Any = columns
+        self._sources: Any = columns[:4]
+        self.columns: Any = self._sources
+        """None for each part that the block's chunks lack."""
+        self.center = columns[4] if len(columns) > 4 else None
         self.lengths = lengths
         self.length, self.offset, self.size = lengths[rank], sum(lengths[:rank]), sum(lengths)
         self.origin = self.offset if whole_length else 0
@@ -100,10 +106,12 @@ class Block:
                 self.grain = max(self.grain, column.grain)
 
     @classmethod
-    def holding(cls, chunk: Chunk, lengths: tuple[int, ...] | None = None, rank: int = 0) -> "Block":
+    def holding(cls, arrays: Sequence[Any], lengths: tuple[int, ...] | None = None, rank: int = 0) -> "Block":
         """The block of contiguous arrays in memory; by default they are the whole vector."""
         return cls(
-            [None if array is None else InMemory(array) for array in chunk], lengths or (chunk.d.size,), rank
+            [None if array is None else InMemory(array) for array in arrays],
+            lengths or (arrays[0].size,),
+            rank,
         )
 
     def step(self, team: Team) -> int:
@@ -119,7 +127,10 @@ class Block:
         """The block with a change applied to all that is read from it."""
         block = copy.copy(self)
         block.transforms, block.in_place = (*self.transforms, transform), False
-        block.dtype = block.read(0, 0).d.dtype
+        block.dtype = (empty := block.read(0, 0)).d.dtype
+        block.columns = [
+            None if part is None else column for part, column in zip(empty, self.columns, strict=True)
+        ]
         return block
 
     def buffered(self) -> "Block":
@@ -128,15 +139,15 @@ class Block:
         block.in_place = False
         return block
 
-    def _transformed(self, parts: Iterable[Any], start: int | None) -> Chunk:
+    def _transformed(self, parts: Iterable[Any], at: Position) -> Chunk:
         chunk = Chunk(*parts).frozen()
         for transform in self.transforms:
-            chunk = transform(chunk, start).frozen()
+            chunk = transform(chunk, at).frozen()
         return chunk
 
     def read(self, start: int, stop: int) -> Chunk:
         """A range of the block, valid until this thread reads again."""
-        (d, w, lower, upper), first, last = self.columns, self.origin + start, self.origin + stop
+        (d, w, lower, upper), first, last = self._sources, self.origin + start, self.origin + stop
         parts = (
             d.read(first, last),
             w and w.read(first, last),
@@ -150,7 +161,18 @@ class Block:
     def take(self, places: NDArray) -> Chunk:
         """The entries at ascending positions in the block."""
         return self._transformed(
-            [column and column.take(self.origin + places) for column in self.columns], None
+            [column and column.take(self.origin + places) for column in self._sources], places
+        )
+
+    def center_at(self, at: Position, count: int) -> Any:
+        """The centre of a chunk of so many entries, or None."""
+        if self.center is None:
+            return None
+        first = self.origin + at
+        return (
+            self.center.take(first)
+            if isinstance(first, np.ndarray)
+            else self.center.read(first, first + count)
         )
 
     def threads(self, team: Team) -> int:

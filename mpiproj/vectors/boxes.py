@@ -4,6 +4,9 @@ import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 
@@ -31,6 +34,25 @@ def first_place(box: Box, shape: Shape) -> int:
     for side, length in zip(box, shape, strict=True):
         place = place * length + side.start
     return place
+
+
+def runs(box: Box, shape: Shape) -> tuple[NDArray, int]:
+    """Where each run of neighbours in a box starts, in C order, and the length of the runs."""
+    lengths = sides(box)
+    axis = max((k for k, length in enumerate(lengths) if length < shape[k]), default=0)
+    starts = np.array(first_place(box, shape))
+    for k in range(axis):
+        starts = np.add.outer(starts, np.arange(lengths[k]) * math.prod(shape[k + 1 :]))
+    return starts.ravel(), math.prod(lengths[axis:])
+
+
+def places_in(box: Box, shape: Shape, places: NDArray) -> NDArray:
+    """Positions in an array, from positions in a box of it."""
+    starts, length = runs(box, shape)
+    if starts.size == 1:
+        return starts[0] + places
+    run, within_run = np.divmod(places, length)
+    return starts[run] + within_run
 
 
 def count_before(box: Box, shape: Shape, place: int) -> int:

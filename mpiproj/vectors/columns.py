@@ -221,7 +221,13 @@ def working_type(dtype: np.dtype) -> np.dtype:
     return FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else FLOAT64
 
 
-def filled(array: NDArray, dtype: np.dtype, fill: float = np.nan) -> NDArray:
+def distinct(array: NDArray) -> NDArray:
+    """An array without the repeats that broadcasting has made."""
+    box: Any = (*(slice(None) if stride else slice(1) for stride in array.strides), ...)
+    return array[box]
+
+
+def filled(array: Any, dtype: np.dtype, fill: Any = np.nan) -> NDArray:
     """An array in contiguous memory of the given type, with `fill` where it is masked."""
     if (
         type(array) is np.ndarray
@@ -233,12 +239,48 @@ def filled(array: NDArray, dtype: np.dtype, fill: float = np.nan) -> NDArray:
     with np.errstate(over="ignore", invalid="ignore"):
         data = np.array(array, dtype, order="C")
     if is_masked(array):
-        data[np.ma.getmaskarray(array)] = fill
+        with np.errstate(over="ignore"):
+            np.copyto(data, fill, where=np.ma.getmaskarray(array))
     return data
 
 
-def working(column: Column, dtype: np.dtype, fill: float = np.nan) -> Column:
-    """A column whose pieces the kernels accept."""
+class _FilledFrom(Converted):
+    """A column with the entries of another where it is masked."""
+
+    def __init__(self, source: Column, dtype: np.dtype, fill: Column) -> None:
+        super().__init__(source, np.asarray, dtype)
+        self.fill = fill
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return filled(self.source.read(start, stop), self.dtype, self.fill.read(start, stop))
+
+    def take(self, places: NDArray) -> NDArray:
+        return filled(self.source.take(places), self.dtype, self.fill.take(places))
+
+
+class Window(Column):
+    """A range of another column, as a vector."""
+
+    def __init__(self, source: Column, start: int, size: int) -> None:
+        self.source, self.start, self.shape, self.size = source, start, (size,), size
+        self.dtype, self.masks, self.on_disk, self.grain = (
+            source.dtype,
+            source.masks,
+            source.on_disk,
+            source.grain,
+        )
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.source.read(self.start + start, self.start + stop)
+
+    def take(self, places: NDArray) -> NDArray:
+        return self.source.take(self.start + places)
+
+
+def working(column: Column, dtype: np.dtype, fill: float | Column = np.nan) -> Column:
+    """A column whose ranges the kernels accept."""
     if column.in_place and column.dtype == dtype:
         return column
+    if isinstance(fill, Column) and column.masks:
+        return _FilledFrom(column, dtype, fill)
     return Converted(column, lambda piece: filled(piece, dtype, fill), dtype)

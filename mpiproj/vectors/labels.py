@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.vectors.boxes import Shape
 
+MOST_LABELS = 1 << 22
+"""Longer coordinates in a file are not compared, as every rank would have to hold them."""
+
 _MADE_UP = re.compile(r"(phony_)?dim_\d+")
 """What xarray and netCDF call an axis that nobody has named."""
 

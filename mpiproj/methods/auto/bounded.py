@@ -1,10 +1,11 @@
 """The threshold when entries have bounds of their own."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
-from mpiproj.errors import InputError, NotConvergedError, out_of_range
+from mpiproj.errors import BadEntryError, EmptySetError, NotConvergedError, out_of_range
 from mpiproj.kernels import newton, rows
 from mpiproj.kernels.limits import LARGEST, TINY
 from mpiproj.methods.auto.search import search, shifted
@@ -21,14 +22,15 @@ _UNDERFLOW = 2.0**-1070
 """A few of the smallest float, which tau can be off by. Subnormal sums are exempt from the accuracy too."""
 
 
-def bounded(problem: Problem, team: Team) -> Threshold:
+def bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
     """Find tau, if the bounds can reach the radius. Collective.
 
     Terms of both signs cancel, so a line that was summed far from tau may be too coarse. The search tells how
     coarse; it is repeated closer to tau until that is rounding noise, which rarely takes a second one.
     """
     shifts: tuple[float, ...] = ()
-    hints: list[Bracket] = []
+    if problem.above_lower:
+        problem = problem._replace(radius=_radius_from_zero(problem, team), above_lower=False)
     reachable = False
     for _ in range(2 * newton.MOST_TERMS):
         found = search(problem, team, hints)
@@ -47,6 +49,24 @@ def bounded(problem: Problem, team: Team) -> Threshold:
         error = max(error, math.ulp(centre))
         hints = [Bracket(centre - error, centre + error, centre=centre)]
     raise NotConvergedError
+
+
+def _radius_from_zero(problem: Problem, team: Team) -> float:
+    """The radius plus the weighted sum of the lower bounds. Collective."""
+
+    def work(start: int, stop: int, thread: int) -> float:
+        good, least, *_ = rows.sum_range(*problem.block.read(start, stop)[1:])  # type: ignore[arg-type]
+        if not good:
+            raise BadEntryError
+        return least
+
+    def total(terms: list[float]) -> float:
+        return math.fsum(terms) if sum(map(abs, terms)) < math.inf else math.nan
+
+    radius = total([problem.radius, *team.meet(total(problem.block.sweep(team, work, "centre")))[0]])
+    if math.isnan(radius):
+        raise out_of_range()
+    return radius
 
 
 def _reachable_radius(problem: Problem, team: Team) -> float:
@@ -69,7 +89,7 @@ def _reachable_radius(problem: Problem, team: Team) -> float:
             if radius < least
             else f"upper bounds only sum to {most:.16g}"
         )
-        raise InputError(f"the set is empty: the radius is {radius:.16g}, but the weighted {side}")
+        raise EmptySetError(f"the set is empty: the radius is {radius:.16g}, but the weighted {side}")
     if (lowest > radius and lowest != least) or (highest < radius and highest != most):
         raise out_of_range()
     return min(max(radius, least), most)

@@ -21,7 +21,7 @@ from mpiproj.methods.auto.sample import Sample, apportion, draw, unpacked, width
 from mpiproj.methods.auto.sieve import Pass
 from mpiproj.methods.problem import Bracket, Check, ChunkCounts, Problem, Support, Threshold
 from mpiproj.parallel.team import Delivery, HeaderField, Team
-from mpiproj.vectors.blocks import BUFFERED_STEP, Block, Chunk
+from mpiproj.vectors.blocks import BUFFERED_STEP, Block, Chunk, Position
 from mpiproj.vectors.scratch import Pool
 
 FEW = 1 << 15
@@ -59,7 +59,7 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
 
 
 def _search_scaled(problem: Problem, team: Team) -> Threshold:
-    def shrink(chunk: Chunk, start: int | None) -> Chunk:
+    def shrink(chunk: Chunk, at: Position) -> Chunk:
         return chunk._replace(d=chunk.d.astype(np.float64) / _SCALE)
 
     smaller = problem._replace(block=problem.block.through(shrink), radius=problem.radius / _SCALE)
@@ -69,7 +69,7 @@ def _search_scaled(problem: Problem, team: Team) -> Threshold:
 def shifted(block: Block, t: float, magnitudes: bool = False) -> Block:
     """The block with ``t * w`` taken off d, or off its magnitudes, as the result will have it."""
 
-    def shift(chunk: Chunk, start: int | None) -> Chunk:
+    def shift(chunk: Chunk, at: Position) -> Chunk:
         x = chunk.d.astype(np.float64)
         newton.shift(np.abs(x, out=x) if magnitudes else x, chunk.w, t)
         return chunk._replace(d=np.clip(x, -LARGEST, LARGEST, out=x, where=np.isfinite(chunk.d)))

@@ -1,0 +1,147 @@
+"""An array's coordinates, as the CF conventions name them, and what they become in a result."""
+
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpiproj.storage.conventions import text
+from mpiproj.vectors.boxes import whole
+from mpiproj.vectors.columns import Column, InMemory
+
+_NOT_COPIED = re.compile(
+    r"CLASS|NAME|bounds|climatology|coordinates|(REFERENCE|DIMENSION)_\w+|_Netcdf4\w+|_ARRAY_\w+"
+)
+"""Attributes that are a format's own, or that name variables which a result does not have."""
+
+_MEANING = ("units", "calendar", "scale_factor", "add_offset", "_Unsigned")
+"""Stored values are comparable only if these attributes are the same."""
+
+_SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6}
+_SECONDS["nanosecond"] = 1e-9
+
+
+class Coordinate(NamedTuple):
+    """A variable with its values as they are stored. Text is an array of objects."""
+
+    dimensions: tuple[str, ...]
+    column: Column
+    attributes: dict[str, Any]
+
+    def loaded(self) -> "Coordinate":
+        return self._replace(column=InMemory(np.array(self.column.box(whole(self.column.shape)))))
+
+
+class Frame(NamedTuple):
+    """What xarray shows around an array's values."""
+
+    dimensions: tuple[str, ...] = ()
+    coordinates: Mapping[str, Coordinate] = {}
+    grid_mapping: str = ""
+    """The name of the one among them that is a map projection."""
+
+    def renamed(self, taken: Collection[str]) -> "Frame":
+        """With an underscore added to the names that are taken."""
+        used = {*taken, *self.dimensions, *self.coordinates}
+
+        def new(name: str) -> str:
+            return (
+                next(name + "_" * k for k in range(1, len(used) + 2) if name + "_" * k not in used)
+                if name in taken
+                else name
+            )
+
+        coordinates = {
+            new(name): each._replace(dimensions=tuple(map(new, each.dimensions)))
+            for name, each in self.coordinates.items()
+        }
+        return Frame(tuple(map(new, self.dimensions)), coordinates, new(self.grid_mapping))
+
+    def links(self, dimensions: Collection[str]) -> dict[str, str]:
+        """The attributes of an array on some of the dimensions."""
+        others = [
+            name
+            for name, each in self.coordinates.items()
+            if name not in self.dimensions and set(each.dimensions) <= set(dimensions)
+        ]
+        links = {"coordinates": " ".join(others), "grid_mapping": self.grid_mapping}
+        return {key: value for key, value in links.items() if value}
+
+
+def frame_of(
+    names: Sequence[Any],
+    attributes: Mapping[str, Any],
+    around: Mapping[str, Any],
+    find: Callable[[str], Coordinate | None],
+) -> Frame:
+    """The frame of an array with these names of axes and attributes, in a group with the attributes `around`."""
+    if not any(names):
+        return Frame()
+    dimensions, mapping = (
+        tuple(name or f"dim_{k}" for k, name in enumerate(names)),
+        text(attributes, "grid_mapping"),
+    )
+    listed = f"{text(attributes, 'coordinates')} {text(around, 'coordinates')} {mapping}".split()
+    found = {name: find(name) for name in (*dimensions, *listed) if "/" not in name}
+    coordinates = {
+        name: each._replace(
+            attributes={k: v for k, v in each.attributes.items() if not _NOT_COPIED.fullmatch(k)}
+        )
+        for name, each in found.items()
+        if each
+        and set(each.dimensions) <= set(dimensions)
+        and (name not in dimensions or each.dimensions == (name,))
+    }
+    return Frame(dimensions, coordinates, mapping if mapping in coordinates else "")
+
+
+def _epoch(coordinate: Coordinate) -> tuple[str, np.datetime64]:
+    """The unit and the start of a count of time. Raises ValueError for any other coordinate."""
+    found = re.fullmatch(
+        r"(\w+?)s? since (\d{4}-\d\d-\d\d)[ T]?([\d:.]*)(Z|\+00:00)?", text(coordinate.attributes, "units")
+    )
+    calendar = text(coordinate.attributes, "calendar")
+    if not found or found[1] not in _SECONDS or {"scale_factor", "add_offset"} & set(coordinate.attributes):
+        raise ValueError
+    if calendar != "proleptic_gregorian" and (
+        calendar not in ("", "standard", "gregorian") or found[2] < "1583"
+    ):
+        raise ValueError
+    return found[1], np.datetime64(f"{found[2]}T{found[3] or '00'}")
+
+
+def _in_common_units(parts: Sequence[Coordinate]) -> list[Coordinate]:
+    """Times that each file counts from its own start, as xarray writes them, counted from the first file's."""
+    units, epochs = zip(*map(_epoch, parts), strict=True)
+    for unit in sorted(_SECONDS, key=_SECONDS.__getitem__, reverse=True):
+        step = np.timedelta64(round(_SECONDS[unit] * 1e9), "ns")
+        if _SECONDS[unit] <= min(map(_SECONDS.__getitem__, units)) and not any(
+            (each - epochs[0]) % step for each in epochs
+        ):
+            break
+    attributes = parts[0].attributes | {"units": f"{unit}s since {epochs[0]}"}
+    result = []
+    for part, own, epoch in zip(parts, units, epochs, strict=True):
+        values = part.column.box(whole(part.column.shape))
+        values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
+        values = values * round(_SECONDS[own] / _SECONDS[unit]) + (epoch - epochs[0]) // step
+        result.append(Coordinate(part.dimensions, InMemory(values), attributes))
+    return result
+
+
+def concatenated(parts: Sequence[Coordinate], dimension: str) -> Coordinate | None:
+    """One coordinate from those of several files, or None if their values mean different things."""
+    if len({tuple(text(part.attributes, key) for key in _MEANING) for part in parts}) > 1:
+        try:
+            parts = _in_common_units(parts)
+        except ValueError:
+            return None
+    if len({(part.dimensions, part.column.dtype.kind in "iuf") for part in parts}) > 1:
+        return None
+    arrays = [part.column.box(whole(part.column.shape)) for part in parts]
+    values = np.concatenate(arrays, parts[0].dimensions.index(dimension))
+    attributes = dict(parts[0].attributes)
+    if "_FillValue" in attributes and values.dtype.kind in "iuf":
+        attributes["_FillValue"] = np.asarray(attributes["_FillValue"]).astype(values.dtype)
+    return Coordinate(parts[0].dimensions, InMemory(values), attributes)
