@@ -3,13 +3,14 @@
 import contextlib
 import fractions
 import importlib
+import pickle
 
 import h5py
 import numpy as np
 import peers
 import pytest
 from peers import ml_dtypes, netCDF4, pandas, xarray
-from running import save
+from running import bytes_read, save
 from scipy.io import netcdf_file
 
 from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, lasso, load_result, project, project_file
@@ -190,3 +191,60 @@ def test_other_dimensions_are_paired_by_position(cube):
 def test_the_file_of_an_open_variable_is_an_input(cube):
     with netCDF4.Dataset("d.nc") as file, pytest.raises(InputError, match="is an input"):
         project_file(save("d.h5", d=[1, 2, 3]), "d.nc", Simplex(weights=file["area"]), force=True)
+
+
+def test_dates_are_compared_as_dates():
+    """xarray counts each file's time from its own first entry."""
+    d = xarray.DataArray([0.9, 0.3, 0.1], {"t": pandas.date_range("2020", periods=3)}, name="d")
+    upper = d.copy(data=[0.2, 1, 1])[::-1]
+    d.to_netcdf("d.nc")
+    upper.to_netcdf("u.nc")
+    with h5py.File("u.nc") as file, netCDF4.Dataset("u.nc") as same:
+        for bound in (upper, upper.to_series(), file["d"], same["d"]):
+            project_file("d.nc", "v.h5", CappedSimplex(upper=bound))
+            assert load_result("v.h5").to_dense() == pytest.approx([0.2, 0.5, 0.3])
+
+
+def test_awkward_labels():
+    pairs = pandas.MultiIndex.from_tuples([("a", 1), ("a", np.nan), ("b", 1)], names=["x", "y"])
+    objects = pandas.Index(["a", float("nan"), "c"], object)
+    for index, change in [
+        (pairs, lambda upper: upper),
+        (pairs, lambda upper: upper.swaplevel()),
+        (objects, lambda upper: pickle.loads(pickle.dumps(upper))),
+        (list("abc"), lambda upper: upper.to_frame()),
+        (list("abc"), lambda upper: upper.to_xarray().drop_indexes("index")),
+    ]:
+        d, upper = pandas.Series([0.9, 0.3, 0.1], index), pandas.Series([0.2, 1, 1], index)[::-1]
+        assert project(d, CappedSimplex(upper=change(upper))) == pytest.approx([0.2, 0.5, 0.3])
+
+
+def test_a_dimension_is_never_laid_along_another(cube):
+    for onto, axis in [
+        (Simplex(cube.lon), "lon"),
+        (Simplex(weights=cube["map"].rename(lat="band").drop_vars("band")), "time"),
+    ]:
+        with pytest.raises(InputError, match="has the dimension"):
+            project(cube.d, onto, axis=axis)
+
+
+def test_the_estimator_scores_and_predicts_as_it_fits():
+    A = pandas.DataFrame(np.random.default_rng(0).random((9, 3)), list("abcdefghi"))
+    y = (A @ [1, 2, 3])[::-1]
+    model = lasso.ConstrainedLasso(9).fit(A, y)
+    assert model.score(A[[2, 0, 1]], y) == model.score(A, y.to_frame()) == pytest.approx(1)
+
+
+@pytest.mark.parametrize("chunks", [None, {}])
+def test_lazy_weights_are_read_a_few_times(chunks, monkeypatch):
+    peers.need("dask")
+    monkeypatch.setattr(pairing, "_LOADED", 0)
+    d = xarray.DataArray(1 + np.random.default_rng(0).random((1500, 1500)), dims=("y", "x"), name="d")
+    d.to_netcdf("d.nc")
+    d.T.to_netcdf("w.nc", encoding={"d": {"chunksizes": (1500, 10)}})
+    with xarray.open_dataarray("w.nc", chunks=chunks) as w:
+        project_file("d.nc", "v.h5", Simplex(weights=d))  # loads the kernels
+        before = bytes_read()
+        project_file("d.nc", "v.h5", Simplex(weights=w))
+        assert bytes_read() - before < 6 * d.nbytes
+    np.testing.assert_allclose(load_result("v.h5").to_dense(), project(d, Simplex(weights=d)), atol=1e-13)

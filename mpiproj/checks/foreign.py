@@ -13,12 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
+from mpiproj.storage.coordinates import Coordinate, labels_of
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box, sides, whole
-from mpiproj.vectors.columns import Column
+from mpiproj.vectors.boxes import Box, Shape, grown, sides, whole
+from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.vectors.labels import Dimension
 
 _PLAIN = {float, int, bool, complex, np.float64, np.float32, np.int64}
+
+_WORTH_SLICING = 1 << 18
+"""Fewer entries take less time to read than dask and xarray take to begin."""
 
 _ONE_AT_A_TIME = threading.RLock()
 """The netCDF library crashes when two threads are in it."""
@@ -50,7 +54,7 @@ def _from_pandas(value: Any) -> NDArray:
     """pd.NA is masked. NaN stays NaN."""
     types = list(value.dtypes) if value.ndim == 2 else [value.dtype]
     nullable = [hasattr(dtype, "numpy_dtype") for dtype in types]
-    if not any(nullable) or any(dtype.kind not in "biuf" for dtype in types):
+    if not any(nullable) or any(dtype.kind not in "biuf" or hasattr(dtype, "subtype") for dtype in types):
         return np.asarray(value)
     dtype = np.result_type(
         *(
@@ -64,6 +68,25 @@ def _from_pandas(value: Any) -> NDArray:
     return _with_mask(
         value.to_numpy(np.result_type(dtype, 0.0), na_value=np.nan), missing & np.array(nullable)
     )
+
+
+def _from_arrow(value: Any) -> NDArray:
+    """Nulls are masked."""
+    data, names = np.asarray(value), _column_names(value)
+    parts = (
+        [value[name] for name in names]
+        if names
+        else [value]
+        if hasattr(value, "is_null") and data.ndim == 1
+        else []
+    )
+    mask = np.array([np.asarray(part.is_null()) for part in parts]).T
+    return _with_mask(data, mask.reshape(data.shape)) if mask.any() else data
+
+
+def _column_names(value: Any) -> list[str]:
+    """Of a table of pyarrow or polars."""
+    return getattr(value, "column_names" if _package(value) == "pyarrow" else "columns", [])
 
 
 def _from_objects(array: NDArray) -> NDArray:
@@ -114,8 +137,8 @@ def _converted(value: Any, name: str) -> NDArray:
         return np.asarray(value.float() if small else value)
     if hasattr(value, "unmasked") and hasattr(value, "mask"):  # astropy's Masked
         return _with_mask(value.unmasked, value.mask)
-    if _package(value) in ("pyarrow", "polars") and hasattr(value, "is_null"):
-        return _with_mask(value, value.is_null())
+    if _package(value) in ("pyarrow", "polars"):
+        return _from_arrow(value)
     if hasattr(value, "maskandscale"):  # a variable of scipy.io.netcdf_file
         return value[...]
     array = np.asanyarray(value)  # netCDF4 gives a masked array, unless its switch is off
@@ -126,14 +149,14 @@ def as_array(value: Any, name: str) -> NDArray:
     """An argument as an array of numbers, masked where its owner has marked it so, with no copy if it is one."""
     if type(value) is np.ndarray and value.dtype.kind in "biufc":
         return value
-    if hasattr(value, "toarray") or _package(value) == "sparse":
+    if hasattr(type(value), "toarray") or _package(value) == "sparse":
         raise InputError(f"{name} is a sparse matrix; make it dense first, with toarray() or todense()")
     try:
         array = _converted(value, name)
         array = _from_objects(array) if array.dtype == object else array
     except InputError:
         raise
-    except (TypeError, ValueError, OverflowError) as error:
+    except (TypeError, ValueError, OverflowError, RuntimeError) as error:
         raise InputError(f"{name} is not an array of numbers: {error}") from None
     if array.dtype.isbuiltin == 2 and np.can_cast(
         array.dtype, np.float32
@@ -146,7 +169,10 @@ def as_array(value: Any, name: str) -> NDArray:
 
 def _netcdf_labels(dimension: Any) -> NDArray | None:
     variable = dimension.group().variables.get(dimension.name)
-    return np.asarray(variable[...]) if variable is not None and variable.ndim == 1 else None
+    if variable is None:
+        return None
+    time = {key: variable.getncattr(key) for key in ("units", "calendar") if key in variable.ncattrs()}
+    return labels_of(Coordinate((), InMemory(np.asarray(variable[...])), time))
 
 
 def dimensions_of(value: Any) -> tuple[Dimension, ...]:
@@ -157,8 +183,13 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
         return value.dimensions
     if _is(value, "pandas", "Series", "DataFrame"):
         return tuple(Dimension(None, index.view) for index in value.axes)
+    if _package(value) in ("pyarrow", "polars") and (names := _column_names(value)):
+        return Dimension(), Dimension(None, lambda: np.array(names))
     if _is(value, "xarray", "DataArray", "Variable"):
-        indexes = getattr(value, "indexes", {})
+        indexes = {
+            name: each.variable for name, each in getattr(value, "coords", {}).items() if each.dims == (name,)
+        }
+        indexes |= getattr(value, "indexes", {})
         return tuple(Dimension(name, functools.partial(indexes.get, name)) for name in value.dims)
     if _is(value, "netCDF4", "Variable"):
         return tuple(
@@ -175,17 +206,24 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
     return ()
 
 
+def _chunks_of(array: Any) -> Shape:
+    """The largest chunk of a dask array, or of the file behind a variable; else one entry."""
+    chunks = array.chunking() if _is(array, "netCDF4", "Variable") else getattr(array, "chunks", None)
+    if isinstance(chunks, list | tuple):
+        return tuple(int(np.max(each)) for each in chunks)
+    stored = array.encoding.get("preferred_chunks", {}) if _package(array) == "xarray" else {}
+    return tuple(stored.get(name, 1) for name in getattr(array, "dims", range(len(array.shape))))
+
+
 class _Sliced(Column):
     """Another package's array that is read or computed when it is sliced."""
 
-    masks = True
+    masks = on_disk = compressed = True
 
     def __init__(self, array: Any, name: str) -> None:
         self.array, self.name, self.shape, self.size = array, name, tuple(array.shape), math.prod(array.shape)
         self.dtype = as_array(array[tuple(slice(0, 1) for _ in self.shape)], name).dtype  # once unpacked
-        chunks = array.chunking() if hasattr(array, "chunking") else getattr(array, "chunksize", None)
-        if isinstance(chunks, list | tuple):
-            self.chunks, self.compressed = tuple(chunks), True
+        self.chunks = grown(_chunks_of(array), self.shape, _WORTH_SLICING)
 
     def box(self, box: Box) -> NDArray:
         with _ONE_AT_A_TIME:
@@ -221,6 +259,12 @@ def open_lazily(value: Any, name: str, stack: contextlib.ExitStack) -> Stored | 
 
         return zarr_store.adopt(value)
     lazy = not isinstance(value, np.ndarray) and isinstance(getattr(value, "dtype", None), np.dtype)
-    if lazy and np.ndim(value) and value.dtype.kind in "biuf" and _package(value) != "pandas":
+    if (
+        lazy
+        and np.ndim(value)
+        and np.isfinite(value.shape).all()
+        and value.dtype.kind in "biuf"
+        and _package(value) != "pandas"
+    ):
         return Stored(_Sliced(value, name), None, files_behind(value), dimensions_of(value))
     return None

@@ -1,6 +1,7 @@
 """Laying a labelled parameter out as d is: pandas' indexes, and the dimensions of xarray and netCDF."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -38,6 +39,8 @@ def paired(
     """
     if not (dimensions and (own := dimensions_of(value))):
         return value
+    if len(own) == 2 > len(shape) and value.shape[1] == 1 and hasattr(value, "iloc"):  # a table of one column
+        value, own = value.iloc[:, 0], own[:1]
     own_shape, by_position = tuple(value.shape), positions_of(len(own), len(shape), axes)
     if not (pairing := pair(own, own_shape, dimensions, shape, by_position, name)):
         return value
@@ -65,12 +68,12 @@ def laid_out(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
     return dataclasses.replace(value, column=InMemory(array)) if isinstance(value, Stored) else array
 
 
-def refuse_unpaired(values: Mapping[str, Any], shape: Shape) -> None:
+def refuse_unpaired(values: Mapping[str, Any]) -> None:
     """Where d has no labels, parameters whose labels differ in order cannot both be paired with it by position."""
-    labelled = [name for name, value in values.items() if dimensions_of(value) and value.shape == shape]
-    for name in labelled[1:]:
-        if paired(values[name], name, dimensions_of(values[labelled[0]]), shape) is not values[name]:
+    labelled = [(name, value) for name, value in values.items() if dimensions_of(value)]
+    for (first, model), (name, value) in itertools.combinations(labelled, 2):
+        if model.shape == value.shape and paired(value, name, dimensions_of(model), model.shape) is not value:
             raise InputError(
-                f"{labelled[0]} and {name} have the same labels in another order, and d has none to go by; "
+                f"{first} and {name} have the same labels in another order, and d has none to go by; "
                 "put both in the order of d"
             )

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.arguments import number, real_array
 from mpiproj.checks.entries import weight_flaws
+from mpiproj.checks.foreign import dimensions_of
 from mpiproj.checks.pairing import laid_out, paired, positions_of, refuse_unpaired
 from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
@@ -67,11 +68,18 @@ def pair_parameters(
 ) -> "Description":
     """The set, with those of its parameters that have labels laid out by the labels of d."""
     if not dimensions:
-        refuse_unpaired(onto.per_entry, shape)
+        refuse_unpaired(onto.per_entry)
         return onto
     per_entry = {name: paired(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()}
     if axes is None:
         return onto._replace(per_entry=per_entry)
+    if clash := {each.name for each in dimensions_of(onto.radius)} & {dimensions[k].name for k in axes} - {
+        None,
+        "dim_0",
+    }:
+        raise InputError(
+            f"radius has the dimension {clash.pop()!r}, along which the vectors lie; give one for each vector"
+        )
     others = [k for k in range(len(shape)) if k not in axes]
     rest = [dimensions[k] for k in others], tuple(shape[k] for k in others)
     return onto._replace(per_entry=per_entry, radius=paired(onto.radius, "radius", *rest, [len(others) - 1]))

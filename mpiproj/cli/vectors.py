@@ -122,7 +122,7 @@ def _set(options: argparse.Namespace) -> ConvexSet:
     given = {name: value for name, value in given.items() if value is not None}
     for name in given:
         if name not in takes:
-            takers = " or ".join(onto for onto in SETS if name in options_of(onto))
+            takers = " or ".join(onto for onto in sorted(SETS) if name in options_of(onto))
             raise InputError(
                 f"--{name.replace('_', '-')} does not apply to {options.onto}; it needs --onto {takers}"
             )

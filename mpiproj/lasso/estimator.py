@@ -10,7 +10,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
 from mpiproj.lasso.fitting import fit
-from mpiproj.lasso.labels import in_row_order
+from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
 from mpiproj.vectors.columns import is_masked
 
 
@@ -64,15 +64,24 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):
 
     def fit(self, X: Any, y: ArrayLike) -> "ConstrainedLasso":
         """Fit the model to dense or sparse samples, and return it."""
+        features = feature_labels(X)
         X, y = _decoded(X, "X"), _decoded(in_row_order(y, X), "y")
         X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True)
         model = fit(X, y, self.radius, intercept=self.fit_intercept, tol=self.tol, max_steps=self.max_iter)
         self.coef_, self.intercept_, self.dual_gap_ = model.x, model.intercept, model.gap
+        self._features = features
         self.n_iter_ = max(model.steps, 1)
         return self
 
     def predict(self, X: Any) -> NDArray:
         """Compute ``X @ coef_ + intercept_``."""
         check_is_fitted(self)
+        if not hasattr(self, "feature_names_in_"):  # which scikit-learn compares itself
+            X = in_column_order(X, getattr(self, "_features", (None, None)))
         X = validate_data(self, _decoded(X, "X"), accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
         return X @ self.coef_ + self.intercept_
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Compute the coefficient of determination."""
+        weights = _decoded(in_row_order(sample_weight, X), "sample_weight")
+        return super().score(X, _decoded(in_row_order(y, X), "y"), weights)

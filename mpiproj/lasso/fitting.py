@@ -80,7 +80,7 @@ class LassoResult:
     steps: int
     nonzeros: int
     converged: bool
-    _features: Any = dataclasses.field(default=None, repr=False)
+    _features: Any = dataclasses.field(default=(None, None), repr=False)
 
     @property
     def x(self) -> NDArray:

@@ -1,8 +1,8 @@
 """Vectors that are each spread over all ranks.
 
 Short ones change hands: in each round every rank gets some whole, works on them, and sends the pieces back. That
-takes a few collectives for thousands of vectors, where a search takes as many for each vector. Long ones stay where they
-are and are searched one by one.
+takes a few collectives for thousands of vectors, where a search takes as many for each one. Long ones stay where
+they are and are searched one by one.
 """
 
 import itertools

@@ -36,10 +36,12 @@ class Contents(NamedTuple):
         return "; ".join([listed if self.data else "it has no numeric dataset that holds data", *others])
 
     def default(self, path: str) -> str:
-        """The only array of data, or else d. A sparse matrix is data too, though it cannot be read."""
+        """The only array of data, or else d. What cannot be read, such as a sparse matrix, may be the data too."""
         if "/d" in self.data:
             return "/d"
-        if len(self.data) == 1 and not any("sparse" in what for what in self.others.values()):
+        if len(self.data) == 1 and not any(
+            "sparse" in what or "pickled" in what or "link" in what for what in self.others.values()
+        ):
             return self.data[0]
         raise InputError(
             f"choose a dataset of {path} with --dataset; {self}" if self.data else f"{path}: {self}"
@@ -111,7 +113,7 @@ def _role(dataset: h5py.Dataset, name: str) -> str | None:
     """What a dataset of numbers is, if it is not data."""
     folder, leaf = posixpath.split(name)
     around = dataset.file[folder].attrs if folder in dataset.file else {}
-    if netcdf.is_coordinate(dataset):
+    if netcdf.is_coordinate(dataset) and ("REFERENCE_LIST" in dataset.attrs or netcdf.is_netcdf(dataset)):
         return "is a coordinate"
     if leaf == text(around, "_index") or ("pandas_type" in around and not leaf.endswith("values")):
         return "is an index"
@@ -123,7 +125,7 @@ def _role(dataset: h5py.Dataset, name: str) -> str | None:
 def contents_of(file: h5py.File) -> Contents:
     """Each object counts once, by a hard link if it has one."""
     links: list[str] = []
-    file.visit_links(links.append)
+    file.visit_links(lambda link: links.append(link) if isinstance(link, str) else None)  # else not UTF-8
     data, seen, described = list[str](), set[Any](), describing(file.attrs, "/")
     unreadable, minor = dict[str, str](), dict[str, str]()
     # A group comes before its members.
@@ -144,7 +146,10 @@ def contents_of(file: h5py.File) -> Contents:
                 minor[name] = what
             else:
                 data.append(name)
-    minor |= {name: "is a coordinate" for name in data if name in described}
+    # Outside netCDF, an attribute such as "bounds" may mean anything.
+    minor |= {name: "is a coordinate" for name in data if name in described and netcdf.is_netcdf(file[name])}
+    if "d" in links and file.get("d") is None:
+        unreadable["/d"] = "is a link whose target is missing"
     data = sorted(name for name in data if name not in minor)
     return Contents(data, unreadable | ({} if data or unreadable else minor))
 

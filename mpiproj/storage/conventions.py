@@ -117,6 +117,23 @@ def conventions_of(
     return Conventions(packing if packed else None, unsigned, frozenset(marks))
 
 
+def converted(conventions: Conventions, dtype: np.dtype, name: str) -> Conventions:
+    """A source's conventions, once HDF5 has converted its values to another type."""
+    if conventions.unsigned or dtype.kind not in "iuf":
+        return conventions
+    with np.errstate(all="ignore"):
+        pairs = [(test, mark, np.asarray(mark).astype(dtype)[()]) for test, mark in conventions.marks]
+    if dtype.kind != "f" and any(
+        test == "nan" or (test == "equal" and new != old) for test, old, new in pairs
+    ):
+        raise InputError(
+            f"{name} holds {dtype}, which cannot tell what its sources mark as missing; give it their type"
+        )
+    return conventions._replace(
+        marks=frozenset((test, new if dtype.kind == "f" else old) for test, old, new in pairs)
+    )
+
+
 def inherited(own: Conventions, sources: Sequence[Conventions], name: str) -> tuple[Conventions, frozenset]:
     """The conventions of an array that is made of others' stored values, and the marks that only some of them have."""
     if not sources:

@@ -1,14 +1,18 @@
 """An array's coordinates, as the CF conventions name them, and what they become in a result."""
 
+import contextlib
 import re
+import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from mpiproj.storage.conventions import text
+from mpiproj.storage.conventions import conventions_of, decoded, text
 from mpiproj.vectors.boxes import whole
 from mpiproj.vectors.columns import Column, InMemory
+from mpiproj.vectors.labels import MOST_LABELS
 
 _NOT_COPIED = re.compile(
     r"CLASS|NAME|bounds|climatology|coordinates|(REFERENCE|DIMENSION)_\w+|_Netcdf4\w+|_ARRAY_\w+"
@@ -17,6 +21,8 @@ _NOT_COPIED = re.compile(
 
 _MEANING = ("units", "calendar", "scale_factor", "add_offset", "_Unsigned")
 """Stored values are comparable only if these attributes are the same."""
+
+_TIME_UNITS = r"(\w+?)s? since (\d{4})-(\d+)-(\d+)[ T]?([\d:.]*) ?(Z|UTC|\+00:00)?"
 
 _SECONDS = {"day": 86400, "hour": 3600, "minute": 60, "second": 1, "millisecond": 1e-3, "microsecond": 1e-6}
 _SECONDS["nanosecond"] = 1e-9
@@ -98,9 +104,7 @@ def frame_of(
 
 def _epoch(coordinate: Coordinate) -> tuple[str, np.datetime64]:
     """The unit and the start of a count of time. Raises ValueError for any other coordinate."""
-    found = re.fullmatch(
-        r"(\w+?)s? since (\d{4}-\d\d-\d\d)[ T]?([\d:.]*)(Z|\+00:00)?", text(coordinate.attributes, "units")
-    )
+    found = re.fullmatch(_TIME_UNITS, text(coordinate.attributes, "units"))
     calendar = text(coordinate.attributes, "calendar")
     if not found or found[1] not in _SECONDS or {"scale_factor", "add_offset"} & set(coordinate.attributes):
         raise ValueError
@@ -108,7 +112,23 @@ def _epoch(coordinate: Coordinate) -> tuple[str, np.datetime64]:
         calendar not in ("", "standard", "gregorian") or found[2] < "1583"
     ):
         raise ValueError
-    return found[1], np.datetime64(f"{found[2]}T{found[3] or '00'}")
+    clock = ":".join(part.zfill(2) for part in found[5].split(":"))
+    return found[1], np.datetime64(f"{found[2]}-{found[3]:0>2}-{found[4]:0>2}T{clock}")
+
+
+def labels_of(coordinate: Coordinate | None) -> NDArray | None:
+    """What a dimension's coordinate means: unpacked numbers, dates or words. None if it is too long to hold."""
+    if coordinate is None or coordinate.column.size > MOST_LABELS:
+        return None
+    with warnings.catch_warnings(action="ignore"):
+        conventions = conventions_of(coordinate.attributes, coordinate.column.dtype, "a coordinate", False)
+    values = np.asarray(decoded(coordinate.column, conventions, "").box(whole(coordinate.column.shape)))
+    if values.ndim == 2 and values.dtype == "S1":  # classic netCDF's words
+        return np.array([b"".join(letters) for letters in values.tolist()])
+    with contextlib.suppress(ValueError, TypeError), np.errstate(invalid="ignore"):
+        unit, epoch = _epoch(coordinate)
+        return epoch + np.round(values * (_SECONDS[unit] * 1e6)).astype("m8[us]")
+    return values if values.ndim == 1 else None
 
 
 def _in_common_units(parts: Sequence[Coordinate]) -> list[Coordinate]:

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
-from mpiproj.storage.coordinates import Coordinate, Frame, concatenated
+from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_of
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.blocks import share
@@ -222,8 +222,7 @@ def join_files(
 
     def labels() -> Any:
         found = [part.along.get(str(dimension)) for part in parts]
-        coordinate = concatenated(found, str(dimension)) if all(found) else None
-        return coordinate and coordinate.column.read(0, coordinate.column.size)
+        return labels_of(concatenated(found, str(dimension))) if all(found) else None
 
     dimensions = tuple(
         Dimension(each.name, labels) if k == axis else each for k, each in enumerate(first.dimensions)

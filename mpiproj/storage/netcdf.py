@@ -11,11 +11,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
+from mpiproj.storage.chunked import ThroughLibrary
 from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text
+from mpiproj.storage.coordinates import Coordinate, labels_of
 from mpiproj.storage.opening import HDF5_ERRORS
 from mpiproj.vectors.boxes import Box, Shape, sides
 from mpiproj.vectors.columns import Column
-from mpiproj.vectors.labels import MOST_LABELS, Dimension
+from mpiproj.vectors.labels import Dimension
 
 _SEARCHED_FOR_MARKS = 100
 """A netCDF file shows itself in its first few objects, and opening thousands would be slow."""
@@ -30,7 +32,7 @@ def is_bare_dimension(dataset: h5py.Dataset) -> bool:
     return text(dataset.attrs, "NAME").startswith("This is a netCDF dimension but not a netCDF variable")
 
 
-def _is_netcdf(dataset: h5py.Dataset) -> bool:
+def is_netcdf(dataset: h5py.Dataset) -> bool:
     """Recent writers mark the file. Older ones leave marks only on variables and dimensions."""
     if {"_NCProperties", "_nc3_strict"} & set(dataset.file.attrs):
         return True
@@ -44,7 +46,7 @@ def _is_netcdf(dataset: h5py.Dataset) -> bool:
 
 def conventions(dataset: h5py.Dataset, name: str) -> Conventions:
     """How a dataset's values are packed and marked as missing."""
-    default_fill = dataset.dtype.str[1:] in DEFAULT_FILLS and _is_netcdf(dataset)
+    default_fill = dataset.dtype.str[1:] in DEFAULT_FILLS and is_netcdf(dataset)
     return conventions_of(dataset.attrs, dataset.dtype, name, default_fill)
 
 
@@ -57,12 +59,14 @@ def scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
 
 
 def _labels(scale: h5py.Dataset | None) -> NDArray | None:
-    if scale is None or scale.ndim != 1 or scale.size > MOST_LABELS or is_bare_dimension(scale):
+    if (
+        scale is None
+        or is_bare_dimension(scale)
+        or (scale.dtype.kind not in "iufS" and not h5py.check_string_dtype(scale.dtype))
+    ):
         return None
-    if scale.dtype.kind not in "iuf":
-        return scale[...] if h5py.check_string_dtype(scale.dtype) else None
-    packing = conventions(scale, scale.name).packing
-    return scale[...] * packing[0] + packing[1] if packing else scale[...]
+    attributes = {key: scale.attrs[key] for key in scale.attrs if not key.endswith("_LIST")}
+    return labels_of(Coordinate((), ThroughLibrary(scale, scale.name, None, False), attributes))
 
 
 def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
@@ -108,7 +112,7 @@ def _length(dataset: h5py.Dataset, axis: int) -> int:
 
 def with_all_records(column: Column, dataset: h5py.Dataset, name: str) -> Column:
     """In netCDF, records that only other variables have reached count as masked."""
-    if None not in dataset.maxshape or not _is_netcdf(dataset):
+    if None not in dataset.maxshape or not is_netcdf(dataset):
         return column
     shape = tuple(
         side if dataset.maxshape[k] else _length(dataset, k) for k, side in enumerate(dataset.shape)

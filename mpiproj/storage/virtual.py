@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
 from mpiproj.storage.chunked import ThroughLibrary, has_filters
-from mpiproj.storage.conventions import Conventions, inherited
+from mpiproj.storage.conventions import Conventions, converted, inherited
 from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.raw import unreadable
 from mpiproj.vectors.boxes import Box, Shape, leading
@@ -101,7 +101,11 @@ def origin_of(dataset: h5py.Dataset, name: str, depth: int = 0) -> Origin:
             if not _covers(part, mapping):
                 raise unreadable(name, f"its virtual source {mapping.dset_name} in {source} is too short")
             sources.append(origin_of(part, name, depth + 1))
-            chunks = chunks or _chunks_through(mapping, dataset.shape, part.shape, sources[-1].chunks)
+            sources[-1] = sources[-1]._replace(
+                conventions=converted(sources[-1].conventions, dataset.dtype, name)
+            )
+            own = _chunks_through(mapping, dataset.shape, part.shape, sources[-1].chunks)
+            chunks = tuple(map(max, chunks or own, own))
     conventions, doubtful = inherited(
         netcdf.conventions(dataset, name), [s.conventions for s in sources], name
     )

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError, require
 from mpiproj.storage.catalogue import Contents, describing, encoded_as, is_internal
 from mpiproj.storage.conventions import conventions_of, decoded
-from mpiproj.storage.coordinates import Coordinate, frame_of
+from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.boxes import Box, whole
 from mpiproj.vectors.columns import Column, InMemory
-from mpiproj.vectors.labels import MOST_LABELS, Dimension
+from mpiproj.vectors.labels import Dimension
 
 _MARKS = (".zarray", ".zgroup", "zarr.json")
 
@@ -97,12 +97,7 @@ def _coordinate(group: Any, name: str) -> Coordinate | None:
 
 def _labels(group: Any, name: str | None) -> NDArray | None:
     found = _coordinate(group, name) if name else None
-    if found is None or found.dimensions != (name,) or found.column.size > MOST_LABELS:
-        return None
-    column = decoded(
-        found.column, conventions_of(found.attributes, found.column.dtype, str(name), False), str(name)
-    )
-    return np.asarray(column.box(whole(column.shape)))
+    return labels_of(found) if found and found.dimensions == (name,) else None
 
 
 def adopt(array: Any, group: Any = None, address: Address | None = None) -> Stored:

@@ -34,6 +34,15 @@ class Pairing(NamedTuple):
     orders: tuple[NDArray | None, ...]
 
 
+def _key(label: Any) -> Any:
+    """A label in a form that equals its copies, as NaN does not."""
+    if isinstance(label, tuple):
+        return tuple(map(_key, label))
+    if isinstance(label, bytes):
+        return label.decode(errors="replace")
+    return None if isinstance(label, float) and label != label else label
+
+
 def _ranks(labels: Any, others: Any) -> tuple[NDArray, NDArray]:
     """Two lists of labels as numbers, which are equal where the labels are."""
     first, second = np.asarray(labels), np.asarray(others)
@@ -45,12 +54,7 @@ def _ranks(labels: Any, others: Any) -> tuple[NDArray, NDArray]:
         numbers = np.unique(np.concatenate([first, second]), return_inverse=True)[1]
     else:
         seen: dict[Any, int] = {}
-        keys = (
-            each.decode(errors="replace") if isinstance(each, bytes) else each for each in [*first, *second]
-        )
-        numbers = np.array(
-            [seen.setdefault(key if key is not np.nan else None, len(seen)) for key in keys], int
-        )
+        numbers = np.array([seen.setdefault(_key(each), len(seen)) for each in [*first, *second]], int)
     return numbers[: first.size], numbers[first.size :]
 
 
@@ -58,6 +62,9 @@ def compare_labels(labels: Any, wanted: Any, name: str) -> tuple[bool, NDArray |
     """Whether these are the same labels, and if their order differs, where each wanted one is."""
     if labels is None or wanted is None or len(labels) != len(wanted):
         return False, None
+    levels = list(getattr(labels, "names", ()))
+    if len(set(levels) - {None}) == len(levels) > 1 and set(levels) == set(getattr(wanted, "names", ())):
+        labels = labels.reorder_levels(wanted.names)
     if type(labels) is type(wanted) and (
         labels.equals(wanted) if hasattr(labels, "equals") else np.array_equal(labels, wanted)
     ):
@@ -76,19 +83,13 @@ def compare_labels(labels: Any, wanted: Any, name: str) -> tuple[bool, NDArray |
     return True, order[np.searchsorted(have[order], want)]
 
 
-def _by_name(given: Sequence[Any], wanted: Sequence[Any], name: str) -> tuple[int, ...] | None:
+def _by_name(given: Sequence[Any], wanted: Sequence[Any]) -> tuple[int, ...] | None:
     if len(set(given)) < len(given) or len(set(wanted)) < len(wanted) or None in given:
         return None
     if set(given) == set(wanted):
         return tuple(map(wanted.index, given))
     shared = [each for each in given if each in wanted and not _MADE_UP.fullmatch(str(each))]
-    if len(shared) == len(given):
-        return tuple(map(wanted.index, given))
-    if len(given) == len(wanted) and any(given.index(each) != wanted.index(each) for each in shared):
-        raise InputError(
-            f"{name} has the dimensions {tuple(given)}, which cannot be paired with {tuple(wanted)}; rename them"
-        )
-    return None
+    return tuple(map(wanted.index, given)) if len(shared) == len(given) else None
 
 
 def _by_labels(
@@ -125,7 +126,8 @@ def pair(
     """
     if not given or not wanted:
         return None
-    axes: Sequence[int] | None = _by_name([each.name for each in given], [each.name for each in wanted], name)
+    names, wanted_names = ([each.name for each in dimensions] for dimensions in (given, wanted))
+    axes: Sequence[int] | None = _by_name(names, wanted_names)
     if axes is not None and any(
         length not in (1, shape[k]) for k, length in zip(axes, given_shape, strict=True)
     ):
@@ -134,6 +136,16 @@ def pair(
         axes = _by_labels(given, wanted, by_position, name)
     if axes is None:
         return None
+    for own, axis in zip(names, axes, strict=True):
+        if (
+            own is not None
+            and not _MADE_UP.fullmatch(str(own))
+            and own in wanted_names
+            and own != wanted_names[axis]
+        ):
+            raise InputError(
+                f"{name} has the dimensions {tuple(names)}, which cannot be paired with {tuple(wanted_names)}"
+            )
     orders = [
         compare_labels(each.labels(), wanted[k].labels(), name)[1]
         for k, each in zip(axes, given, strict=True)

@@ -23,6 +23,17 @@ def test_the_only_dataset_or_else_d():
             read(save("odd.h5", text=[b"a"], none=np.empty(0)), name)
 
 
+def test_a_lesser_dataset_does_not_stand_in_for_d():
+    with h5py.File(save("d.h5", {"bounds": "d in 0..1"}, d=[1, 2], n=3), "a") as file:
+        file["d"].make_scale()
+        file[b"\xe9"] = [5]
+    assert read("d.h5").tolist() == [1, 2]
+    with h5py.File(save("d.h5", w=[1, 2]), "a") as file:
+        file["d"] = h5py.ExternalLink("gone.h5", "d")
+    with pytest.raises(InputError, match="/d is a link whose target is missing"):
+        read("d.h5")
+
+
 def test_coordinates_are_not_data(capsys):
     coordinates = {"d": ("d", [10, 20], {"bounds": "edges"}), "height": ("d", [3, 4])}
     data = {"rain": ("d", [1.0, 2.0], {"grid_mapping": "crs"}), "crs": 0, "edges": (("d", "e"), np.eye(2))}
@@ -48,6 +59,8 @@ def test_what_pandas_writes():
     assert read(saved(frame.set_index([series, series]))).tolist() == [[0.5, 1], [2, 4]]
     with pytest.raises(InputError, match="/d/values holds pickled Python objects"):
         read(saved(series.astype(object)))
+    with pytest.raises(InputError, match=r"choose a dataset.*pickled"):
+        read(saved(frame.astype({"a": object})))
     with pytest.raises(InputError, match="/d is a pandas table"):
         read(saved(series, format="table"))
 

@@ -69,3 +69,11 @@ def test_more_sources_than_may_be_open():
     weights = "--weights-file", stack(sources[50:], path="w.h5")
     assert_one_error(run(*job, *weights, before=limit), 2, "ulimit -n")
     assert run(*job, before=limit).returncode == 0
+
+
+def test_a_fill_value_survives_a_narrower_type_or_is_refused():
+    assert read(stack([save("0.h5", {"_FillValue": 1e20}, d=[1, 1e20, 2])], dtype="f4")).tolist() == [
+        [1, 0, 2]
+    ]
+    with pytest.raises(InputError, match="give it their type"):
+        read(stack([save("0.h5", {"_FillValue": 99999}, d=[1, 99999, 2])]))
