@@ -32,7 +32,7 @@ case ${1-} in
         for ranks in 1 2 3 4; do on_ranks "$ranks" tests/mpi; done
         ;;
     --quick)
-        in_one_process tests/test_{projection,batch,files,routes}.py tests/{sets,methods,storage,lasso} \
+        in_one_process tests/test_{projection,batch,files,routes}.py tests/{sets,methods,storage,fitting} \
             tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
             tests/cli/test_commands.py::test_{flags,bad_calls} \
             -k "not (public or a_large_result or cramped and (every_set or cruel_inputs))"

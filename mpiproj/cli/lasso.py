@@ -9,8 +9,8 @@ from mpiproj.cli.console import Console
 from mpiproj.cli.options import Parser, add_command, add_force, whole
 from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
-from mpiproj.lasso.files import fit_file, predict_file
-from mpiproj.lasso.fitting import SOLVERS, Settings
+from mpiproj.fitting.lasso import SOLVERS, Settings
+from mpiproj.fitting.lasso_files import fit_file, predict_file
 from mpiproj.parallel.team import Team
 from mpiproj.storage.output import Output
 

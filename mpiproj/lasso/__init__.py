@@ -2,8 +2,8 @@
 
 import typing as _typing
 
-from mpiproj.lasso.fitting import ConvergenceWarning, LassoResult, fit, fit_path, read_libsvm
-from mpiproj.lasso.plot import plot_path
+from mpiproj.fitting.lasso import ConvergenceWarning, LassoResult, fit, fit_path, read_libsvm
+from mpiproj.fitting.plot import plot_path
 
 # ConstrainedLasso is public too. It needs scikit-learn, so it is loaded on first use.
 __all__ = ["ConvergenceWarning", "LassoResult", "fit", "fit_path", "plot_path", "read_libsvm"]

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
-from mpiproj.lasso.fitting import fit
-from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
+from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
+from mpiproj.fitting.lasso import fit
 from mpiproj.vectors.columns import is_masked
 
 

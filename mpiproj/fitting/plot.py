@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpiproj.errors import InputError, require
-from mpiproj.lasso.fitting import LassoResult
+from mpiproj.fitting.lasso import LassoResult
 from mpiproj.parallel.ranks import team_for
 
 _LINES = 10

@@ -12,10 +12,10 @@ from numpy.typing import NDArray
 from mpiproj.checks import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
-from mpiproj.lasso.fitting import LassoResult, Settings, fit_columns
-from mpiproj.lasso.libsvm import read_table
-from mpiproj.lasso.matrix import spread
-from mpiproj.lasso.plot import plot_path
+from mpiproj.fitting.lasso import LassoResult, Settings, fit_columns
+from mpiproj.fitting.libsvm import read_table
+from mpiproj.fitting.matrix import spread
+from mpiproj.fitting.plot import plot_path
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.storage.output import Output

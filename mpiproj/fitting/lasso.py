@@ -14,13 +14,13 @@ from mpiproj.checks import arguments
 from mpiproj.checks.agreement import agree
 from mpiproj.checks.arguments import file_name
 from mpiproj.errors import InputError, require
+from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
+from mpiproj.fitting.libsvm import read_table
+from mpiproj.fitting.matrix import Columns, columns_of, finite, spread
+from mpiproj.fitting.minibatch import minibatch
+from mpiproj.fitting.problem import LeastSquares, Point
+from mpiproj.fitting.spg import spg
 from mpiproj.kernels.libsvm import LARGEST_INDEX
-from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
-from mpiproj.lasso.libsvm import read_table
-from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
-from mpiproj.lasso.minibatch import minibatch
-from mpiproj.lasso.problem import LeastSquares, Point
-from mpiproj.lasso.spg import spg
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project

@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
+from mpiproj.fitting.libsvm import Table
 from mpiproj.kernels import sparse
-from mpiproj.lasso.libsvm import Table
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.columns import FLOAT64, filled
 

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.files.generate import draw
-from mpiproj.lasso.problem import LeastSquares
+from mpiproj.fitting.problem import LeastSquares
 from mpiproj.parallel.memory import demand
 
 

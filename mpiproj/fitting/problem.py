@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.lasso.matrix import Columns
+from mpiproj.fitting.matrix import Columns
 from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import place
 

@@ -10,7 +10,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.lasso.problem import LeastSquares, Point, Standing, dot, squared
+from mpiproj.fitting.problem import LeastSquares, Point, Standing, dot, squared
 from mpiproj.projection import project
 from mpiproj.sets.l1_ball import L1Ball
 
