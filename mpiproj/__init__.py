@@ -19,6 +19,8 @@ __all__ = [
     "Simplex",
     "SparseResult",
     "__version__",
+    "least_squares",
+    "least_squares_file",
     "load_result",
     "project",
     "project_file",
@@ -29,6 +31,8 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from mpiproj.files.load import load_result
     from mpiproj.files.project import project_file
+    from mpiproj.fitting.least_squares import least_squares
+    from mpiproj.fitting.least_squares_file import least_squares_file
     from mpiproj.methods import METHODS
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.result import SparseResult
@@ -41,6 +45,8 @@ else:
     _HOMES = {
         "files.load": ("load_result",),
         "files.project": ("project_file",),
+        "fitting.least_squares": ("least_squares",),
+        "fitting.least_squares_file": ("least_squares_file",),
         "methods": ("METHODS",),
         "projection": ("project", "project_sparse", "threshold"),
         "result": ("SparseResult",),

@@ -21,17 +21,9 @@ def read_covariance(path):
 
 
 def minimum_variance(covariance, allowed):
-    """Projected gradient with momentum, which starts again whenever it points uphill."""
-    step = 1 / np.linalg.eigvalsh(covariance)[-1]
-    x = ahead = mpiproj.project(np.zeros(len(covariance)), allowed)
-    run = 0
-    for _ in range(100_000):
-        new = mpiproj.project(ahead - step * (covariance @ ahead), allowed)
-        if np.abs(new - ahead).sum() < 1e-13:
-            return new
-        run = 0 if (ahead - new) @ (new - x) > 0 else run + 1
-        x, ahead = new, new + run / (run + 3) * (new - x)
-    raise RuntimeError("no convergence")
+    """With covariance = R.T @ R, the variance of x is the squared distance of R @ x from 0."""
+    R = np.linalg.cholesky(covariance).T
+    return mpiproj.least_squares(R, np.zeros(len(R)), allowed)
 
 
 def main(path, plot):

@@ -129,7 +129,7 @@ def _joined_axis(own: Stored, first: Stored, axes: tuple[int, ...] | None) -> in
     return 0 if positions and positions[0] == 0 and own.shape[0] == first.shape[0] else None
 
 
-def _recorded(
+def recorded(
     onto: Description, parameters: Parameters, axes: Axes | None, in_input: set[str]
 ) -> tuple[dict[str, Any], dict[str, Column]]:
     """A result's attributes for the parameters, and those that it has to hold itself."""
@@ -197,7 +197,7 @@ def open_inputs(
         opened[name], files = value or given, [*files, *(value.files if value else files_behind(given))]
     onto = pair_parameters(onto._replace(per_entry=opened), d.dimensions, d.shape, inner)
     parameters = resolve_parameters(onto, d.shape, inner, axes and axes.across(d.shape))
-    attributes, copies = _recorded(onto, parameters, axes, in_input)
+    attributes, copies = recorded(onto, parameters, axes, in_input)
     attributes |= {"inputs": len(paths)} if len(paths) > 1 else {}
     shapes, radius = {name: column.shape for name, column in copies.items()}, parameters.radius
     described: dict[str, Any] = {"input": f"{d.address} {d.column.dtype} {d.shape}", "axis": inner}

@@ -7,12 +7,11 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from mpiproj.checks.arguments import file_name
 from mpiproj.files.inputs import open_inputs, paths_of, refuse_a_forgotten_target
 from mpiproj.files.many import ManyVectors
 from mpiproj.files.one import OneVector
+from mpiproj.files.writing import described
 from mpiproj.parallel.ranks import team_for
 from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary
@@ -95,7 +94,6 @@ def project_file(
 
         *counts, passes = team.meet(job.nonzeros, inputs.missing.total, job.skipped, job.passes)
         nonzeros, missing, skipped = (int(sum(each)) for each in counts)
-        assert inputs.d.address
         summary = Summary(
             size=size,
             nonzeros=nonzeros,
@@ -103,11 +101,7 @@ def project_file(
             vectors=inputs.vectors,
             missing=missing,
             skipped=skipped,
-            set=description.name,
-            at_most=bool(description.switches),
-            radius=radius if np.isscalar(radius) else None,
-            dataset=inputs.d.address.dataset or "",
-            method=method,
+            **described(description, radius, inputs, method),
             gathered=job.gathered,
             passes=int(max(passes)),
             ranks=team.size,

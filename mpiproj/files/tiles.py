@@ -46,10 +46,18 @@ def _evened(tile: Shape, unit: Shape, shape: Shape) -> Shape:
 
 
 class Tiles:
-    """Making them reads the inputs that have to be reordered. `others` are further arrays of d's shape. Collective."""
+    """Making them reads the inputs that have to be reordered. Collective.
+
+    `others` are further arrays of d's shape. `growth` is how many times larger than a tile its result is.
+    """
 
     def __init__(
-        self, inputs: Inputs, team: Team, stack: contextlib.ExitStack, others: Mapping[str, Column] = {}
+        self,
+        inputs: Inputs,
+        team: Team,
+        stack: contextlib.ExitStack,
+        others: Mapping[str, Column] = {},
+        growth: int = 1,
     ) -> None:
         assert inputs.axes is not None
         self.inputs, self.team, self.axes, self.shape = inputs, team, inputs.axes, inputs.d.shape
@@ -66,10 +74,10 @@ class Tiles:
             else min(max(each.unit[axis] for each in self.columns.values()), length)
             for axis, length in enumerate(shape)
         )
-        self._reordered = math.prod(unit) > LARGEST_TILE
+        self._reordered = math.prod(unit) * growth > LARGEST_TILE
         if self._reordered:
             unit = tuple(length if axis in axes.inner else 1 for axis, length in enumerate(shape))
-        self.grid = Grid(shape, _evened(grown(unit, shape, TILE), unit, shape))
+        self.grid = Grid(shape, _evened(grown(unit, shape, TILE // growth), unit, shape))
         self.mine = range(*share(self.grid.size, team.rank, team.size))
         if self._reordered:
             self._reorder(stack)
@@ -132,10 +140,17 @@ class Tiles:
         radius = (parameters := self.inputs.parameters).radius
         return parameters._replace(radius=radius if np.isscalar(radius) else radius[self.axes.across(box)])
 
+    def entries(self, number: int) -> NDArray:
+        """A tile of d, whose missing entries are counted."""
+        self.inputs.missing.note(
+            number * math.prod(self.grid.tile), d := self.read("d", self.grid.box(number))
+        )
+        return d
+
     def batch(self, number: int) -> Batch:
         box, inputs = self.grid.box(number), self.inputs
         arrays = {name: self.read(name, box) for name in PER_ENTRY if name in self.columns}
-        inputs.missing.note(number * math.prod(self.grid.tile), d := self.read("d", box))
+        d = self.entries(number)
         return batch_along(
             d, inputs.dtype, inputs.onto, self._parameters(box)._replace(**arrays), self.axes, self.name(box)
         )

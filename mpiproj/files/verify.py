@@ -2,22 +2,26 @@
 
 import contextlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from mpiproj.errors import InputError
+from mpiproj.files.design import FitInputs, open_design
+from mpiproj.files.duality import first_misfit
 from mpiproj.files.inputs import Inputs, open_inputs, paths_of
 from mpiproj.files.optimality import Checker, Claim, Piece, check_block
 from mpiproj.files.tiles import Tiles
+from mpiproj.layouts.axes import batch_along
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.sets import Description, describe
 from mpiproj.sets.table import SETS, make_set, options_of
-from mpiproj.storage.results import DamagedResultError, ResultFile
+from mpiproj.storage.results import FITTED, DamagedResultError, ResultFile
 from mpiproj.vectors.boxes import whole
+from mpiproj.vectors.columns import FLOAT64, filled, working_type
 
 
 def set_of(file: ResultFile, source: str) -> Description:
@@ -58,10 +62,48 @@ def _check_many(file: ResultFile, inputs: Inputs, team: Team, stack: contextlib.
         found = Checker(onto, claim, lambda examine: examine(piece)).objection()
         return found and f"in {tiles.name(box)(found[0])}, {found[1]}"
 
+    return _first_problem(tiles, check, team)
+
+
+def _check_fit(file: ResultFile, problem: FitInputs, team: Team, stack: contextlib.ExitStack) -> str | None:
+    (tiles, grid), design = problem.tiles(team, stack), problem.design
+
+    def check(number: int) -> str | None:
+        box = grid.box(number)
+        y = filled(tiles.entries(number).transpose(tiles.axes.order), FLOAT64).reshape(-1, tiles.length)
+        x = file.dense.box(box)
+        fits = batch_along(
+            x, working_type(x.dtype), design.onto, problem.parameters(box), tiles.axes, tiles.name(box)
+        )
+        found = first_misfit(design.matrix, y, fits.segments, design.onto)
+        return found and (f"in {words}, " if (words := fits.name(found[0])) else "") + found[1]
+
+    return _first_problem(tiles, check, team)
+
+
+def _first_problem(tiles: Tiles, check: Callable[[int], str | None], team: Team) -> str | None:
     problem = None
     for number in tiles.in_step(iter(tiles.mine), 1, "verify"):
         problem = problem or (None if number is None else check(number))
     return team.combine(problem, lambda a, b: a or b)
+
+
+def _problem(
+    file: ResultFile, paths: list[str], onto: Description, team: Team, stack: contextlib.ExitStack
+) -> str | None:
+    where = paths, file.attributes["dataset"] or None, onto, file.axis, team, stack, {"call": "verify"}
+    is_complex = file.values.dtype.kind == "c"
+    if file.attributes["method"] == FITTED:
+        if (matrix := file.parameter("matrix", paths[0])) is None:
+            raise DamagedResultError(f"{file.path} is damaged: it has no matrix")
+        problem = open_design(matrix, *where)
+        if problem.design.shape != file.shape or is_complex:
+            return f"its shape {file.shape} or type is not that of a fit, {problem.design.shape}"
+        return _check_fit(file, problem, team, stack)
+    inputs = open_inputs(*where)
+    if inputs.d.shape != file.shape or is_complex != (inputs.dtype.kind == "c"):
+        return f"its shape {file.shape} or type is not that of the input, {inputs.d.shape}"
+    return (_check_many if inputs.vectors > 1 else _check_one)(file, inputs, team, stack)
 
 
 def verify(source: str | Sequence[str], result: str, comm: Any = None) -> Summary:
@@ -70,27 +112,19 @@ def verify(source: str | Sequence[str], result: str, comm: Any = None) -> Summar
     try:
         with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
             file = ResultFile(result, stack)
-            onto, dataset = set_of(file, paths[0]), file.attributes["dataset"] or None
+            onto = set_of(file, paths[0])
             if file.inputs != len(paths):
                 raise InputError(
                     f"{result} was made from {file.inputs} input files, not {len(paths)}; give them all"
                 )
-            inputs = open_inputs(paths, dataset, onto, file.axis, team, stack, {"call": "verify"})
-            radius = inputs.parameters.radius
             summary |= {
                 "size": file.size,
                 "tau": None if math.isnan(file.tau) else file.tau,
                 "set": onto.name,
             }
-            summary |= {"radius": radius if np.isscalar(radius) else None, "ranks": team.size}
-            if inputs.d.shape != file.shape or (file.values.dtype.kind == "c") != (inputs.dtype.kind == "c"):
-                summary["problem"] = (
-                    f"its shape {file.shape} or type is not that of the input, {inputs.d.shape}"
-                )
-            else:
-                summary["problem"] = (_check_many if inputs.vectors > 1 else _check_one)(
-                    file, inputs, team, stack
-                )
+            summary |= {"radius": onto.radius if np.isscalar(onto.radius) else None, "ranks": team.size}
+            summary["method"] = file.attributes["method"]
+            summary["problem"] = _problem(file, paths, onto, team, stack)
     except DamagedResultError as error:
         summary["problem"] = str(error)
     summary["ok"] = summary["problem"] is None

@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from mpiproj.files.inputs import Inputs
 from mpiproj.parallel.team import Team
+from mpiproj.sets import Description
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output
@@ -42,8 +44,8 @@ def result_file(
     }
     for name, column in inputs.copies.items():
         is_whole = (
-            name != "radius"
-            and column.size == inputs.d.column.size
+            name not in ("radius", "matrix")
+            and column.size == math.prod(shape)
             and (not inputs.axes or column.shape == shape)
         )
         all_datasets[name] = Dataset(shape if is_whole else column.shape, FLOAT64)
@@ -75,3 +77,16 @@ def result_file(
             for first in range(start, stop, _COPIED_AT_ONCE):
                 write(first, column.read(first, min(first + _COPIED_AT_ONCE, stop)))
         yield draft
+
+
+def described(onto: Description, radius: Any, inputs: Inputs, method: str) -> dict[str, Any]:
+    """The keys of a summary that say what the job was."""
+    dataset = inputs.d.address and (inputs.d.address.dataset or "")
+    radius = radius if np.isscalar(radius) else None
+    return {
+        "set": onto.name,
+        "at_most": bool(onto.switches),
+        "radius": radius,
+        "dataset": dataset,
+        "method": method,
+    }

@@ -30,9 +30,12 @@ _SINCE_VERSION_2 = {"at_most", "paired", "axis", "nan_policy", "inputs", "center
 """Attributes that an older reader would overlook, and so misread the file."""
 
 OWN_NAMES = frozenset(
-    {"indices", "values", "v", "tau", "radius", "at_most", "weights", "lower", "upper", "center"}
+    {"indices", "values", "v", "tau", "radius", "at_most", "weights", "lower", "upper", "center", "matrix"}
 )
 """What a reader takes for part of the result, if it finds a dataset of that name."""
+
+FITTED = "active-set"
+"""The method of a result that is a least-squares fit."""
 
 _MARKS = {"format_version", "mpiproj_version"}
 _REQUIRED = ("size", "shape", "set", "dataset", "method")
