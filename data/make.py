@@ -51,8 +51,33 @@ def regression(width=40):
         write_lines(name, [(label, *row) for label, row in zip(labels, pairs, strict=True)])
 
 
+def scene(height=40, width=48, bands=24):
+    """A river between soil and grass, under one cloud, with dimensions as netCDF has them."""
+    (y, x), light = np.mgrid[:height, :width], np.linspace(400, 1000, bands)
+    spectra = np.array([30 / light, light / 2500, 0.06 + 0.45 / (1 + np.exp((715 - light) / 20))]).T
+    bank = y - 20 - 8 * np.sin(x / 8)
+    shares = np.exp([3 - bank**2 / 6, -bank / 7 + np.sin(x / 5), bank / 7 + np.cos(y / 4)])
+    cube = np.einsum("kyx,bk->yxb", shares / shares.sum(axis=0), spectra) + random.normal(
+        0, 0.004, (*y.shape, bands)
+    )
+    packed = (
+        np.where(((x - 36) ** 2 + (y - 31) ** 2 < 21)[..., None], -999, cube / 1e-3).round().astype(np.int16)
+    )
+    scales = {"y": 30.0 * y[:, 0], "x": 30.0 * x[0], "band": light, "material": ["water", "soil", "grass"]}
+    with h5py.File(HERE / "scene.nc", "w") as file:
+        for name, values in scales.items():
+            file.create_dataset(name, data=values).make_scale(name)
+        file["endmembers"] = spectra
+        file.create_dataset("reflectance", data=packed, compression="gzip", shuffle=True)
+        file["reflectance"].attrs.update({"scale_factor": 1e-3, "_FillValue": np.int16(-999)})
+        for name, dimensions in (("reflectance", ("y", "x", "band")), ("endmembers", ("band", "material"))):
+            for axis, dimension in zip(file[name].dims, dimensions, strict=True):
+                axis.attach_scale(file[dimension])
+
+
 if __name__ == "__main__":
     sample()
     portfolio()
     code()
     regression()
+    scene()

@@ -60,6 +60,8 @@ def test_all_that_is_public_has_an_example(module):
 def test_a_page(page):
     """Runs the blocks marked pycon, and the lines after "$ " in those marked console. Follows the links."""
     text = page.read_text()
+    for peer in {*re.findall(r"(?:import|needs) (pandas|xarray|dask|torch|jax)\b", text)}:
+        peers.need(peer)
     os.symlink(ROOT / "data", "data")
     os.symlink(ROOT / "docs", "docs")
     names = {}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from mpiproj.bench import experiments, lasso, many, model, processes, ranks, sizes, small, speed, theory
+from mpiproj.bench import experiments, fits, lasso, many, model, processes, ranks, sizes, small, speed, theory
 from mpiproj.bench.setting import Setting, Table
 
 SUITES: dict[str, Callable[[Setting], Table]] = {
@@ -17,6 +17,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "command": processes.command,
     "file": processes.file,
     "lasso": lasso.lasso,
+    "fits": fits.fits,
     "model": model.model,
     "E1": experiments.distributions,
     "E2": experiments.sizes,
@@ -33,5 +34,5 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
 
 QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
 PAPER = tuple(name for name in SUITES if name.startswith("E"))
-ON_RANKS = ("ranks", "many", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
+ON_RANKS = ("ranks", "many", "fits", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
 """The suites in which all ranks take part. The others run on rank 0."""

@@ -10,7 +10,8 @@ from mpiproj.cli.options import Parser, add_command, add_force, whole
 from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
 from mpiproj.fitting.lasso import SOLVERS, Settings
-from mpiproj.fitting.lasso_files import fit_file, predict_file
+from mpiproj.fitting.lasso_files import Choice, fit_file, predict_file
+from mpiproj.fitting.validation import classes_of, score
 from mpiproj.parallel.team import Team
 from mpiproj.storage.output import Output
 
@@ -29,12 +30,20 @@ def add_commands(commands: Any) -> None:
         _lasso,
         "fit least squares with sum(abs(x)) <= radius to a LIBSVM file",
         "  mpirun -n 4 mpiproj lasso train.txt.bz2 model.h5 --radius 2 --intercept\n"
-        "  mpiproj lasso train.txt model.h5 --radius 10 --path 20 --plot path.png",
+        "  mpiproj lasso train.txt model.h5 --cv 5 --intercept --plot path.png",
     )
     add = parser.add_argument
     add("source", metavar="DATA", help="a LIBSVM file: plain, bz2, gz or xz")
     add("target", metavar="OUT", help="the model, as a result file")
-    add("--radius", type=float, default=1.0, metavar="R", help="the radius (default: 1)")
+    add("--radius", type=float, metavar="R", help="the radius (default: 1), or the largest to try")
+    group = parser.add_mutually_exclusive_group()
+    group.add_argument(
+        "--validate", metavar="FILE", help="choose the radius of least error on this LIBSVM file"
+    )
+    group.add_argument(
+        "--cv", type=whole(2), metavar="K", help="choose the radius by K-fold cross-validation"
+    )
+    add("--positive", action="store_true", help="allow no coefficient under 0")
     add("--intercept", action="store_true", help="also fit a constant, outside the ball")
     add(
         "--solver",
@@ -66,7 +75,10 @@ def add_commands(commands: Any) -> None:
     )
     add("--seed", type=whole(0), default=0, metavar="S", help="for minibatch (default: 0)")
     add(
-        "--path", type=whole(1), metavar="K", help="fit at K radii, evenly spaced up to R, each from the last"
+        "--path",
+        type=whole(1),
+        metavar="K",
+        help="fit at K radii: evenly spaced up to R, or to choose from (default: 20)",
     )
     add("--plot", metavar="PNG", help="plot the path (of 20 radii, unless --path is given)")
     _add_base(parser, "zero-based if an index 0 occurs")
@@ -83,24 +95,34 @@ def add_commands(commands: Any) -> None:
     add_force(parser)
 
 
+def _held_out(fit: dict[str, Any]) -> str:
+    words = f", validation error {fit['validation_error']:.6g}" if "validation_error" in fit else ""
+    return words + (f", accuracy {fit['accuracy']:.4f}" if "accuracy" in fit else "")
+
+
 def _lasso(options: argparse.Namespace, team: Team, console: Console) -> int:
     settings = Settings(**{name: getattr(options, name) for name in Settings.__dataclass_fields__})
-    count = options.path or (20 if options.plot else 1)
+    count = options.path or (20 if options.plot or options.validate or options.cv else 1)
     if count > 10_000:
         raise InputError(f"--path takes at most 10000 radii, not {count}")
-    radii = [options.radius * ((k + 1) / count) for k in range(count)]
+    choice = Choice(options.radius, count, options.validate, options.cv)
     warn_of_binding(1, team)
     files = options.source, options.target
-    done = fit_file(*files, radii, settings, options.first_index, options.plot, options.force, team)
+    done = fit_file(*files, choice, settings, options.first_index, options.plot, options.force, team)
     base = ("zero", "one")[done.first_index] + "-based" + " (detected)" * (options.first_index is None)
     lines = [f"{options.source}: {counted(done.rows, 'row')}, {counted(done.size, 'feature')}, {base}"]
     for fit in done.path:
         lines.append(
             f"radius {fit['radius']:g}: objective {fit['objective']:.10g}, gap {fit['gap']:.1e}, "
             f"{counted(fit['steps'], 'step')}, {counted(fit['nonzeros'], 'non-zero')}"
-            + f", intercept {fit['intercept']:.8g}"
-            * options.intercept
+            + f", intercept {fit['intercept']:.8g}" * options.intercept
+            + _held_out(fit)
         )
+    if "validation_error" in done:
+        at_the_end = "; that is the largest that was tried" * (
+            done.radius == done.path[-1]["radius"] == options.radius
+        )
+        lines.append(f"chosen: radius {done.radius:g}{_held_out(done)}{at_the_end}")
     lines.append(
         f"{options.target}: written by {done.method} on {counted(done.ranks, 'rank')}, {done.seconds:.2f} s"
     )
@@ -114,8 +136,8 @@ def _predict(options: argparse.Namespace, team: Team, console: Console) -> int:
     )
     predictions, labels, shift = predict_file(options.model, options.source, options.first_index, team)
     labelled = ~np.isnan(labels)
-    with np.errstate(all="ignore"):
-        error = float(np.mean(np.square(predictions - labels)[labelled])) if labelled.any() else None
+    known = labels[labelled]
+    error, accuracy = score(predictions[labelled], known, classes_of(known)) if known.size else (None, None)
     if not (np.isfinite(predictions).all() and np.isfinite(error or 0)):
         raise InputError(f"the predictions for {options.source}, or their squared errors, overflow")
     parts = (predictions[start : start + 65536].tolist() for start in range(0, predictions.size, 65536))
@@ -123,9 +145,10 @@ def _predict(options: argparse.Namespace, team: Team, console: Console) -> int:
     text = f"{options.target}: {counted(labels.size, 'prediction')}"
     if error is not None:
         text += f", mean squared error {error:.8g}"
+        text += "" if accuracy is None else f", accuracy {accuracy:.4f}"
         text += f" on the {counted(int(labelled.sum()), 'labelled row')}" * (not labelled.all())
     if shift:
         text += f"\nthe flag shifts the indices: 1 in {options.source} is {1 + shift} in the model's own data"
     summary = {"rows": labels.size, "mean_squared_error": error, "index_shift": shift, "ranks": team.size}
-    report(summary, text, options, console)
+    report(summary | ({} if accuracy is None else {"accuracy": accuracy}), text, options, console)
     return 0

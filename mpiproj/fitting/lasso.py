@@ -18,14 +18,13 @@ from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
 from mpiproj.fitting.libsvm import read_table
 from mpiproj.fitting.matrix import Columns, columns_of, finite, spread
 from mpiproj.fitting.minibatch import minibatch
-from mpiproj.fitting.problem import LeastSquares, Point
+from mpiproj.fitting.problem import LeastSquares, Point, stored
 from mpiproj.fitting.spg import spg
 from mpiproj.kernels.libsvm import LARGEST_INDEX
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project
 from mpiproj.result import SparseResult
-from mpiproj.sets.l1_ball import L1Ball
 
 SOLVERS = {"spg": 100_000, "minibatch": 100}
 """Each solver's default limit on steps."""
@@ -117,15 +116,19 @@ class LassoResult:
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "
                     f"{self.coefficients.size}; give it the columns and the comm of the fit"
                 )
-            return (
-                team.sum(columns.times(np.arange(columns.features.size), x[columns.features]))
-                + self.intercept
-            )
+            return predictions_of(self, columns, team)
+
+
+def predictions_of(model: LassoResult, columns: Columns, team: Team) -> NDArray:
+    """For rows whose columns are split as in the fit. Collective."""
+    x = model.coefficients
+    which, values = stored(columns, Point(x.indices - x._offset, x.values))
+    return team.sum(columns.times(which, values)) + model.intercept
 
 
 @dataclasses.dataclass(frozen=True)
 class Settings:
-    """How to fit. The defaults of the last three are the paper's."""
+    """How to fit. The defaults for the minibatch solver are the paper's."""
 
     intercept: bool = False
     solver: str = "spg"
@@ -134,6 +137,7 @@ class Settings:
     batch_size: int = 128
     step_size: float = 0.05
     seed: int = 0
+    positive: bool = False
 
     def check(self) -> int:
         """Refuse bad settings, and return the limit on steps."""
@@ -141,6 +145,7 @@ class Settings:
             raise InputError(f"unknown solver {self.solver!r}; choose from {', '.join(SOLVERS)}")
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
             raise InputError(f"seed must be a whole number that is not negative, not {self.seed!r}")
+        arguments.switch(self.positive, "positive")
         arguments.number(self.tol, "tol")
         arguments.number(self.step_size, "step_size")
         arguments.count(self.batch_size, "batch_size")
@@ -150,7 +155,12 @@ class Settings:
 
 
 def fit_columns(
-    columns: Columns, y: NDArray, radii: list[float], settings: Settings, team: Team
+    columns: Columns,
+    y: NDArray,
+    radii: list[float],
+    settings: Settings,
+    team: Team,
+    warning: type[Warning] | None = None,
 ) -> list[LassoResult]:
     """Fit at each radius, from the smallest up, each starting where the last ended. Collective."""
     most = settings.check()
@@ -165,13 +175,13 @@ def fit_columns(
         "checksum of y": zlib.crc32(y.data),
     }
     agree(team, facts)
-    problem = LeastSquares(columns, y, bool(settings.intercept), team)
+    problem = LeastSquares(columns, y, bool(settings.intercept), team, bool(settings.positive))
     point, results = Point(np.empty(0, np.int64), np.empty(0)), {}
     for radius in sorted(set(radii)):
         if settings.solver == "spg":
             point, standing, steps = spg(problem, radius, point, settings.tol, most)
         else:
-            shrink = lambda x, ball=L1Ball(radius): project(x, ball, comm=team, out=x)  # noqa: B008, E731
+            shrink = lambda x, ball=problem.ball(radius): project(x, ball, comm=team, out=x)  # noqa: B008, E731
             x = minibatch(problem, shrink, most, settings.batch_size, settings.step_size, settings.seed)
             point = Point(used := np.flatnonzero(x), x[used])
             standing, steps = problem.standing(point, radius), most
@@ -184,11 +194,11 @@ def fit_columns(
             coefficients, *figures, team.combine(point.values.size), standing.gap <= settings.tol
         )
     for result in results.values():
-        _warn_if_short(result, problem.at_zero, settings)
+        _warn_if_short(result, problem.at_zero, settings, warning or ConvergenceWarning)
     return [results[radius] for radius in radii]
 
 
-def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings) -> None:
+def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings, warning: type[Warning]) -> None:
     if result.converged:
         return
     message = f"at radius {result.radius:g} the fit stopped after {result.steps:,} steps"
@@ -200,7 +210,7 @@ def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings) -> N
     )
     if result.steps >= settings.check():
         remedy = "allow more steps" if settings.solver == "spg" else "use the default solver, spg"
-    warnings.warn(f"{message}; {remedy}", ConvergenceWarning, stacklevel=5)
+    warnings.warn(f"{message}; {remedy}", warning, stacklevel=5)
 
 
 def _fit(A: Any, y: ArrayLike, radii: Any, settings: Settings, comm: Any) -> list[LassoResult]:
@@ -220,6 +230,7 @@ def fit(
     radius: float = 1.0,
     *,
     intercept: bool = False,
+    positive: bool = False,
     solver: str = "spg",
     tol: float = 1e-6,
     max_steps: int | None = None,
@@ -240,8 +251,10 @@ def fit(
         The radius of the ball.
     intercept : bool, default False
         Also fit a constant, which the ball does not limit.
+    positive : bool, default False
+        Allow no coefficient under 0.
     solver : {"spg", "minibatch"}, default "spg"
-        Spectral projected gradient, which converges; or the paper's solver, which seldom does.
+        Spectral projected gradient with an active-set finish; or the paper's solver, which seldom converges.
     tol : float, default 1e-6
         The relative duality gap at which "spg" stops.
     max_steps : int, optional
@@ -268,7 +281,11 @@ def fit(
     (array([2., 0.]), 10.0)
     """
     return _fit(
-        A, y, [radius], Settings(intercept, solver, tol, max_steps, batch_size, step_size, seed), comm
+        A,
+        y,
+        [radius],
+        Settings(intercept, solver, tol, max_steps, batch_size, step_size, seed, positive),
+        comm,
     )[0]
 
 
@@ -278,6 +295,7 @@ def fit_path(
     radii: Iterable[float],
     *,
     intercept: bool = False,
+    positive: bool = False,
     tol: float = 1e-6,
     max_steps: int | None = None,
     comm: Any = None,
@@ -286,7 +304,7 @@ def fit_path(
 
     Parameters
     ----------
-    A, y, intercept, tol, max_steps, comm
+    A, y, intercept, positive, tol, max_steps, comm
         As for `fit`.
     radii : iterable of float
         In any order.
@@ -302,7 +320,7 @@ def fit_path(
     >>> [model.nonzeros for model in lasso.fit_path([[1, 0], [0, 1]], [2.0, 0.5], [0, 1, 2])]
     [0, 1, 2]
     """
-    return _fit(A, y, radii, Settings(intercept, "spg", tol, max_steps), comm)
+    return _fit(A, y, radii, Settings(intercept, "spg", tol, max_steps, positive=positive), comm)
 
 
 def first_index_of(zero_based: bool | None) -> int | None:

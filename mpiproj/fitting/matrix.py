@@ -1,8 +1,9 @@
 """A rank's columns of the matrix A."""
 
 import abc
+import copy
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +13,14 @@ from mpiproj.errors import InputError
 from mpiproj.fitting.libsvm import Table
 from mpiproj.kernels import sparse
 from mpiproj.parallel.team import Team
+from mpiproj.vectors.blocks import share
 from mpiproj.vectors.columns import FLOAT64, filled
+
+_BAND = 256
+"""Rows of a sparse matrix whose products are added to a Gram matrix together. Their entries stay in the cache."""
+
+_FEATURE_COST = 0.05
+"""The share of the load by which features are split that goes by their number, and not by their entries."""
 
 
 class Columns(abc.ABC):
@@ -43,8 +51,20 @@ class Columns(abc.ABC):
         """The chosen stored columns' dot products with a vector."""
 
     @abc.abstractmethod
-    def gram(self) -> NDArray | None:
-        """The stored columns' dot products with each other, unless they cost more than a few dozen steps."""
+    def rows(self, rows: NDArray) -> "Columns":
+        """A copy of some rows."""
+
+    @abc.abstractmethod
+    def by_rows(self, which: NDArray, team: Team) -> "Rows":
+        """This rank's equal share of the rows of all ranks' chosen stored columns. Collective."""
+
+    @abc.abstractmethod
+    def gram(self, which: NDArray) -> NDArray:
+        """The chosen stored columns' dot products with each other."""
+
+    @abc.abstractmethod
+    def count(self, which: NDArray) -> int:
+        """The stored entries of the chosen columns."""
 
     @abc.abstractmethod
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
@@ -53,6 +73,34 @@ class Columns(abc.ABC):
     @abc.abstractmethod
     def add_rows(self, rows: NDArray, factors: NDArray, x: NDArray) -> None:
         """Add some rows of the whole block, each times its factor, to a vector of its width."""
+
+
+class Rows(NamedTuple):
+    """Some columns of a block, as a matrix of their own."""
+
+    columns: Columns
+    which: NDArray
+
+    @property
+    def height(self) -> int:
+        return self.columns.height
+
+    @property
+    def work(self) -> int:
+        return self.columns.count(self.which)
+
+    def times(self, x: NDArray) -> NDArray:
+        return self.columns.times(self.which, x)
+
+    def dots(self, r: NDArray) -> NDArray:
+        return self.columns.dots(self.which, r)
+
+    def gram(self) -> NDArray:
+        return self.columns.gram(self.which)
+
+
+def _row_edges(height: int, team: Team) -> NDArray:
+    return np.array([share(height, rank, team.size)[0] for rank in range(team.size + 1)])
 
 
 class Dense(Columns):
@@ -84,8 +132,26 @@ class Dense(Columns):
     def dots(self, which: NDArray, r: NDArray) -> NDArray:
         return r @ self.array[:, which] if 16 * which.size < self.width else (r @ self.array)[which]
 
-    def gram(self) -> NDArray | None:
-        return self.array.T @ self.array if self.width <= self.height else None
+    def rows(self, rows: NDArray) -> "Dense":
+        return Dense(self.array[rows])
+
+    def by_rows(self, which: NDArray, team: Team) -> Rows:
+        part = self.array if which.size == self.width else self.array[:, which]
+        if team.size > 1:
+            heights, widths = np.diff(_row_edges(self.height, team)), np.array(team.meet(which.size)[0], int)
+            [flat] = team.exchange([part.ravel()], heights * which.size)
+            pieces = np.split(flat, np.cumsum(widths * heights[team.rank])[:-1])
+            part = np.hstack(
+                [each.reshape(heights[team.rank], width) for each, width in zip(pieces, widths, strict=True)]
+            )
+        return Rows(Dense(part), np.arange(part.shape[1]))
+
+    def gram(self, which: NDArray) -> NDArray:
+        part = self.array if which.size == self.width else self.array[:, which]
+        return part.T @ part
+
+    def count(self, which: NDArray) -> int:
+        return self.height * which.size
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
         return self.array[rows] @ x
@@ -104,7 +170,7 @@ def _grouped(lines: NDArray, places: NDArray, values: NDArray, count: int) -> Li
 
 
 class Sparse(Columns):
-    """Stored by columns, and only those that have entries, so memory follows the non-zeros."""
+    """Stored by columns, with ascending rows, and only those that have entries, so memory follows the non-zeros."""
 
     def __init__(self, columns: Lines, height: int, width: int, features: NDArray | None = None) -> None:
         starts, rows, values = columns
@@ -155,13 +221,49 @@ class Sparse(Columns):
         sparse.dots(*self.columns, which, r, result := np.empty(which.size))
         return result
 
-    def gram(self) -> NDArray | None:
-        (starts, rows, values), count = self.columns, self.features.size
-        if not count * count <= values.size <= 64 * self.height:
-            return None
-        places = np.arange(count, dtype=np.int32).repeat(np.diff(starts))
-        sparse.outer_products(*_grouped(rows, places, values, self.height), lower := np.zeros((count, count)))
-        return lower + np.tril(lower, -1).T
+    def rows(self, rows: NDArray) -> "Sparse":
+        starts, features, values = self._rows
+        lengths = np.diff(starts)[rows]
+        places = np.arange(lengths.sum()) + (starts[rows] - (np.cumsum(lengths) - lengths)).repeat(lengths)
+        numbers = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
+        return Sparse.from_entries(numbers, features[places], values[places], len(lengths), self.width)
+
+    def by_rows(self, which: NDArray, team: Team) -> Rows:
+        if team.size == 1:
+            return Rows(self, which)
+        edges, size = _row_edges(self.height, team), self.count(which)
+        counts, rows, values = (
+            np.zeros((team.size + 1, which.size), np.int64),
+            np.empty(size, np.int32),
+            np.empty(size),
+        )
+        sparse.split(*self.columns, which, edges, counts, rows, values)
+        [lengths] = team.exchange([counts[:-1].ravel()], np.full(team.size, which.size))
+        rows, values = team.exchange([rows, values], counts[:-1].sum(axis=1))
+        mine = copy.copy(
+            self
+        )  # unlike the constructor, this keeps the columns that have no entry in these rows
+        mine.columns, mine.height = (
+            (np.concatenate([[0], np.cumsum(lengths)]), rows, values),
+            int(np.diff(edges)[team.rank]),
+        )
+        return Rows(mine, np.arange(lengths.size))
+
+    def gram(self, which: NDArray) -> NDArray:
+        size = which.size
+        work, held, lower = (
+            np.empty((_BAND + 1, size + 9), np.int32),
+            np.empty((_BAND, size + 9)),
+            np.zeros((size, size)),
+        )
+        sparse.outer_products(*self.columns, which, self.height, work, held, lower)
+        gram = lower + lower.T
+        np.fill_diagonal(gram, lower.diagonal())
+        return gram
+
+    def count(self, which: NDArray) -> int:
+        starts = self.columns[0]
+        return int((starts[which + 1] - starts[which]).sum())
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
         sparse.dots(*self._rows, rows, x, result := np.empty(rows.size))
@@ -207,13 +309,13 @@ def columns_of(matrix: Any) -> Columns:
 
 
 def spread(table: Table, team: Team) -> Sparse:
-    """Give each rank a range of features, with about equal shares of features and of entries. Collective."""
+    """Give each rank a range of features, with about equal shares of the entries. Collective."""
     rows, features, values, first, stop = table.rows, table.features, table.values, 0, table.width
     if team.size > 1:
-        shift = max(table.width.bit_length() - 16, 0)
+        shift = max(table.width.bit_length() - 20, 0)
         counts = team.sum(np.bincount(features >> shift, minlength=(table.width >> shift) + 1))
-        load = np.cumsum(counts / max(counts.sum(), 1) + 1 / counts.size)
-        owners = np.minimum((load * team.size / 2).astype(np.int32), team.size - 1)
+        load = (1 - _FEATURE_COST) * counts / max(counts.sum(), 1) + _FEATURE_COST / counts.size
+        owners = np.minimum(((np.cumsum(load) - load / 2) * team.size).astype(np.int32), team.size - 1)
         first, stop = np.minimum(
             np.searchsorted(owners, [team.rank, team.rank + 1]) << shift, table.width
         ).tolist()
@@ -221,5 +323,6 @@ def spread(table: Table, team: Team) -> Sparse:
         starts, rows, values = _grouped(targets, rows, values, team.size)
         features = _grouped(targets, features, table.values, team.size)[1]
         rows, features, values = team.exchange([rows, features, values], np.diff(starts))
-        features -= first
+        order = np.argsort(rows, kind="stable")  # the ranks took turns at the file
+        rows, features, values = rows[order], features[order] - first, values[order]
     return Sparse.from_entries(rows, features, values, table.labels.size, stop - first)

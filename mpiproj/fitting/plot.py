@@ -12,13 +12,17 @@ from mpiproj.parallel.ranks import team_for
 _LINES = 10
 
 
-def plot_path(path: Sequence[LassoResult], *, comm: Any = None) -> Any:
+def plot_path(
+    path: Sequence[LassoResult], *, validation_errors: Sequence[float] | None = None, comm: Any = None
+) -> Any:
     """Plot the ten largest coefficients and the objective against the radius. Needs matplotlib.
 
     Parameters
     ----------
     path : sequence of LassoResult
         From `fit_path`.
+    validation_errors : sequence of float, optional
+        One for each fit. They take the objective's place, and the least is marked.
     comm : mpi4py.MPI.Comm, optional
         The communicator of the fit, if it had one.
 
@@ -37,7 +41,11 @@ def plot_path(path: Sequence[LassoResult], *, comm: Any = None) -> Any:
         figures = require("matplotlib.figure", "a plot")
         if not len(path):
             raise InputError("the path is empty")
-        path = sorted(path, key=lambda model: model.radius)
+        errors = [model.objective for model in path] if validation_errors is None else list(validation_errors)
+        if len(errors) != len(path):
+            raise InputError(f"the path has {len(path)} fits, but there are {len(errors)} validation errors")
+        order = sorted(range(len(path)), key=lambda k: path[k].radius)
+        path, errors = [path[k] for k in order], [errors[k] for k in order]
         indices = np.unique(np.concatenate([model.coefficients.indices for model in path]))
         table = np.zeros((indices.size, len(path)))
         for k, model in enumerate(path):
@@ -55,6 +63,13 @@ def plot_path(path: Sequence[LassoResult], *, comm: Any = None) -> Any:
         left.set(xlabel="radius", ylabel="coefficient", title="The largest coefficients")
         if lines:
             left.legend(title="feature, from 0", fontsize="small", ncols=2)
-        right.plot(radii, [model.objective for model in path], marker=".", color="black")
+        right.plot(radii, errors, marker=".", color="black")
         right.set(xlabel="radius", ylabel="sum of squared residuals", title="The objective")
+        if validation_errors is not None:
+            right.set(ylabel="mean squared error", title="The error on held-out rows")
+            right.set(xscale="log" if radii[0] else "linear", yscale="log" if min(errors) else "linear")
+            best = radii[int(np.argmin(errors))]
+            for axes in (left, right):
+                mark = axes.axvline(best, color="grey", linestyle="--")
+            right.legend([mark], [f"chosen: {best:.3g}"])
         return figure

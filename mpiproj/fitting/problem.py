@@ -1,8 +1,6 @@
 """Least squares in an l1 ball, with the features spread over the ranks and the residual whole on each."""
 
-import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +9,13 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.fitting.matrix import Columns
 from mpiproj.parallel.team import Team
+from mpiproj.sets import ConvexSet
+from mpiproj.sets.l1_ball import L1Ball
+from mpiproj.sets.simplex import Simplex
 from mpiproj.vectors.blocks import place
+
+_ROUNDING = 2.0**-50
+"""Of a residual, as a share of the norms of its terms."""
 
 
 class Point(NamedTuple):
@@ -19,6 +23,14 @@ class Point(NamedTuple):
 
     features: NDArray
     values: NDArray
+
+
+def stored(columns: Columns, point: Point) -> tuple[NDArray, NDArray]:
+    """A point's positions among the stored columns, and its values there."""
+    which = np.searchsorted(columns.features, point.features)
+    known = which < columns.features.size
+    known[known] = columns.features[which[known]] == point.features[known]
+    return which[known], point.values[known]
 
 
 class Standing(NamedTuple):
@@ -30,14 +42,19 @@ class Standing(NamedTuple):
     correlations: NDArray
     """Each stored column's dot product with the residual: half the gradient."""
     top: float
-    """Their largest magnitude on any rank."""
+    """The largest of their `pulls` on any rank."""
+    noise: float
+    """The rounding of a correlation, for a column of norm 1."""
 
 
 class LeastSquares:
     """``||A x + c - y||^2``. The best intercept c centres the residual, so it never appears as a variable."""
 
-    def __init__(self, columns: Columns, y: NDArray, intercept: bool, team: Team) -> None:
+    def __init__(
+        self, columns: Columns, y: NDArray, intercept: bool, team: Team, positive: bool = False
+    ) -> None:
         self.columns, self.y, self.intercept, self.team = columns, y, intercept, team
+        self.positive = positive
         self.offset, self.size = place(columns.width, team)
         if not self.size:
             raise InputError("the data has no features")
@@ -52,31 +69,32 @@ class LeastSquares:
         self.moved[np.abs(self.moved) * math.sqrt(y.size) <= 100 * self.norms] = 0
         if self.moved.any():
             self.columns = columns.less(self.moved)
+        self.whole_norms = self.columns.norms(False) if intercept else self.norms
+        self.size_of_y = math.sqrt(self.at_zero) + abs(float(y.mean())) * math.sqrt(y.size) * intercept
 
     def centred(self, r: NDArray) -> NDArray:
         if self.intercept:
             r -= r.mean()
         return r
 
-    @functools.cached_property
-    def _gram(self) -> NDArray | None:
-        """For few features in one process, the matrix that makes a step's cost independent of the rows."""
-        gram = self.columns.gram() if self.team.size == 1 and self.everything.size <= 512 else None
-        if gram is None or not self.intercept:
-            return gram
-        sums = self.columns.dots(self.everything, np.ones(self.y.size))
-        cancels = (self.norms > 0) & (self.norms**2 < 1e-4 * gram.diagonal())
-        return None if cancels.any() else gram - np.outer(sums, sums / self.y.size)
+    def ball(self, radius: float, weights: NDArray | None = None) -> ConvexSet:
+        return (
+            Simplex(radius, weights=weights, at_most=True)
+            if self.positive
+            else L1Ball(radius, weights=weights)
+        )
 
-    def normal_product(self, which: NDArray) -> Callable[[NDArray], NDArray]:
-        """The function ``x -> A' A x`` on some stored columns. Calling it is collective."""
-        if self._gram is not None:
-            return self._gram[np.ix_(which, which)].dot
-        return lambda x: self.columns.dots(which, self.centred(self.team.sum(self.columns.times(which, x))))
+    def pulls(self, correlations: NDArray) -> NDArray:
+        """How steeply each feature would lower the objective by leaving 0."""
+        return -correlations if self.positive else np.abs(correlations)
+
+    def norm(self, point: Point) -> float:
+        """Collective."""
+        return float(self.total(np.abs(point.values).sum())[0])
 
     def total(self, *values: Any) -> NDArray:
         """Sums over the ranks."""
-        return self.team.sum(np.array(values, np.float64))
+        return np.array([sum(each) for each in self.team.meet(*values)])
 
     def gap(self, objective: float, radius: float, top: float, alignment: float) -> float:
         """The relative duality gap, from the largest correlation and x's dot product with the correlations.
@@ -87,26 +105,32 @@ class LeastSquares:
         slack = min(max(radius * top + alignment, 0.0), objective)
         return slack * (2 - slack / objective) / max(objective, 1e-10 * self.at_zero) if objective else 0.0
 
-    def stored(self, point: Point) -> tuple[NDArray, NDArray]:
-        """A point's positions among the stored columns, and its values there."""
-        which = np.searchsorted(self.columns.features, point.features)
-        known = which < self.everything.size
-        known[known] = self.columns.features[which[known]] == point.features[known]
-        return which[known], point.values[known]
-
     def standing(self, point: Point, radius: float) -> Standing:
         """Measure a point afresh, against all features. Collective."""
-        which, x = self.stored(point)
+        which, x = stored(self.columns, point)
         residual = self.team.sum(self.columns.times(which, x)) - self.y
         intercept = -float(residual.mean()) if self.intercept else 0.0
         residual = self.centred(residual + intercept)
         correlations = self.columns.dots(self.everything, residual)
         correlations[self.norms == 0] = 0
-        top = self.team.combine(float(max(correlations.max(initial=0), -correlations.min(initial=0))), max)
-        objective = self.team.broadcast(squared(residual))
-        alignment, shift = self.total(dot(x, correlations[which]), dot(x, self.moved[which])).tolist()
-        gap = self.gap(objective, radius, top, alignment)
-        return Standing(objective, gap, intercept - shift, correlations, top)
+        terms = (
+            dot(x, correlations[which]),
+            dot(x, self.moved[which]),
+            dot(np.abs(x), self.whole_norms[which]),
+        )
+        alignment, shift, size = self.total(*terms).tolist()
+        # A huge radius would turn the rounding of a correlation into a gap that no fit can close.
+        noise, pulls = _ROUNDING * (size + self.size_of_y), self.pulls(correlations)
+        mine = pulls.max(initial=0), (pulls - noise * self.norms).max(initial=0), squared(residual)
+        top, certain, objective = map(max, self.team.meet(*map(float, mine)))
+        return Standing(
+            objective,
+            self.gap(objective, radius, certain, alignment),
+            intercept - shift,
+            correlations,
+            top,
+            noise,
+        )
 
 
 def dot(a: NDArray, b: NDArray) -> float:

@@ -63,11 +63,62 @@ def norms(starts: NDArray, values: NDArray, length: int, centred: bool, out: NDA
 
 
 @jit
-def outer_products(starts: NDArray, places: NDArray, values: NDArray, out: NDArray) -> None:
-    """Add up each line's outer product with itself. Places ascend, and only the lower triangle is written."""
-    for line in range(starts.size - 1):
-        first = np.uint64(starts[line])
-        for j in range(first, np.uint64(starts[line + 1])):
-            row, value = out[np.uint64(places[j])], values[j]
-            for k in range(first, j + np.uint64(1)):
-                row[np.uint64(places[k])] += value * values[k]
+def outer_products(
+    starts: NDArray,
+    places: NDArray,
+    values: NDArray,
+    which: NDArray,
+    length: int,
+    work: NDArray,
+    held: NDArray,
+    out: NDArray,
+) -> None:
+    """Add the chosen lines' dot products with each other to the lower triangle of `out`. Places ascend in each line.
+
+    A band of places is taken at a time. For each of them, a row of `work` and of `held` lists the lines so far that
+    have an entry there, and those entries; the row's last number counts them. `work` has one more row, for cursors.
+    """
+    band, cursors = len(held), work[-1]
+    for j in range(which.size):
+        cursors[j] = 0
+    for first in range(0, length, band):
+        for each in range(band):
+            work[each, -1] = 0
+        for j in range(which.size):
+            at, stop, target = starts[which[j]] + cursors[j], starts[which[j] + 1], out[j]
+            while at < stop and places[at] < first + band:
+                row, value = np.uint64(places[at] - first), values[at]
+                count = np.uint64(work[row, -1])
+                work[row, count], held[row, count], work[row, -1] = j, value, work[row, -1] + 1
+                for k in range(work[row, -1]):
+                    target[np.uint64(work[row, np.uint64(k)])] += value * held[row, np.uint64(k)]
+                at += 1
+            cursors[j] = at - starts[which[j]]
+
+
+@jit
+def split(
+    starts: NDArray,
+    places: NDArray,
+    values: NDArray,
+    which: NDArray,
+    edges: NDArray,
+    counts: NDArray,
+    to_places: NDArray,
+    to_values: NDArray,
+) -> None:
+    """Copy the chosen lines' entries, first those between the first two edges, and so on. Places ascend in each line.
+
+    They are counted from their edge, and `counts` gets their number for each range and line. Its last row, which is
+    one more, comes in as zeros.
+    """
+    size = np.uint64(0)
+    for part in range(edges.size - 1):
+        for j in range(which.size):
+            at, stop = np.uint64(starts[which[j]] + counts[-1, j]), np.uint64(starts[which[j] + 1])
+            before = at
+            while at < stop and places[at] < edges[part + 1]:
+                to_places[size], to_values[size] = places[at] - edges[part], values[at]
+                at, size = at + np.uint64(1), size + np.uint64(1)
+            counts[part, j] = at - before
+            counts[-1, j] += counts[part, j]

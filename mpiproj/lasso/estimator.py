@@ -1,17 +1,27 @@
-"""The scikit-learn estimator."""
+"""The scikit-learn estimators."""
 
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import sklearn.exceptions
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from mpiproj.checks import arguments
 from mpiproj.checks.foreign import as_array
 from mpiproj.errors import InputError
+from mpiproj.fitting import lasso
 from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
-from mpiproj.fitting.lasso import fit
+from mpiproj.fitting.matrix import Columns, columns_of
+from mpiproj.fitting.validation import cross_validate, find_radii
+from mpiproj.parallel.team import Team
 from mpiproj.vectors.columns import is_masked
+
+
+class ConvergenceWarning(lasso.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+    """Filters for either package's warning catch it."""
 
 
 def _decoded(value: Any, name: str) -> Any:
@@ -24,7 +34,48 @@ def _decoded(value: Any, name: str) -> Any:
     return np.asarray(array)
 
 
-class ConstrainedLasso(RegressorMixin, BaseEstimator):
+class _Regressor(RegressorMixin, BaseEstimator):
+    fit_intercept: bool
+    positive: bool
+    tol: float
+    max_iter: int
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _settings(self) -> lasso.Settings:
+        return lasso.Settings(self.fit_intercept, "spg", self.tol, self.max_iter, positive=self.positive)
+
+    def _samples(self, X: Any, y: Any) -> tuple[Columns, NDArray]:
+        features, X, y = feature_labels(X), _decoded(X, "X"), _decoded(in_row_order(y, X), "y")
+        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True)
+        self._features = features
+        return columns_of(X), np.ascontiguousarray(y, np.float64)
+
+    def _fit_at(self, radius: float, columns: Columns, y: NDArray) -> Self:
+        radii = [arguments.number(radius, "radius")]
+        [model] = lasso.fit_columns(columns, y, radii, self._settings(), Team(), ConvergenceWarning)
+        self.coef_, self.intercept_, self.dual_gap_ = model.x, model.intercept, model.gap
+        self.n_iter_ = max(model.steps, 1)
+        return self
+
+    def predict(self, X: Any) -> NDArray:
+        """Compute ``X @ coef_ + intercept_``."""
+        check_is_fitted(self)
+        if not hasattr(self, "feature_names_in_"):  # which scikit-learn compares itself
+            X = in_column_order(X, getattr(self, "_features", (None, None)))
+        X = validate_data(self, _decoded(X, "X"), accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
+        return X @ self.coef_ + self.intercept_
+
+    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
+        """Compute the coefficient of determination."""
+        weights = _decoded(in_row_order(sample_weight, X), "sample_weight")
+        return super().score(X, _decoded(in_row_order(y, X), "y"), weights)
+
+
+class ConstrainedLasso(_Regressor):
     """Least squares with ``sum(abs(coef_)) <= radius``, as a scikit-learn regressor.
 
     Parameters
@@ -33,6 +84,8 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):
         The radius of the ball.
     fit_intercept : bool, default True
         Also fit a constant, as scikit-learn's own linear models do.
+    positive : bool, default False
+        Allow no coefficient under 0.
     tol : float, default 1e-6
         The relative duality gap at which to stop.
     max_iter : int, default 100000
@@ -52,36 +105,88 @@ class ConstrainedLasso(RegressorMixin, BaseEstimator):
     array([4.])
     """
 
+    positive = False  # of a model that was pickled before it had this parameter
+
     def __init__(
-        self, radius: float = 1.0, *, fit_intercept: bool = True, tol: float = 1e-6, max_iter: int = 100_000
+        self,
+        radius: float = 1.0,
+        *,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
     ) -> None:
-        self.radius, self.fit_intercept, self.tol, self.max_iter = radius, fit_intercept, tol, max_iter
+        self.radius, self.fit_intercept, self.positive, self.tol, self.max_iter = (
+            radius,
+            fit_intercept,
+            positive,
+            tol,
+            max_iter,
+        )
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
-        return tags
-
-    def fit(self, X: Any, y: ArrayLike) -> "ConstrainedLasso":
+    def fit(self, X: Any, y: ArrayLike) -> Self:
         """Fit the model to dense or sparse samples, and return it."""
-        features = feature_labels(X)
-        X, y = _decoded(X, "X"), _decoded(in_row_order(y, X), "y")
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True)
-        model = fit(X, y, self.radius, intercept=self.fit_intercept, tol=self.tol, max_steps=self.max_iter)
-        self.coef_, self.intercept_, self.dual_gap_ = model.x, model.intercept, model.gap
-        self._features = features
-        self.n_iter_ = max(model.steps, 1)
-        return self
+        return self._fit_at(self.radius, *self._samples(X, y))
 
-    def predict(self, X: Any) -> NDArray:
-        """Compute ``X @ coef_ + intercept_``."""
-        check_is_fitted(self)
-        if not hasattr(self, "feature_names_in_"):  # which scikit-learn compares itself
-            X = in_column_order(X, getattr(self, "_features", (None, None)))
-        X = validate_data(self, _decoded(X, "X"), accept_sparse=("csr", "csc"), dtype=np.float64, reset=False)
-        return X @ self.coef_ + self.intercept_
 
-    def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
-        """Compute the coefficient of determination."""
-        weights = _decoded(in_row_order(sample_weight, X), "sample_weight")
-        return super().score(X, _decoded(in_row_order(y, X), "y"), weights)
+class ConstrainedLassoCV(_Regressor):
+    """A `ConstrainedLasso` whose radius has the least mean squared error in cross-validation.
+
+    Parameters
+    ----------
+    radii : int or array_like, default 20
+        The radii to try, or their number on a geometric path that finds its own range.
+    cv : int, splitter or iterable of splits, default 5
+        As for scikit-learn's ``LassoCV``. A number gives folds of neighbouring rows.
+    fit_intercept, positive, tol, max_iter
+        As for `ConstrainedLasso`.
+
+    Attributes
+    ----------
+    radius_ : float
+        The chosen radius, at which all rows were then fitted.
+    radii_ : ndarray
+        Ascending.
+    mse_path_ : ndarray
+        One row for each radius, and one column for each fold.
+    coef_, intercept_, dual_gap_, n_iter_
+        As for `ConstrainedLasso`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mpiproj.lasso import ConstrainedLassoCV
+    >>> X = np.random.default_rng(0).standard_normal((60, 200))
+    >>> model = ConstrainedLassoCV().fit(X, 2 * X[:, 7] - X[:, 9])
+    >>> np.flatnonzero(np.abs(model.coef_) > 0.01), round(model.radius_)
+    (array([7, 9]), 3)
+    """
+
+    def __init__(
+        self,
+        radii: Any = 20,
+        *,
+        cv: Any = 5,
+        fit_intercept: bool = True,
+        positive: bool = False,
+        tol: float = 1e-6,
+        max_iter: int = 100_000,
+    ) -> None:
+        self.radii, self.cv, self.fit_intercept, self.positive = radii, cv, fit_intercept, positive
+        self.tol, self.max_iter = tol, max_iter
+
+    def fit(self, X: Any, y: ArrayLike) -> Self:
+        """Choose the radius, fit the model to all the samples, and return it."""
+        columns, labels = self._samples(X, y)
+        folds, settings = list(check_cv(self.cv).split(np.empty((labels.size, 0)), labels)), self._settings()
+        if np.ndim(self.radii) == 0:
+            radii = find_radii(columns, labels, arguments.count(self.radii, "radii"), None, settings, Team())
+        elif not (radii := sorted(arguments.number(each, "radius") for each in self.radii)):
+            raise InputError("radii must be a number, or a sequence of at least one radius")
+        scores = cross_validate(columns, labels, folds, radii, settings, Team(), ConvergenceWarning)
+        self.radii_, self.mse_path_ = (
+            np.array(radii),
+            np.array([[each.error for each in fold] for fold in scores]).T,
+        )
+        self.radius_ = radii[int(self.mse_path_.mean(axis=1).argmin())]
+        return self._fit_at(self.radius_, columns, labels)

@@ -100,7 +100,7 @@ def test_bad_calls(words, phrase, capsys):
 
 
 def test_help_and_version_appear_once(capsys):
-    for name in ("project", "verify", "generate", "lasso", "predict", "bench", "doctor"):
+    for name in ("project", "least-squares", "verify", "generate", "lasso", "predict", "bench", "doctor"):
         assert main([name, "--help"]) == 0
         assert f"mpiproj {name}" in capsys.readouterr().out.partition("examples:")[2]
     assert run("--version", ranks=2).stdout == f"mpiproj {mpiproj.__version__}\n"

@@ -1,4 +1,5 @@
 import os
+import pickle
 import warnings
 
 import h5py
@@ -7,7 +8,10 @@ import pytest
 from peers import clarabel
 from running import ROOT, summary
 from scipy import sparse
-from sklearn.datasets import load_svmlight_file
+from sklearn.datasets import dump_svmlight_file, load_diabetes, load_svmlight_file
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.model_selection import GridSearchCV
+from sklearn.preprocessing import PolynomialFeatures
 from sklearn.utils.estimator_checks import check_estimator
 
 from mpiproj import InputError, lasso, load_result
@@ -27,12 +31,16 @@ def problem(height, width, seed=0):
     return A, A[:, :8] @ random.standard_normal(8) + 5 + random.standard_normal(height)
 
 
-def least_objective(A, y, radius, intercept):
+def least_objective(A, y, radius, intercept, positive=False):
     """By a QP solver, in the variables (residual, positive part, negative part)."""
     A, y = (A - A.mean(axis=0), y - y.mean()) if intercept else (A, y)
     (m, n), settings = A.shape, clarabel.DefaultSettings()
     settings.verbose = False
-    rows = [[-sparse.identity(m), np.c_[A, -A]], [None, np.ones((1, 2 * n))], [None, -sparse.identity(2 * n)]]
+    rows = [
+        [-sparse.identity(m), np.c_[A, -A * (not positive)]],
+        [None, np.ones((1, 2 * n))],
+        [None, -sparse.identity(2 * n)],
+    ]
     cost = sparse.diags(np.r_[np.full(m, 2.0), np.zeros(2 * n)], format="csc")
     cones = [clarabel.ZeroConeT(m), clarabel.NonnegativeConeT(2 * n + 1)]
     limits = sparse.bmat(rows, format="csc"), np.r_[y, radius, np.zeros(2 * n)]
@@ -111,10 +119,102 @@ def test_bad_input(A, y, options, message):
         lasso.fit(A, y, **options)
 
 
-def test_the_estimator():
+@pytest.mark.parametrize("name", ["ConstrainedLasso", "ConstrainedLassoCV"])
+def test_the_estimators(name):
+    estimator = getattr(lasso, name)(**({"radii": 4, "cv": 3} if "CV" in name else {}))
     with warnings.catch_warnings(action="ignore"):
-        outcomes = check_estimator(lasso.ConstrainedLasso())
+        outcomes = check_estimator(estimator)
     assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+    for category in (ConvergenceWarning, lasso.ConvergenceWarning):
+        with pytest.warns(category):
+            estimator.set_params(max_iter=1).fit(*problem(60, 30))
+
+
+def test_an_estimator_that_was_pickled_without_the_newer_parameters():
+    model = lasso.ConstrainedLasso().fit(*(data := problem(20, 9)))
+    del model.positive, model._features
+    old = pickle.loads(pickle.dumps(model))
+    assert (old.get_params()["positive"], old.predict(data[0]).shape) == (False, (20,))
+
+
+def powers():
+    t = np.linspace(0, 1, 200)
+    return t[:, None] ** np.arange(1, 10), np.sin(6 * t) + 0.01 * np.random.default_rng(0).standard_normal(
+        200
+    )
+
+
+def diabetes():
+    A, y = load_diabetes(return_X_y=True, scaled=False)
+    return PolynomialFeatures(2, include_bias=False).fit_transform(A), y
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("radius", [3, 300, 1e4, 1e9])
+@pytest.mark.parametrize("data", [powers, diabetes])
+def test_correlated_columns(data, radius, intercept):
+    A, y = data()
+    for form in (np.array, sparse.csc_array):
+        model = lasso.fit(form(A), y, radius, intercept=intercept)
+        if radius < 1e9:
+            best = least_objective(A, y, radius, intercept)
+        else:
+            whole = np.c_[A, np.full(len(A), intercept)] / np.append(np.linalg.norm(A, axis=0), 1)
+            best = np.square(whole @ np.linalg.lstsq(whole, y)[0] - y).sum()
+        assert (model.converged, model.steps < 200) == (True, True)
+        assert np.square(A @ model.x + model.intercept - y).sum() <= best * (1 + 2e-6)
+
+
+def test_a_fit_that_is_already_optimal_ends_at_once():
+    _, huge = lasso.fit_path(*problem(60, 12), [1e3, 1e9])
+    assert (huge.converged, huge.steps <= 2) == (True, True)
+
+
+@pytest.mark.parametrize("shape", [(60, 12), (40, 1500)])
+@pytest.mark.parametrize("radius", [0.5, 20])
+def test_positive_coefficients(shape, radius):
+    A, y = problem(*shape)
+    model = lasso.fit(A, y, radius, positive=True, intercept=True)
+    assert (model.converged, model.x.min()) == (True, 0)
+    assert model.objective == pytest.approx(least_objective(A, y, radius, True, True), rel=2e-6, abs=1e-7)
+
+
+def wide(rows, scale=1.0, seed=0):
+    A = np.random.default_rng(seed).standard_normal((rows, 300))
+    return A / scale, A[:, :4] @ [3, -2, 2, 1] + np.random.default_rng(seed + 9).standard_normal(rows)
+
+
+@pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
+def test_cross_validation_finds_its_own_range(scale):
+    model = lasso.ConstrainedLassoCV().fit(*wide(100, scale))
+    assert model.radii_[0] < 6 * scale < model.radius_ < 12 * scale < model.radii_[-1]
+    assert np.ptp(np.diff(np.log(model.radii_))) < 1e-9
+    assert model.score(*wide(500, scale, seed=1)) > 0.9
+
+
+def test_cross_validation_matches_a_grid_search():
+    (A, y), radii = problem(60, 12), [4, 0.5, 2]
+    model = lasso.ConstrainedLassoCV(radii, cv=3, tol=1e-12).fit(sparse.csr_array(A), y)
+    search = GridSearchCV(
+        lasso.ConstrainedLasso(tol=1e-12), {"radius": sorted(radii)}, cv=3, scoring="neg_mean_squared_error"
+    )
+    assert model.mse_path_.mean(axis=1) == pytest.approx(-search.fit(A, y).cv_results_["mean_test_score"])
+    assert (model.radius_, model.mse_path_.shape) == (search.best_params_["radius"], (3, 3))
+
+
+@pytest.mark.parametrize("flags", ["--cv 3", "--validate test --radius 2 --positive --plot x.png"])
+def test_the_command_chooses_the_radius(flags):
+    for name, (A, y) in (("train", wide(120)), ("test", wide(200, seed=1))):
+        dump_svmlight_file(A, np.sign(y), name)
+    done = summary("lasso", "train", "x.h5", "--path", 6, *flags.split(), ranks=2)
+    best = min(done["path"], key=lambda fit: fit["validation_error"])
+    assert (len(done["path"]), {key: done[key] for key in best}) == (6, best)
+    assert np.abs(x := load_result("x.h5").to_dense()).sum() == pytest.approx(best["radius"])
+    predicted = summary("predict", "x.h5", "test", "y.txt")
+    assert predicted["accuracy"] == np.mean(np.sign(A @ x) == np.sign(y)) > 0.7
+    if "--validate" in flags:
+        assert (done["path"][-1]["radius"], x.min(), best["accuracy"]) == (2, 0, predicted["accuracy"])
+        assert best["validation_error"] == pytest.approx(predicted["mean_squared_error"])
 
 
 OPTIMA = [

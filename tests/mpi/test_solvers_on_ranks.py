@@ -7,9 +7,14 @@ import peers
 import pytest
 from running import ROOT
 from scipy import sparse
+from sklearn.datasets import dump_svmlight_file
 
-from mpiproj import InputError, L1Ball, lasso, project
+from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file, load_result, project
+from mpiproj.bench.fits import _text
+from mpiproj.files import tiles
+from mpiproj.files.verify import verify
 from mpiproj.interop import project_distributed
+from mpiproj.parallel.ranks import Ranks
 
 pytestmark = pytest.mark.mpi
 
@@ -37,6 +42,46 @@ def test_reading_shares_out_the_columns(comm, shared_folder):
     comm.bcast(Path("bad").write_text(path.read_text() + "1 x\n") if comm.rank == 0 else None)
     with pytest.raises(InputError, match="line 201"):
         lasso.read_libsvm("bad", comm=comm)
+
+
+def test_text_is_split_by_its_entries(comm, shared_folder):
+    A, y, norm = _text(400, 4000)
+    comm.bcast(dump_svmlight_file(A, y, "text") if comm.rank == 0 else None)
+    mine, y = lasso.read_libsvm("text", n_features=4000, comm=comm)
+    assert mine.nnz <= 1.2 * A.nnz / comm.size
+    for radius in (norm / 2, 2 * norm):
+        model = lasso.fit(mine, y, radius, intercept=True, comm=comm)
+        assert model.converged
+        assert model.objective == pytest.approx(lasso.fit(A, y, radius, intercept=True).objective, rel=2e-6)
+
+
+def test_a_small_working_set_takes_its_steps_without_collectives(comm, monkeypatch):
+    A, y, norm = _text(2000, 4000)
+    calls, meet = [], Ranks._operation
+    monkeypatch.setattr(Ranks, "_operation", lambda *arguments: calls.append(1) or meet(*arguments))
+    counts = []
+    for steps in (2, 20):
+        with pytest.warns(lasso.ConvergenceWarning):
+            assert (
+                lasso.fit(A[:, cases.uneven_block(4000, comm)], y, norm / 2, max_steps=steps, comm=comm).steps
+                == steps
+            )
+        counts.append(len(calls) - sum(counts))
+    assert counts[0] == counts[1]
+
+
+def test_least_squares_from_a_file(comm, shared_folder, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 100)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 100)
+    random = np.random.default_rng(0)
+    A, y = random.random((9, 12)), random.random((9, 3, 11))
+    comm.bcast(np.save("y.npy", y) if comm.rank == 0 else None)
+    least_squares_file(A, "y.npy", "x.h5", axis=0, comm=comm)
+    assert np.array_equal(load_result("x.h5").to_dense(), least_squares(A, y, axis=0))
+    assert verify("y.npy", "x.h5", comm).ok
+    if comm.size > 1:
+        with pytest.raises(InputError, match="disagree on the matrix"):
+            least_squares_file(A + comm.rank, "y.npy", "x.h5", axis=0, comm=comm)
 
 
 @pytest.mark.mpi(min_size=2)
