@@ -16,7 +16,7 @@ class InputError(ValueError):
     ...     mpiproj.project([1.0, float("nan")])
     ... except mpiproj.InputError as error:
     ...     print(error)
-    d is NaN at index 1; remove or replace that entry
+    d is NaN at index 1; remove or replace that entry, or choose a nan_policy
     """
 
     __module__ = "mpiproj"

@@ -149,6 +149,12 @@ def test_xarray_opens_a_dense_result_with_the_inputs_coordinates(axis, cube, til
     assert verify("d.nc", "v.h5").ok
 
 
+def test_coordinates_of_bytes_are_kept_as_words():
+    xarray.DataArray([1.0, 2.0], {"x": np.array([b"ab", b"c"])}, name="d").to_netcdf("d.nc")
+    project_file("d.nc", "v.h5", dense=True)
+    assert xarray.load_dataset("v.h5", engine="netcdf4").x.values.tolist() == ["ab", "c"]
+
+
 def split_up(cube):
     """Each file packs d in its own way, and counts time from its own start."""
     for k, part in enumerate((slice(0, 2), slice(2, 3), slice(3, 5))):

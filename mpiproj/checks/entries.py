@@ -35,7 +35,7 @@ def _flaws(chunk: Chunk, center: Any, onto: "Description", has_masks: bool) -> l
     nan = "masked or NaN" if has_masks and np.isnan(onto.masked_as) else "NaN"
     mend = "; remove or replace that entry"
     flaws = [
-        (np.isnan(d), f"d is {nan}", mend),
+        (np.isnan(d), f"d is {nan}", f"{mend}, or choose a nan_policy"),
         (np.isinf(np.abs(d)) if d.dtype.kind == "c" else d == np.inf, "d is infinite", mend),
     ]
     if not onto.takes_minus_infinity:

@@ -26,6 +26,17 @@ class Parser(argparse.ArgumentParser):
         if Parser.speaks:
             super()._print_message(message, file)
 
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        """Flags may stand between several inputs and OUT."""
+        options: Any
+        options, others = super().parse_known_args(args, namespace)
+        if isinstance(getattr(options, "source", None), list) and not any(
+            word.startswith("-") for word in others
+        ):
+            paths = [*options.source, options.target, *others]
+            options.source, options.target, others = paths[:-1], paths[-1], []
+        return options, others
+
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         raise Finished
 

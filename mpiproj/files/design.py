@@ -18,6 +18,7 @@ from mpiproj.files.tiles import Tiles
 from mpiproj.layouts.axes import Axes
 from mpiproj.parallel.team import Team
 from mpiproj.sets import Description
+from mpiproj.storage.joining import the_same_in_all
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.boxes import Box, Grid
 from mpiproj.vectors.columns import InMemory
@@ -65,7 +66,7 @@ def open_design(
 ) -> FitInputs:
     """Open a problem, and check that the ranks agree on it. Collective.
 
-    An address without a file is in the first input.
+    An address without a file is in the inputs, which must all have the same there.
     """
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
     inputs, opened, in_input = open_inputs(paths, dataset, bare, None, team, stack, facts), {}, set[str]()
@@ -73,6 +74,8 @@ def open_design(
     for name, given in {"matrix": A, **onto.per_entry}.items():
         in_input |= {name} if isinstance(given, Address) and not given.file else set()
         value = open_lazily(Address(paths[0], given.dataset) if name in in_input else given, name, stack)
+        if value and name in in_input and len(paths) > 1:
+            the_same_in_all(paths, value, team)
         opened[name], files = value or given, [*files, *(value.files if value else files_behind(given))]
     matrix = opened.pop("matrix")
     design = check_design(

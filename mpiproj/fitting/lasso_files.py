@@ -180,7 +180,7 @@ def predict_file(model: str, source: str, first_index: int | None, team: Team) -
     with contextlib.ExitStack() as stack:
         file = ResultFile(model, stack)
         if "first_index" not in file.attributes:
-            raise InputError(f"{model} is a projection, not a model; make one with 'mpiproj lasso'")
+            raise InputError(f"{model} is not a Lasso model; make one with 'mpiproj lasso'")
         (indices, x), intercept = file.entries(0, file.size), file.number("intercept")
     trained_from = int(file.number("first_index", 0))
     table = read_table(source, first_index or 0, team, needs_labels=False)

@@ -74,8 +74,11 @@ def find_radii(
         point, standing, _ = spg(problem, radius, point, _ROUGH, settings.check())
         left = 1 - (team.combine(point.values.size) + problem.intercept) / y.size
         estimates[radius] = standing.objective / left**2 if left > 0.1 else math.inf
-        is_explained = steepest(standing.correlations)[0] <= _EXPLAINED * math.sqrt(problem.at_zero)
-        overfits = estimates[radius] > _OVERFIT * min(estimates.values()) or left <= 0.1
+        pull, by_chance = steepest(standing.correlations)[0], math.sqrt(2 * math.log(problem.size)) + 1
+        # A column of small norm may still have much to add, once the radius has grown to afford it.
+        is_noise = pull <= by_chance * math.sqrt(estimates[radius] / y.size)
+        overfits = (is_noise and estimates[radius] > _OVERFIT * min(estimates.values())) or left <= 0.1
+        is_explained = pull <= _EXPLAINED * math.sqrt(problem.at_zero)
         if (
             (norm := problem.norm(point)) < 0.9 * radius
             or is_explained

@@ -416,6 +416,9 @@ def fit_rows(
             own[j] = min(max(x[start + j], floor[j]), ceiling[j])
         if not _solve(columns, y[row], weights, floor, ceiling, middle, radius_of(radii, row), at_most, work):
             return row
+        is_a_point = (
+            middle[0] > -np.inf and radius_of(radii, row) == 0
+        )  # where rounding has no sum to hide in
         for j in range(k):
-            x[start + j] = own[j] + 0.0
+            x[start + j] = (middle[j] if is_a_point and weights[j] else own[j]) + 0.0
     return -1

@@ -52,6 +52,10 @@ def _coordinate(owner: h5py.Dataset, stack: contextlib.ExitStack, name: str) -> 
         return None
     dimensions = tuple(each.name for each in netcdf.dimensions_of(dataset))
     attributes = {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
+    if dataset.dtype == "S1" and dataset.ndim == 2 and any(dimensions):  # classic netCDF's words
+        words = [b"".join(letters).decode(errors="replace") for letters in dataset[...].tolist()]
+        attributes.pop("_Encoding", None)
+        return Coordinate(dimensions[:1], InMemory(np.array(words, object)), attributes)
     if len(dimensions) != dataset.ndim:
         return None
     if (string := h5py.check_string_dtype(dataset.dtype)) and string.length is None:

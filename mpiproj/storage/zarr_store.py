@@ -21,7 +21,7 @@ from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.boxes import Box, whole
-from mpiproj.vectors.columns import Column, InMemory
+from mpiproj.vectors.columns import Column, Converted, InMemory
 from mpiproj.vectors.labels import Dimension
 
 _MARKS = (".zarray", ".zgroup", "zarr.json")
@@ -90,6 +90,11 @@ def _coordinate(group: Any, name: str) -> Coordinate | None:
     if column.dtype.kind in "OSUT":
         column = InMemory(column.box(whole(column.shape)).astype(object))
         attributes.pop("_FillValue", None)
+    elif column.dtype.kind == "b":  # as xarray writes it to netCDF
+        column, attributes = (
+            Converted(column, lambda piece: piece.astype(np.int8), np.int8),
+            {"dtype": "bool"},
+        )
     elif "_FillValue" in attributes:
         attributes["_FillValue"] = np.asarray(attributes["_FillValue"]).astype(column.dtype)
     return Coordinate(_names(array), column, attributes) if column.dtype.kind in "iufO" else None  # type: ignore[arg-type]

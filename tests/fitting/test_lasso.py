@@ -192,6 +192,14 @@ def test_cross_validation_finds_its_own_range(scale):
     assert model.score(*wide(500, scale, seed=1)) > 0.9
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_range_reaches_a_useful_column_of_small_scale(seed):
+    random = np.random.default_rng(seed)
+    A = random.normal(size=(60, 8))
+    y = A[:, :2] @ [2, -1] + 0.1 * random.normal(size=60)
+    assert lasso.ConstrainedLassoCV().fit(A * [1, 0.01, *[1] * 6], y).mse_path_.mean(axis=1).min() < 0.03
+
+
 def test_cross_validation_matches_a_grid_search():
     (A, y), radii = problem(60, 12), [4, 0.5, 2]
     model = lasso.ConstrainedLassoCV(radii, cv=3, tol=1e-12).fit(sparse.csr_array(A), y)

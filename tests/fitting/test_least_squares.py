@@ -120,6 +120,21 @@ def test_with_the_identity_it_is_the_projection():
         np.testing.assert_allclose(x, project(d, onto, axis=1), atol=1e-14)
 
 
+def test_a_ball_of_radius_0():
+    random = np.random.default_rng(0)
+    assert not least_squares(
+        random.normal(size=(6, 3)), random.normal(size=(500, 6)), L1Ball(0), axis=1
+    ).any()
+
+
+def test_several_inputs_must_have_the_same_matrix(capsys):
+    paths = [save(f"{k}.h5", d=np.ones((2, 2)), A=np.eye(2) * (1 + k // 2)) for k in range(3)]
+    assert main(["least-squares", *paths[:2], "--matrix", "A", "--axis", "1", "x.h5"]) == 0
+    assert load_result("x.h5").shape == (4, 2)
+    assert main(["least-squares", *paths, "x.h5", "--matrix", "A", "--axis", "1"]) == 2
+    assert "other values in 2.h5" in capsys.readouterr().err
+
+
 def test_a_thousand_columns():
     random = np.random.default_rng(0)
     A, x = random.standard_normal((1200, 1000)), random.dirichlet(np.ones(1000)) * (random.random(1000) < 0.3)

@@ -88,7 +88,7 @@ def test_an_error_gives_its_line(line, cause, end, monkeypatch):
     [
         (b"# nothing\n", "0 rows"),
         ("1 1:1".encode("utf-16"), "UTF-16"),
-        (gzip.compress(b"1 1:1\n" * 99)[:-9], "cannot read"),
+        (gzip.compress(b"1 1:1\n" * 99, mtime=0)[:-9], "cannot read"),
     ],
 )
 def test_unreadable_files(data, cause):

@@ -80,7 +80,7 @@ def test_plugins_are_loaded_on_demand():
         (b"CDF\x01\0", "classic netCDF"),
         (b"MATLAB 5.0", "-v7.3"),
         (b"PK\x03\x04", "npz"),
-        (gzip.compress(b"1"), "gzip"),
+        (gzip.compress(b"1", mtime=0), "gzip"),
         (b"1,2\n", "text"),
         (b'\x88\0\0\0\0\0\0\0{"weight":', "safetensors"),
         (b"II*\0", "TIFF"),
