@@ -3,12 +3,13 @@
 #   jobs/test.sh --quick     a broad sample, in about a minute once the kernels are compiled
 #   jobs/test.sh --mpi       only the tests of faults and launchers, and tests/mpi on 2 and 3 ranks
 #   jobs/test.sh --peers     only the adapters for other packages, the benchmarks' use of them, and the docs
+#   jobs/test.sh --frameworks  only the tests of PyTorch and JAX, after installing both; the others skip them
 #   jobs/test.sh --bounds    only the tests of the kernels' padding, with numba checking every index
 #   jobs/test.sh ARGUMENTS   plain pytest with these arguments
 set -euo pipefail
 # shellcheck source=jobs/setup.sh
 source "$(dirname "${BASH_SOURCE[0]}")/setup.sh"
-set_up test
+if [[ ${1-} == --frameworks ]]; then set_up test,test-frameworks; else set_up test; fi
 cd "$root"
 unset PYTHONDONTWRITEBYTECODE # the tests start hundreds of processes
 
@@ -32,10 +33,11 @@ case ${1-} in
         for ranks in 1 2 3 4; do on_ranks "$ranks" tests/mpi; done
         ;;
     --quick)
-        in_one_process tests/test_{projection,batch,files,routes}.py tests/{sets,methods,storage,fitting} \
+        in_one_process tests/test_{projection,batch,files,routes,foreign,many,many_in_files}.py tests/{sets,methods,storage,fitting} \
             tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
             tests/cli/test_commands.py::test_{flags,bad_calls} \
-            -k "not (public or a_large_result or cramped and (every_set or cruel_inputs))"
+            -k "not (public or a_large_result or test_damage or few_times or at_most_twice or the_command_chooses \
+                or every_set_with or cramped and (every_set or cruel_inputs or test_many))"
         on_ranks 2 tests/mpi/test_{files,solvers}_on_ranks.py \
             tests/mpi/test_ranks.py::test_{bad_input_on_one_rank_is_raised_on_all,ranks_that_disagree}
         ;;
@@ -44,6 +46,9 @@ case ${1-} in
         for ranks in 2 3; do on_ranks "$ranks" tests/mpi; done
         ;;
     --peers) in_one_process tests/test_{interop,docs}.py -k "not test_public" ;;
+    --frameworks)
+        MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_docs.py -k "torch or jax or frameworks"
+        ;;
     --bounds) NUMBA_BOUNDSCHECK=1 python -m pytest -q tests/kernels/test_padding.py ;;
     *) exec python -m pytest "$@" ;;
 esac

@@ -1,6 +1,6 @@
 """Exact Euclidean projection onto a simplex, in one process or on many MPI ranks.
 
-The names in ``__all__``, here and in `mpiproj.lasso` and `mpiproj.interop`, are the public interface.
+The names in ``__all__``, here and in `lasso`, `interop`, `torch`, `jax` and `numba`, are the public interface.
 Every other module is private.
 """
 
@@ -57,7 +57,7 @@ else:
     }
 
     def __getattr__(name: str) -> object:
-        if name in ("interop", "lasso"):
+        if name in ("interop", "lasso", "numba"):
             return _importlib.import_module(f"mpiproj.{name}")
         for home, names in _HOMES.items():
             if name in names:
@@ -66,4 +66,4 @@ else:
         raise AttributeError(f"module 'mpiproj' has no attribute {name!r}")
 
     def __dir__() -> list[str]:
-        return [*__all__, "interop", "lasso"]
+        return [*__all__, "interop", "lasso", "numba"]

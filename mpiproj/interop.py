@@ -1,6 +1,7 @@
 """Projections in the forms that other packages call. None of those packages is needed to import this."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,7 @@ from mpiproj.projection import UNIT_SIMPLEX, project
 from mpiproj.sets import ConvexSet
 from mpiproj.sets.l1_ball import L1Ball
 
-__all__ = ["copt_prox", "project_distributed", "pyproximal_operator", "spgl1_project"]
+__all__ = ["copt_prox", "project_distributed", "pylops_mpi_operator", "pyproximal_operator", "spgl1_project"]
 
 
 def spgl1_project(x: ArrayLike, weights: ArrayLike | None, radius: float) -> NDArray:
@@ -61,10 +62,16 @@ def copt_prox(onto: ConvexSet = UNIT_SIMPLEX, **options: Any) -> Callable[..., N
     array([0.75, 0.25])
     """
 
-    def prox(x: ArrayLike, step_size: float | None = None, *_: Any) -> NDArray:
-        return project(x, onto, **options)
+    return _Prox(onto, options)
 
-    return prox
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Prox:
+    onto: ConvexSet
+    options: dict[str, Any]
+
+    def __call__(self, x: ArrayLike, step_size: float | None = None, *_: Any) -> NDArray:
+        return project(x, self.onto, **self.options)
 
 
 def pyproximal_operator(
@@ -113,7 +120,23 @@ def pyproximal_operator(
         def prox(self, x: NDArray, tau: float, **_: Any) -> NDArray:
             return project(shaped(x), onto, axis=axis, threads=threads).reshape(np.shape(x))
 
+        def __reduce__(self) -> tuple:
+            return functools.partial(pyproximal_operator, dims=dims, axis=axis, threads=threads), (onto,)
+
     return Projection(None, False)
+
+
+def _local(x: Any, onto: ConvexSet) -> tuple[ConvexSet, Any]:
+    """The set with this rank's parameters, and the communicator over which a distributed array is one vector."""
+    pylops_mpi = require("pylops_mpi", "project_distributed()", "pylops-mpi")
+    if not isinstance(x, pylops_mpi.DistributedArray) or x.engine != "numpy":
+        raise InputError("x must be a pylops_mpi.DistributedArray with the NumPy engine")
+    if isinstance(onto, ConvexSet):
+        parameters = vars(onto).items()
+        local = {name: value.local_array for name, value in parameters if isinstance(value, type(x))}
+        onto = dataclasses.replace(onto, **local)  # type: ignore[type-var]
+    comm = x.sub_comm if x.partition is pylops_mpi.Partition.SCATTER else None
+    return onto, comm
 
 
 def project_distributed(
@@ -146,16 +169,57 @@ def project_distributed(
     >>> project_distributed(x).asarray()
     array([0.75, 0.25, 0.  , 0.  ])
     """
-    pylops_mpi = require("pylops_mpi", "project_distributed()", "pylops-mpi")
-    if not isinstance(x, pylops_mpi.DistributedArray) or x.engine != "numpy":
-        raise InputError("x must be a pylops_mpi.DistributedArray with the NumPy engine")
-    if isinstance(onto, ConvexSet):
-        parameters = vars(onto).items()
-        local = {name: value.local_array for name, value in parameters if isinstance(value, type(x))}
-        onto = dataclasses.replace(onto, **local)  # type: ignore[type-var]
-    comm = x.sub_comm if x.partition is pylops_mpi.Partition.SCATTER else None
+    onto, comm = _local(x, onto)
     v = project(x.local_array, onto, method=method, comm=comm, threads=threads)
     layout = {name: getattr(x, name) for name in ("global_shape", "base_comm", "partition", "axis", "mask")}
-    result = pylops_mpi.DistributedArray(**layout, local_shapes=x.local_shapes, dtype=v.dtype)
+    result = type(x)(**layout, local_shapes=x.local_shapes, dtype=v.dtype)
     result.local_array[...] = v
     return result
+
+
+def pylops_mpi_operator(onto: ConvexSet = UNIT_SIMPLEX, *, threads: int = 1) -> Any:
+    """Make a proximal operator for pylops-mpi's solvers, which projects as `project_distributed` does.
+
+    Its step size does not change the set, and calling it tests membership. Both are collective.
+
+    Parameters
+    ----------
+    onto, threads
+        As for `project_distributed`.
+
+    Returns
+    -------
+    pylops_mpi.proximal.MPIProxOperator
+
+    Examples
+    --------
+    >>> import numpy as np, pylops_mpi
+    >>> from mpiproj.interop import pylops_mpi_operator
+    >>> x, simplex = pylops_mpi.DistributedArray.to_dist(np.array([1.0, 0.5])), pylops_mpi_operator()
+    >>> simplex.prox(x, 100.0).asarray(), simplex(x)
+    (array([0.75, 0.25]), False)
+    """
+    base: Any = require(
+        "pylops_mpi.proximal", "pylops_mpi_operator()", "'pylops-mpi>=0.8' pyproximal"
+    ).MPIProxOperator
+
+    class Projection(base):
+        hasgrad = False
+
+        def __init__(self) -> None:
+            """The base would wrap an operator that acts on each rank alone."""
+
+        def __call__(self, x: Any) -> bool:
+            local, comm = _local(x, onto)
+            return local.contains(x.local_array, comm=comm)
+
+        def prox(self, x: Any, tau: float, **_: Any) -> Any:
+            return project_distributed(x, onto, threads=threads)
+
+        def proxdual(self, x: Any, tau: float, **_: Any) -> Any:
+            return x - self.prox(x * (1 / tau), 1 / tau) * tau
+
+        def __reduce__(self) -> tuple:
+            return functools.partial(pylops_mpi_operator, threads=threads), (onto,)
+
+    return Projection()

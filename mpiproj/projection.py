@@ -202,6 +202,17 @@ def threshold(
         return routes.solve_block(call.onto, block, radius, method, team).tau
 
 
+def project_rows(d: NDArray, onto: ConvexSet, threads: int) -> tuple[NDArray, NDArray]:
+    """tau and the result along the last axis of a contiguous array, with NaN for a vector that has no projection."""
+    if done := solve_as_given(d.reshape(-1, d.shape[-1]), onto, "auto", threads, 1, True, False):
+        return done[0].reshape(d.shape[:-1]), done[1].reshape(d.shape)
+    taus, v, _, _ = _project_each(
+        check_input(d, describe(onto, "propagate"), -1), "project", "auto", Team(threads)
+    )
+    assert v is not None
+    return taus, v
+
+
 def check_call(
     onto: ConvexSet, method: str, threads: int, team: Team, nan_policy: str = "raise"
 ) -> Description:

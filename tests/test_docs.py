@@ -8,6 +8,7 @@ import os
 import re
 import sys
 
+import differentiable
 import peers
 import pytest
 from running import ROOT, execute
@@ -16,15 +17,29 @@ import mpiproj
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SOURCES = [path for path in sorted((ROOT / "mpiproj").rglob("*.py")) if ">>>" in path.read_text()]
-NEEDS = {"pyproximal_operator": "pyproximal", "project_distributed": "pylops_mpi"}
+NEEDS = {
+    "pyproximal_operator": "pyproximal",
+    "project_distributed": "pylops_mpi",
+    "pylops_mpi_operator": "pylops_mpi",
+}
+FRAMEWORKS = ("torch", "jax")
 
 
-@pytest.mark.parametrize("peer", [None, *NEEDS.values()])
+def need(name):
+    (differentiable.need if name in (*FRAMEWORKS, "entmax") else peers.need)(name)
+
+
+@pytest.mark.parametrize("peer", [None, *sorted({*NEEDS.values()}), *FRAMEWORKS])
 def test_the_docstrings_examples(peer):
     """Those that need this peer, or none. In a process of their own, as one of them starts MPI."""
     if peer:
-        peers.need(peer)
-    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in SOURCES]
+        need(peer)
+    sources = [
+        path for path in SOURCES if path.parent.name == peer or not {peer, path.parent.name} & {*FRAMEWORKS}
+    ]
+    names = [
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__") for path in sources
+    ]
     script = """if True:
         import doctest, importlib, json, sys
         class Everything(doctest.DocTestFinder):
@@ -36,18 +51,18 @@ def test_the_docstrings_examples(peer):
             for test in Everything().find(importlib.import_module(name), globs={}):
                 if test.docstring not in seen:
                     seen.add(test.docstring)
-                    if needs.get(test.name.rpartition(".")[2]) == peer:
+                    if needs.get(test.name.rpartition(".")[2]) == peer or name.split(".")[1] == peer:
                         runner.run(test)
                     else:
                         others += len(test.examples)
         print(runner.failures, runner.tries > 0, runner.tries + others)
     """
     done = execute([sys.executable, "-c", script, json.dumps([NEEDS, peer, names])])
-    examples = sum(path.read_text().count(">>> ") for path in SOURCES)
+    examples = sum(path.read_text().count(">>> ") for path in sources)
     assert done.stdout == f"0 True {examples}\n", done.stdout + done.stderr
 
 
-@pytest.mark.parametrize("module", ["mpiproj", "mpiproj.lasso", "mpiproj.interop"])
+@pytest.mark.parametrize("module", ["mpiproj", "mpiproj.lasso", "mpiproj.interop", "mpiproj.numba"])
 def test_all_that_is_public_has_an_example(module):
     module = importlib.import_module(module)
     for name in module.__all__:
@@ -60,8 +75,8 @@ def test_all_that_is_public_has_an_example(module):
 def test_a_page(page):
     """Runs the blocks marked pycon, and the lines after "$ " in those marked console. Follows the links."""
     text = page.read_text()
-    for peer in {*re.findall(r"(?:import|needs) (pandas|xarray|dask|torch|jax)\b", text)}:
-        peers.need(peer)
+    for peer in {*re.findall(r"(?:import|needs) (pandas|xarray|dask|torch|entmax|jax)\b", text)}:
+        need(peer)
     os.symlink(ROOT / "data", "data")
     os.symlink(ROOT / "docs", "docs")
     names = {}

@@ -3,6 +3,7 @@
 pylops-mpi's adapter is in tests/mpi.
 """
 
+import pickle
 import sys
 import types
 from pathlib import Path
@@ -106,3 +107,11 @@ def test_the_lasso_benchmark_checks_our_fit_without_spgl1():
         suite.fit = lambda A, y, radius, real=suite.fit: real(A, y, 2 * radius)
     """
     assert_one_error(run(*LASSO, before=spoil.rstrip()), 1, "wrong result")
+
+
+def test_the_adapters_can_be_pickled():
+    peers.need("pyproximal")
+    for adapter, call in ((copt_prox(L1Ball(2)), "__call__"), (pyproximal_operator(L1Ball(2)), "prox")):
+        assert np.array_equal(
+            getattr(pickle.loads(pickle.dumps(adapter)), call)(TARGET, 1.0), project(TARGET, L1Ball(2))
+        )

@@ -2,7 +2,20 @@
 
 from collections.abc import Callable
 
-from mpiproj.bench import experiments, fits, lasso, many, model, processes, ranks, sizes, small, speed, theory
+from mpiproj.bench import (
+    experiments,
+    fits,
+    frameworks,
+    lasso,
+    many,
+    model,
+    processes,
+    ranks,
+    sizes,
+    small,
+    speed,
+    theory,
+)
 from mpiproj.bench.setting import Setting, Table
 
 SUITES: dict[str, Callable[[Setting], Table]] = {
@@ -18,6 +31,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "file": processes.file,
     "lasso": lasso.lasso,
     "fits": fits.fits,
+    "frameworks": frameworks.frameworks,
     "model": model.model,
     "E1": experiments.distributions,
     "E2": experiments.sizes,

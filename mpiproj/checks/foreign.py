@@ -133,8 +133,14 @@ def _converted(value: Any, name: str) -> NDArray:
     if _is(value, "dask.array", "Array"):
         return as_array(value.compute(), name)
     if _is(value, "torch", "Tensor"):
+        if value.requires_grad or value.device.type != "cpu":
+            raise InputError(
+                f"{name} is a tensor that needs a gradient or is not on the CPU; use mpiproj.torch.project"
+            )
         small = value.is_floating_point() and value.element_size() < 4  # NumPy has no bfloat16
         return np.asarray(value.float() if small else value)
+    if _is(value, "jax.core", "Tracer"):
+        raise InputError(f"{name} is being traced by JAX; use mpiproj.jax.project")
     if hasattr(value, "unmasked") and hasattr(value, "mask"):  # astropy's Masked
         return _with_mask(value.unmasked, value.mask)
     if _package(value) in ("pyarrow", "polars"):

@@ -96,7 +96,7 @@ def resolve_parameters(
 
     If there are many vectors, `vectors` is the shape that they are laid out in.
     """
-    signed = onto.bounded and not onto.magnitudes
+    signed = onto.takes_any_radius
     radius = (
         number(onto.radius, "radius", signed)
         if vectors is None

@@ -89,6 +89,11 @@ class Description(NamedTuple):
         """Whether it is a ball that has to be folded: one with a centre, which is 0 if it only has a box."""
         return self.magnitudes and "center" in self.per_entry
 
+    @property
+    def takes_any_radius(self) -> bool:
+        """Whether the radius may be negative."""
+        return self.bounded and not self.magnitudes
+
     def is_plain(self, weighted: bool) -> bool:
         """Whether it has no weights, bounds, centre or steps."""
         return not (weighted or self.steps or self.bounded or self.centered)

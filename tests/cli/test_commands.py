@@ -143,7 +143,7 @@ def test_memory_does_not_follow_the_file(radius):
     os.remove("v.h5")
 
 
-@pytest.mark.parametrize("suite", SUITES)
+@pytest.mark.parametrize("suite", [name for name in SUITES if name != "frameworks"])  # see tests/frameworks
 def test_every_benchmark_runs_and_checks_itself(suite):
     ranks = 2 if suite in ("E1", "E4", "E6", "E7") else 0
     tables = summary("bench", suite, "-n", 20_000, "--repeats", 1, "--output", "out", ranks=ranks)["suites"]

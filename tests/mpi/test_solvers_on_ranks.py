@@ -13,7 +13,7 @@ from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file
 from mpiproj.bench.fits import _text
 from mpiproj.files import tiles
 from mpiproj.files.verify import verify
-from mpiproj.interop import project_distributed
+from mpiproj.interop import project_distributed, pylops_mpi_operator
 from mpiproj.parallel.ranks import Ranks
 
 pytestmark = pytest.mark.mpi
@@ -103,3 +103,18 @@ def test_a_distributed_array_of_pylops_mpi(partition, axis, comm):
     assert (v.partition, v.local_shape) == (x.partition, x.local_shape)
     np.testing.assert_allclose(v.asarray(), project(d, L1Ball(3, weights=w)), atol=1e-14)
     assert np.array_equal(x.asarray(), d)
+
+
+def test_the_solvers_of_pylops_mpi_take_our_operator(comm):
+    pylops_mpi, pylops = peers.need_on_ranks("pylops_mpi", comm), pytest.importorskip("pylops")
+    from pylops_mpi.proximal import MPIL2
+    from pylops_mpi.proximal.optimization.primal import ProximalGradient
+
+    d = np.random.default_rng(0).standard_normal(12)
+    b = pylops_mpi.DistributedArray.to_dist(d)
+    distance = MPIL2(Op=pylops_mpi.MPIBlockDiag([pylops.Identity(b.local_array.size)]), b=b, x0=b * 0.0)
+    ball = pylops_mpi_operator(L1Ball(2))
+    x = ProximalGradient(distance, ball, b * 0.0, tau=0.5, niter=60)
+    np.testing.assert_allclose(x.asarray(), project(d, L1Ball(2)), atol=1e-12)
+    np.testing.assert_allclose(ball.proxdual(b, 1.0).asarray(), d - project(d, L1Ball(2)), atol=1e-12)
+    assert (ball(x), ball(b)) == (True, False)

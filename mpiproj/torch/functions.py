@@ -1,0 +1,161 @@
+"""The public functions for PyTorch."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from mpiproj.errors import InputError
+from mpiproj.frameworks.derivatives import with_derivatives
+from mpiproj.frameworks.rows import Layout, differentiable
+from mpiproj.projection import UNIT_SIMPLEX
+from mpiproj.sets import ConvexSet
+from mpiproj.torch import plain
+from mpiproj.torch.solving import TORCH, solve
+
+
+def _working(d: Tensor) -> Tensor:
+    if not isinstance(d, Tensor) or d.is_complex():
+        raise InputError("mpiproj.torch takes real tensors; for arrays, use mpiproj.project")
+    if d.dtype in (torch.float32, torch.float64):
+        return d
+    return d.float() if d.is_floating_point() else d.to(torch.get_default_dtype())
+
+
+def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Tensor:
+    """Find the point of a set that is nearest to d, with derivatives in d and in the set's parameters.
+
+    Parameters
+    ----------
+    d : Tensor
+        On any device.
+    onto : Simplex, CappedSimplex or L1Ball, default ``Simplex()``
+        Its radius, weights, bounds and centre may be tensors.
+    dim : int or tuple of int, optional
+        As `axis` is for `mpiproj.project`.
+
+    Returns
+    -------
+    Tensor
+        Like d, in its type; half precision is computed in float32. A vector with a NaN or a bad infinity, or one that
+        has no projection, gives NaN.
+
+    Examples
+    --------
+    >>> import torch
+    >>> import mpiproj.torch
+    >>> radius = torch.tensor(1.0, requires_grad=True)
+    >>> v = mpiproj.torch.project(torch.tensor([1.0, -0.5, 0.1]), mpiproj.L1Ball(radius))
+    >>> v.tolist(), torch.autograd.grad(v[0], radius)
+    ([0.75, -0.25, 0.0], (tensor(0.5000),))
+    """
+    description, x = differentiable(onto), _working(d)
+    layout, switches = Layout(torch, tuple(x.shape), dim), (description.magnitudes, description.at_most)
+    is_plain = description.is_plain(description.per_entry["weights"] is not None)
+    if is_plain and isinstance(description.radius, (int, float)) and plain.takes(x):
+        v = plain.Project.apply(layout.flat(x), float(description.radius), *switches)
+    else:
+        rows = layout.rows(
+            x, description, lambda value: torch.as_tensor(value, dtype=x.dtype, device=x.device)
+        )
+        v, taus = solve(*[None if each is None else each.detach() for each in rows], *switches)
+        v = with_derivatives(TORCH, rows, v, taus, *switches)
+    v = layout.restore(v)
+    return v if x is d or not d.is_floating_point() else v.to(d.dtype)
+
+
+def sparsemax(x: Tensor, dim: Any = -1) -> Tensor:
+    """Turn scores into probabilities as softmax does, but with exact zeros: project them onto the unit simplex.
+
+    Parameters
+    ----------
+    x : Tensor
+        An entry of ``-inf`` is masked.
+    dim : int or tuple of int, default -1
+        The dimension of the classes.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from mpiproj.torch import sparsemax
+    >>> sparsemax(torch.tensor([1.0, 0.5, -1.0]))
+    tensor([0.7500, 0.2500, 0.0000])
+    """
+    return project(x, dim=dim)
+
+
+class Sparsemax(torch.nn.Module):
+    """`sparsemax` as a layer.
+
+    Parameters
+    ----------
+    dim : int or tuple of int, default -1
+        The dimension of the classes.
+
+    Examples
+    --------
+    >>> import torch
+    >>> from mpiproj.torch import Sparsemax
+    >>> Sparsemax(dim=0)(torch.tensor([[1.0], [0.5]]))
+    tensor([[0.7500],
+            [0.2500]])
+    """
+
+    __module__ = "mpiproj.torch"
+
+    def __init__(self, dim: Any = -1) -> None:
+        super().__init__()
+        self.dim = dim
+
+    def forward(self, x: Tensor) -> Tensor:
+        return sparsemax(x, self.dim)
+
+    def extra_repr(self) -> str:
+        return f"dim={self.dim}"
+
+
+def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore_index: int = -100) -> Tensor:
+    """The loss that is to sparsemax what cross-entropy is to softmax. Its gradient is ``sparsemax(x) - one_hot``.
+
+    Parameters
+    ----------
+    x : Tensor
+        Scores of shape (classes,), (batch, classes) or (batch, classes, ...).
+    target : Tensor of int
+        The right classes, shaped like x without that dimension.
+    reduction : {"mean", "sum", "none"}, default "mean"
+        The mean is over the targets that are not ignored.
+    ignore_index : int, default -100
+        A target that has no loss and no gradient.
+
+    Returns
+    -------
+    Tensor
+
+    Examples
+    --------
+    >>> import torch
+    >>> from mpiproj.torch import sparsemax_loss
+    >>> sparsemax_loss(torch.tensor([[1.0, 0.5], [3.0, 0.0]]), torch.tensor([0, 0]), reduction="none")
+    tensor([0.0625, 0.0000])
+    """
+    if reduction not in ("mean", "sum", "none"):
+        raise InputError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
+    scores = _working(x).movedim(min(x.ndim - 1, 1), -1)
+    if target.is_floating_point() or target.shape != scores.shape[:-1]:
+        raise InputError(
+            f"target must be integers of shape {tuple(scores.shape[:-1])}, not {target.dtype} {tuple(target.shape)}"
+        )
+    counts = (target != ignore_index)[..., None]
+    scores = torch.where(counts, scores, 0)
+    p, own = sparsemax(scores), scores.gather(-1, torch.where(counts, target[..., None].long(), 0))
+    margins = torch.where((p > 0) & (own > -torch.inf), scores - own, 0)
+    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5
+    losses = torch.where(counts, losses + torch.where(own == -torch.inf, torch.inf, 0), 0).squeeze(-1)
+    if reduction != "none":
+        losses = losses.sum() / (counts.sum() if reduction == "mean" else 1)
+    return losses.to(x.dtype) if x.is_floating_point() else losses

@@ -1,0 +1,158 @@
+import cases
+import differentiable
+import numpy as np
+import oracle
+import pytest
+from differentiable import SETS
+
+import mpiproj
+from mpiproj import InputError, L1Ball, Simplex
+
+torch, ours = differentiable.need("torch"), differentiable.need("mpiproj.torch")
+
+
+@pytest.fixture(params=["kernels", "arrays"])
+def solver(request, monkeypatch):
+    """The second is what any device but the CPU gets."""
+    if request.param == "arrays":
+        for module in (ours.solving, ours.plain):
+            monkeypatch.setattr(module, "on_kernels", lambda tensor: False)
+
+
+def tensors():
+    return tuple(torch.tensor(each, requires_grad=True) for each in differentiable.inputs())
+
+
+def function_of(name):
+    return lambda d, *parameters: ours.project(d, SETS[name](*parameters), dim=1)
+
+
+def assert_close(got, right):
+    for a, b in zip(got, right, strict=True):
+        np.testing.assert_allclose(a.detach(), torch.as_tensor(b).detach(), atol=1e-8)
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize(
+    "set_name", [name for name in cases.SETS | cases.CAPPED_SETS if "parity" not in name]
+)
+def test_values_meet_the_accuracy(set_name, dtype, solver):
+    for seed, input_name in enumerate(cases.INPUTS | cases.CRUEL_INPUTS):
+        d, onto = cases.case(input_name, set_name, 41, [1, 30, 1e-3][seed % 3], dtype, seed)
+        onto = differentiable.as_stored(onto, dtype)
+        oracle.assert_accurate(ours.project(torch.from_numpy(d), onto).numpy(), d, onto)
+
+
+def test_a_million_nearly_feasible_entries(solver):
+    d = differentiable.nearly_feasible()
+    oracle.assert_accurate_long(ours.sparsemax(torch.from_numpy(d)).numpy(), d, 1.0)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_derivatives_of_both_orders_and_modes(name, solver):
+    checks = {"check_batched_grad": True, "fast_mode": True}
+    assert torch.autograd.gradcheck(function_of(name), tensors(), check_forward_ad=True, **checks)
+    assert torch.autograd.gradgradcheck(function_of(name), tensors(), check_fwd_over_rev=True, **checks)
+
+
+@pytest.mark.parametrize("name", SETS)
+def test_transforms(name):
+    function, arrays, everything = function_of(name), tensors(), tuple(range(6))
+    right = differentiable.by_differences(SETS[name], differentiable.inputs())
+    assert_close(torch.func.jacrev(function, everything)(*arrays), right)
+    assert_close(torch.func.jacfwd(function, everything)(*arrays), right)
+    assert_close(torch.autograd.functional.jacobian(function, arrays), right)
+
+    def loss(d, w):
+        return function(d, arrays[1], w, *arrays[3:]).pow(3).sum()
+
+    hessians = (
+        torch.func.hessian(loss, (0, 1))(arrays[0], arrays[2]),
+        torch.autograd.functional.hessian(loss, arrays[:3:2]),
+    )
+    assert_close(*(sum(each, ()) for each in hessians))
+    for k in (0, 1, 2):
+        batch = [torch.stack([each, 2 * each], -1) if j == k else each for j, each in enumerate(arrays)]
+        doubled = [2 * each if j == k else each for j, each in enumerate(arrays)]
+        mapped = torch.vmap(function, tuple(-1 if j == k else None for j in everything))(*batch)
+        assert_close(mapped, [function(*arrays), function(*doubled)])
+
+
+@pytest.mark.parametrize("name", ["sparsemax", "ball in a box"])
+def test_compile_and_export(name):
+    class Layer(torch.nn.Module):
+        def forward(self, *arrays):
+            return function_of(name)(*arrays)
+
+    def values_and_gradients(function):
+        v = function(*(arrays := tensors()))
+        return v, *torch.autograd.grad(v.pow(3).sum(), arrays, materialize_grads=True)
+
+    exported = torch.export.export(Layer(), tensors()).module()
+    for function in (torch.compile(Layer(), fullgraph=True, backend="aot_eager"), exported):
+        assert_close(values_and_gradients(function), values_and_gradients(Layer()))
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_bad_rows_leave_the_others_unharmed(weighted, solver):
+    def run(d):
+        d, w = torch.tensor(d, requires_grad=True), tensors()[2]
+        v = ours.project(d, Simplex(weights=w if weighted else None), dim=-1)
+        return v, *torch.autograd.grad(v.pow(3).sum(), (d, w), materialize_grads=True)
+
+    d = differentiable.spoiled(differentiable.inputs()[0])
+    (v, gradient, of_weights), right = run(d), run(np.maximum(d[:4], -1e9))
+    assert_close((v[:4], gradient[:4], of_weights), right)
+    assert (v[4:].isnan().all(), gradient[4:].any()) == (True, False)
+
+
+@pytest.mark.parametrize("dim", [None, 0, (2, 0)])
+def test_types_and_dimensions(dim, solver):
+    d = (
+        torch.from_numpy(np.random.default_rng(0).standard_normal((4, 3, 5)))
+        .to(torch.bfloat16)
+        .permute(2, 1, 0)
+    )
+    w = torch.linspace(1, 2, 60).reshape(d.shape)
+    v, right = ours.project(d, L1Ball(weights=w), dim=dim), mpiproj.project(d, L1Ball(weights=w), axis=dim)
+    torch.testing.assert_close(v, torch.from_numpy(right).to(torch.bfloat16))
+    assert ours.sparsemax(torch.empty(0, 3)).shape == (0, 3)
+    assert ours.sparsemax(torch.tensor([1, 0])).tolist() == [1.0, 0.0]
+
+
+def test_another_device_keeps_its_tensors():
+    assert ours.project(torch.empty(2, 3, device="meta"), L1Ball(center=0.5), dim=0).device.type == "meta"
+
+
+def test_threads_change_no_bit(monkeypatch):
+    d, found = torch.randn(600, 1000, generator=torch.Generator().manual_seed(0), requires_grad=True), []
+    for threads in (1, 3):
+        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        found.append((v := ours.sparsemax(d), torch.autograd.grad(v, d, d.detach())[0]))
+    assert all(map(torch.equal, *found))
+
+
+@pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
+def test_the_loss_is_that_of_entmax(reduction):
+    x = torch.randn(4, 7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    x[0, 5:], target = -torch.inf, torch.arange(12).reshape(4, 3) % 5
+    rows, kept = x.requires_grad_().movedim(1, -1).reshape(12, 7), (target != 2).ravel()
+    right = differentiable.need("entmax").sparsemax_loss(rows.clamp(min=-1e4), target.ravel()) * kept
+    right = {"mean": right.sum() / kept.sum(), "sum": right.sum(), "none": right.reshape(4, 3)}[reduction]
+    loss = ours.sparsemax_loss(x, target, reduction=reduction, ignore_index=2)
+    assert_close(*([each, torch.autograd.grad(each.sum(), x)[0]] for each in (loss, right)))
+
+
+def test_bad_calls():
+    d = torch.ones(2, 3, requires_grad=True)
+    for call, message in [
+        (lambda: mpiproj.project(d), "use mpiproj.torch"),
+        (lambda: ours.project(d, mpiproj.ParityPolytope()), "must be a Simplex"),
+        (lambda: ours.project(d, Simplex(-1)), "negative"),
+        (lambda: ours.project(d, Simplex(weights=torch.ones(2)), dim=1), "weights has shape"),
+        (lambda: ours.project(d * 1j), "real"),
+        (lambda: ours.sparsemax(d, 2), "not an axis"),
+        (lambda: ours.sparsemax_loss(d, torch.ones(3, dtype=int)), "target"),
+    ]:
+        with pytest.raises(InputError, match=message):
+            call()
