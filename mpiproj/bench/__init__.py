@@ -15,6 +15,7 @@ from mpiproj.bench import (
     small,
     speed,
     theory,
+    traffic,
 )
 from mpiproj.bench.setting import Setting, Table
 
@@ -32,6 +33,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "lasso": lasso.lasso,
     "fits": fits.fits,
     "frameworks": frameworks.frameworks,
+    "traffic": traffic.traffic,
     "model": model.model,
     "E1": experiments.distributions,
     "E2": experiments.sizes,
@@ -46,7 +48,8 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "E11": experiments.radii,
 }
 
-QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
+QUICK, QUICK_SIZE = ("speed", "inputs", "small", "ranks", "parallel", "command"), 2 * 10**7
+"""What runs if no suite is named: about a minute's worth, on vectors that no cache holds."""
 PAPER = tuple(name for name in SUITES if name.startswith("E"))
 ON_RANKS = ("ranks", "many", "fits", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
 """The suites in which all ranks take part. The others run on rank 0."""

@@ -1,6 +1,8 @@
 """The paper's experiments on speedup: E1 to E5, and E11."""
 
 import functools
+import itertools
+import statistics
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -29,11 +31,11 @@ SERIAL = {
 
 NOTE = (
     "Absolute speedup is serial Condat's time over the method's; relative speedup is its own serial time over it. "
-    "Times include the finish and the output."
+    "Times include the finish and the output. Each is the median of the rounds, with their least and most."
 )
 PLOTS = (
     Plot("ranks", "absolute speedup", "method", "case", "y"),
-    Plot("ranks", "relative speedup", "case", "method"),
+    Plot("ranks", "relative speedup", "method", "case"),
 )
 
 Timer = Callable[[Team, list[str]], list[float]]
@@ -43,19 +45,25 @@ Timer = Callable[[Team, list[str]], list[float]]
 def speedups(
     case: str, timer: Timer, setting: Setting, cores: tuple[int, ...] | None = None
 ) -> list[dict[str, Any]]:
-    """Time the serial methods on rank 0, then each method on each number of ranks. Collective."""
-    rows, cores, serial = [], cores or setting.cores, dict[str, float]()
-    for k, count in enumerate(sorted({1, *cores})):
-        setting.tell(case, k, len(cores) + 1)
-        with setting.team.first(count) as team:
-            times = dict(zip(SERIAL, timer(team, list(SERIAL)), strict=True)) if team else {}
-        serial = serial or times
-        for method, seconds in times.items() if count in cores and setting.team.rank == 0 else ():
-            gains = {
-                "absolute speedup": serial["condat"] / seconds,
-                "relative speedup": serial[SERIAL[method]] / seconds,
-            }
-            rows.append({"case": case, "method": method, "ranks": count, "seconds": seconds, **gains})
+    """Time the serial methods on rank 0, and each method on each number of ranks. Collective.
+
+    A machine's speed drifts, so each speedup is taken within one round. A row has their median and range.
+    """
+    cores, rounds = cores or setting.cores, list[dict[int, dict[str, float]]]()
+    for turn in range(setting.repeats):
+        setting.tell(case, turn, setting.repeats)
+        rounds.append({})
+        for count in sorted({1, *cores}):
+            with setting.team.first(count) as team:
+                rounds[-1][count] = dict(zip(SERIAL, timer(team, list(SERIAL)), strict=True)) if team else {}
+    rows = []
+    for count, method in itertools.product(cores, SERIAL) if setting.team.rank == 0 else ():
+        row: dict[str, Any] = {"case": case, "method": method, "ranks": count}
+        row["seconds"] = statistics.median(each[count][method] for each in rounds)
+        for name, serial in (("absolute speedup", "condat"), ("relative speedup", SERIAL[method])):
+            gains = [each[1][serial] / each[count][method] for each in rounds]
+            row |= {name: statistics.median(gains), f"{name}, least": min(gains), f"{name}, most": max(gains)}
+        rows.append(row)
     return rows
 
 
@@ -77,13 +85,13 @@ class _Case(NamedTuple):
             weights=1 - draw("uniform", self.n, 1, part=part)
         ) if self.weighted else self.onto()
 
-    def time(self, repeats: int, team: Team, methods: list[str]) -> list[float]:
+    def time(self, team: Team, methods: list[str]) -> list[float]:
         d, onto = self.block(team)
         function: Any = project if isinstance(onto, ParityPolytope) else project_sparse
         tau, times = threshold(d, onto, comm=team), []
         for method in methods:
             [seconds], [v] = in_turns(
-                [functools.partial(function, d, onto, method=method, comm=team)], repeats, team
+                [functools.partial(function, d, onto, method=method, comm=team)], 2, team
             )
             check(d, onto, v, tau, team)
             times.append(seconds)
@@ -91,12 +99,7 @@ class _Case(NamedTuple):
 
 
 def _table(title: str, cases: dict[str, _Case], setting: Setting) -> Table:
-    repeats = max(setting.repeats // 2, 1)
-    rows = [
-        row
-        for name, case in cases.items()
-        for row in speedups(name, functools.partial(case.time, repeats), setting)
-    ]
+    rows = [row for name, case in cases.items() for row in speedups(name, case.time, setting)]
     return Table(title, rows, (NOTE,), PLOTS)
 
 
@@ -154,8 +157,7 @@ def radii(setting: Setting) -> Table:
     for name, scale in (("N(0, 1)", 1), ("N(0, 100)", 10)):
         for radius in (10.0**power for power in range(7)):
             case = _Case("normal", n, functools.partial(Simplex, radius), scale=scale)
-            timer = functools.partial(case.time, max(setting.repeats // 2, 1))
-            rows += [{"radius": radius, **row} for row in speedups(name, timer, setting, (ranks,))]
+            rows += [{"radius": radius, **row} for row in speedups(name, case.time, setting, (ranks,))]
     plots = tuple(
         Plot("radius", f"{kind} speedup", "method", "case", log)
         for kind, log in (("absolute", "xy"), ("relative", "x"))

@@ -11,30 +11,28 @@ from mpiproj.bench.measure import check_threshold, in_turns, require_right
 from mpiproj.bench.processes import on_two_ranks, two_ranks
 from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.bench.simulation import simulate
-from mpiproj.checks.arrays import block_of
+from mpiproj.bench.traffic import MOST_RANKS, SHORTEST_BLOCK, counted, find_tau
 from mpiproj.files.generate import draw
-from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
-from mpiproj.projection import UNIT_SIMPLEX, threshold
-from mpiproj.routes import solve_block
-from mpiproj.sets import describe
+from mpiproj.projection import threshold
 from mpiproj.vectors.blocks import share
 
-_RANKS = (1, 2, 8, 80, 1000)
-_MEASURED, _MANY = ("auto", "michelot", "condat"), 80
-"""The other methods take minutes, and are modelled only from so many ranks on."""
-_SHORTEST_BLOCK = 1000
-"""More ranks than leave each this many entries are not modelled."""
+_RANKS = (1, 2, 8, MOST_RANKS, 1000)
+_MEASURED = ("auto", "michelot", "condat")
+"""The other methods take minutes."""
 _HOP = 10e-6
 """Seconds for one level of a collective's tree."""
 _LINK = 10e9
 """Bytes a second into a rank."""
 
 
-def _modelled(d: NDArray, tau: float, method: str, ranks: int, repeats: int) -> dict[str, Any]:
+def _modelled(
+    d: NDArray, tau: float, method: str, ranks: int, real: dict[str, Any] | None, repeats: int
+) -> dict[str, Any]:
+    """`real` has the counts of a run on so many ranks, if there was one."""
+
     def call(team: Team) -> float:
-        onto, mine = describe(UNIT_SIMPLEX), d[slice(*share(d.size, team.rank, ranks))]
-        return solve_block(onto, *block_of(mine, onto, team, "threshold", method), method, team).tau
+        return find_tau(d[slice(*share(d.size, team.rank, ranks))], method, team)
 
     if ranks == 1:
         [seconds], [found] = in_turns([lambda: call(Team())], repeats if method == "auto" else 1)
@@ -42,11 +40,12 @@ def _modelled(d: NDArray, tau: float, method: str, ranks: int, repeats: int) -> 
         return {"method": method, "ranks": 1, "work": seconds, "modelled seconds": seconds}
     costs = simulate(call, ranks, repeats)
     require_right(costs.result == tau, method)
-    network = costs.collectives * math.ceil(math.log2(ranks)) * _HOP + costs.bytes / _LINK
+    counts = {key: real[key] if real else getattr(costs, key) for key in ("collectives", "bytes")}
+    network = counts["collectives"] * math.ceil(math.log2(ranks)) * _HOP + counts["bytes"] / _LINK
     parts = {
         "work": costs.seconds,
-        "collectives": costs.collectives,
-        "gathered": costs.gathered,
+        **counts,
+        "counted on": "real ranks" if real else "a stand-in",
         "network": network,
     }
     return {"method": method, "ranks": ranks, **parts, "modelled seconds": costs.seconds + network}
@@ -74,11 +73,14 @@ def model(setting: Setting) -> Table:
         return Table(f"Real runs of threshold on 2 ranks: normal, n = {n:,}", _measured(n, setting))
     d, rows = draw("normal", n), list[dict[str, Any]]()
     check_threshold(d, 1.0, tau := threshold(d))
-    counts = [count for count in _RANKS if count <= max(n // _SHORTEST_BLOCK, 2)]
-    for method in METHODS:
-        for ranks in [count for count in counts if method in _MEASURED or count >= min(counts[-1], _MANY)]:
-            setting.tell("model", len(rows), len(METHODS) * len(_RANKS))
-            rows.append(_modelled(d, tau, method, ranks, setting.repeats))
+    for ranks in [count for count in _RANKS if count <= max(n // SHORTEST_BLOCK, 2)]:
+        setting.tell("model", len(rows), len(_MEASURED) * len(_RANKS))
+        can_run = 1 < ranks <= MOST_RANKS and two_ranks()
+        counts: list[Any] = counted("normal", n, ranks, _MEASURED) if can_run else [None] * len(_MEASURED)
+        rows += [
+            _modelled(d, tau, method, ranks, real, setting.repeats)
+            for method, real in zip(_MEASURED, counts, strict=True)
+        ]
     for real in on_two_ranks("model", setting, n) if two_ranks() else ():
         next(row for row in rows if (row["method"], row["ranks"]) == (real["method"], 2)).update(real)
     note = (

@@ -81,11 +81,6 @@ def simplex_peers() -> dict[str, Callable[[NDArray, float], NDArray]]:
     return {"NumPy": recipe, **_working(makers, 1.0)}
 
 
-def fastprox_peer() -> Callable[[NDArray, float], NDArray] | None:
-    """That one of `simplex_peers`, without the import of the others."""
-    return _working({"fastprox": ("fastprox", _fastprox)}, 1.0).get("fastprox")
-
-
 def capped_peers() -> dict[str, Callable[[NDArray, float, float], NDArray]]:
     """Functions of a vector, a radius and an upper bound, by name."""
     makers = {

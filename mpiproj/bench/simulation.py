@@ -29,7 +29,6 @@ class Costs(NamedTuple):
     collectives: int
     bytes: int
     """What the rank that receives most in each collective receives, added up. Pickled objects are not counted."""
-    gathered: int
 
 
 def _collective(method: Callable[..., Any]) -> Callable[..., Any]:
@@ -103,7 +102,7 @@ def simulate(call: Callable[[Team], Any], ranks: int, repeats: int) -> Costs:
     contributions: list[Any] = [None] * ranks
     barrier = threading.Barrier(ranks, lambda: record.append(contributions.copy()))
 
-    def live(rank: int, thread: int) -> tuple[Any, int]:
+    def live(rank: int, thread: int) -> Any:
         def exchange(value: Any) -> list[Any]:
             contributions[rank] = value
             barrier.wait()
@@ -111,7 +110,7 @@ def simulate(call: Callable[[Team], Any], ranks: int, repeats: int) -> Costs:
 
         try:
             with Ranks(_Communicator(rank, ranks, exchange)) as team:
-                return call(team), team.gathered
+                return call(team)
         except BaseException:
             barrier.abort()
             raise
@@ -128,7 +127,7 @@ def simulate(call: Callable[[Team], Any], ranks: int, repeats: int) -> Costs:
             runs.append(replayed(rank))
         return np.min([comm.seconds for comm in runs], axis=0), runs[0].bytes
 
-    result, gathered = run_threads(live, [[rank] for rank in range(ranks)])[0]
+    result = run_threads(live, [[rank] for rank in range(ranks)])[0]
     timed = [best_of(rank) for rank in range(0, ranks, -(-ranks // _TIMED_RANKS))]
     seconds, received = (np.max(figures, axis=0).sum() for figures in zip(*timed, strict=True))
-    return Costs(result, float(seconds), len(record), int(received), gathered)
+    return Costs(result, float(seconds), len(record), int(received))

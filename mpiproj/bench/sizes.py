@@ -1,4 +1,4 @@
-"""Time an entry from ten entries up, in a process of its own, whose heap no other suite has warmed."""
+"""Time an entry from ten entries up, in a process of its own, which holds only us and the peers."""
 
 import functools
 import itertools
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.bench.measure import check, each, in_turns, require_right
-from mpiproj.bench.peers import fastprox_peer
+from mpiproj.bench.peers import Peer, simplex_peers
 from mpiproj.bench.processes import output_of
 from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.projection import UNIT_SIMPLEX, project, threshold
@@ -34,15 +34,21 @@ def _vectors(name: str, n: int) -> list[NDArray]:
     return vectors
 
 
+def _at_radius_1(peer: Peer, d: NDArray) -> NDArray:
+    return peer(d, 1.0)
+
+
 def _rows(name: str, largest: int) -> list[dict[str, Any]]:
-    rows, peer = [], fastprox_peer()
-    functions = {"mpiproj": project} | ({"fastprox": lambda d: peer(d, 1.0)} if peer else {})
+    rows, peers = [], {name: peer for name, peer in simplex_peers().items() if name != "optax"}
+    functions = {"mpiproj": project} | {
+        name: functools.partial(_at_radius_1, peer) for name, peer in peers.items()
+    }
     for step in range(_A_DECADE, int(_A_DECADE * math.log10(largest) + 1e-9) + 1):
         vectors = _vectors(name, n := round(10 ** (step / _A_DECADE)))
         calls = [functools.partial(each, function, vectors) for function in functions.values()]
-        times, results = in_turns(calls, 7 if n < 10**7 else 1)
+        times, results = in_turns(calls, 7 if n < 10**6 else 2)
         check(vectors[-1], UNIT_SIMPLEX, results[0], threshold(vectors[-1]))
-        require_right(all(abs(v.sum() - 1) < 1e-6 for v in results), "fastprox")
+        require_right(all(abs(v.sum() - 1) < 1e-6 for v in results), "a peer")
         for who, seconds in zip(functions, times, strict=True):
             rows.append({"input": name, "n": n, "by": who, "ns an entry": 1e9 * seconds / len(vectors) / n})
     return rows
@@ -62,7 +68,7 @@ def _finding(rows: list[dict[str, Any]]) -> str:
 
 
 def sizes(setting: Setting) -> Table:
-    """project's time an entry from 10 entries to n, beside fastprox"""
+    """project's time an entry from 10 entries to n, beside the peers that are installed"""
     names, rows, notes = ("normal", "uniform", "nearly feasible"), list[dict[str, Any]](), list[str]()
     plain = {
         key: value for key, value in os.environ.items() if not key.startswith(("MALLOC_", "GLIBC_TUNABLES"))

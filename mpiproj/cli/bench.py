@@ -6,7 +6,7 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mpiproj.bench import ON_RANKS, PAPER, QUICK, SUITES
+from mpiproj.bench import ON_RANKS, PAPER, QUICK, QUICK_SIZE, SUITES
 from mpiproj.bench.setting import Setting, Table, machine
 from mpiproj.bench.show import as_figure, as_text
 from mpiproj.cli.console import Console
@@ -29,7 +29,7 @@ def add_commands(commands: Any) -> None:
         "--size",
         type=whole(100),
         metavar="N",
-        help="the vectors' length (default: 1e8 for most suites)",
+        help="the vectors' length (default: 1e8 for most suites, and 2e7 if none is named)",
     )
     add(
         "--ranks",
@@ -69,7 +69,7 @@ def _names(asked: list[str], team: Team) -> list[str]:
     if unknown := [name for name in asked if name.lower() not in known]:
         raise InputError(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}, paper")
     names = [name for each in asked for name in known[each.lower()]]
-    if team.size > 1 and (clash := {"command", "file", "sizes"} & set(names)):
+    if team.size > 1 and (clash := {"command", "file", "sizes", "traffic"} & set(names)):
         raise InputError(f"the suite {min(clash)} starts its own processes; run it without a launcher")
     return names or [name for name in QUICK if team.size == 1 or name != "command"]
 
@@ -84,7 +84,7 @@ def _bench(options: argparse.Namespace, team: Team, console: Console) -> int:
     team.decide(lambda: folder.mkdir(parents=True, exist_ok=True))
     setting = Setting(
         team,
-        options.size,
+        options.size or (None if options.suites else QUICK_SIZE),
         options.repeats,
         tuple(sorted(set(ranks))),
         tuple(options.data),
@@ -116,6 +116,6 @@ def _bench(options: argparse.Namespace, team: Team, console: Console) -> int:
 
 def _plot(table: Table, path: Path, console: Console) -> None:
     try:
-        as_figure(table).savefig(path, dpi=80)
+        as_figure(table).savefig(path, dpi=90)
     except MissingExtraError as error:
         console.say(f"warning: {path} was not drawn; {error}")

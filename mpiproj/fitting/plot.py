@@ -7,6 +7,7 @@ import numpy as np
 
 from mpiproj.errors import InputError, require
 from mpiproj.fitting.lasso import LassoResult
+from mpiproj.fitting.ticks import label_log_axis
 from mpiproj.parallel.ranks import team_for
 
 _LINES = 10
@@ -68,6 +69,9 @@ def plot_path(
         if validation_errors is not None:
             right.set(ylabel="mean squared error", title="The error on held-out rows")
             right.set(xscale="log" if radii[0] else "linear", yscale="log" if min(errors) else "linear")
+            for axis in (right.xaxis, right.yaxis):
+                if axis.get_scale() == "log":
+                    label_log_axis(axis)
             best = radii[int(np.argmin(errors))]
             for axes in (left, right):
                 mark = axes.axvline(best, color="grey", linestyle="--")
