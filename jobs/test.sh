@@ -47,7 +47,7 @@ case ${1-} in
         ;;
     --peers) in_one_process tests/test_{interop,docs}.py -k "not test_public" ;;
     --frameworks)
-        MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_docs.py -k "torch or jax or frameworks"
+        MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_docs.py -k "torch or jax or frameworks or README"
         ;;
     --bounds) NUMBA_BOUNDSCHECK=1 python -m pytest -q tests/kernels/test_padding.py ;;
     *) exec python -m pytest "$@" ;;

@@ -73,14 +73,14 @@ def test_all_that_is_public_has_an_example(module):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_page(page):
-    """Runs the blocks marked pycon, and the lines after "$ " in those marked console. Follows the links."""
+    """Runs the blocks marked pycon, and the lines after "$ " in those marked console, until one lacks its package."""
     text = page.read_text()
-    for peer in {*re.findall(r"(?:import|needs) (pandas|xarray|dask|torch|entmax|jax)\b", text)}:
-        need(peer)
     os.symlink(ROOT / "data", "data")
     os.symlink(ROOT / "docs", "docs")
     names = {}
-    for kind, block in re.findall(r"```(pycon|console)\n(.*?)```", text, re.DOTALL):
+    for before, kind, block in re.findall(r"(.*?)```(pycon|console)\n(.*?)```", text, re.DOTALL):
+        for peer in re.findall(r"(?:import|needs) (pandas|xarray|dask|torch|entmax|jax)\b", before + block):
+            need(peer)
         if kind == "pycon":
             test = doctest.DocTestParser().get_doctest(block, names, page.name, None, 0)
             assert not doctest.DocTestRunner().run(test, clear_globs=False).failed
@@ -91,8 +91,16 @@ def test_a_page(page):
             assert not shown or doctest.OutputChecker().check_output(shown, done.stdout, doctest.ELLIPSIS), (
                 done.stdout
             )
-    for link in re.findall(r"\]\((?!http)([^)#]+)", text):
-        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_links(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / (path or page.name)
+        assert target.exists(), path
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w-]", "", title.lower().replace(" ", "-")) for title in titles]
 
 
 def figures_of(script, *arguments):
