@@ -11,6 +11,7 @@ from running import assert_one_error, command, execute, run, save, summary
 import mpiproj
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex, load_result, project
 from mpiproj.bench import SUITES
+from mpiproj.bench.traffic import counted
 from mpiproj.cli import main
 from mpiproj.files.generate import draw
 
@@ -154,6 +155,14 @@ def test_every_benchmark_runs_and_checks_itself(suite):
     assert os.path.exists(f"out/{suite}.png") == (
         suite in ("model", "sizes", "traffic") or (suite[0] == "E" and suite != "E10")
     )
+
+
+def test_the_traffic_follows_the_papers_law():
+    n, ranks = 400_000, 4
+    [row] = counted("uniform", n, ranks, ["michelot"])
+    survivors, active = (2 * ranks * n) ** 0.5, (2 * n) ** 0.5
+    assert row["entries"] == pytest.approx(survivors + active, rel=0.05)
+    assert 8 * row["entries"] < row["bytes"] < 8 * row["entries"] + 200 * ranks * row["collectives"]
 
 
 def test_radii_as_shares_of_the_sum():
