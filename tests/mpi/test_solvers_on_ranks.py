@@ -1,3 +1,4 @@
+import doctest
 import warnings
 from pathlib import Path
 
@@ -118,3 +119,12 @@ def test_the_solvers_of_pylops_mpi_take_our_operator(comm):
     np.testing.assert_allclose(x.asarray(), project(d, L1Ball(2)), atol=1e-12)
     np.testing.assert_allclose(ball.proxdual(b, 1.0).asarray(), d - project(d, L1Ball(2)), atol=1e-12)
     assert (ball(x), ball(b)) == (True, False)
+
+
+def test_the_recipe_for_a_group_ball(comm):
+    page, names = (ROOT / "docs/recipes.md").read_text(), {}
+    for example in doctest.DocTestParser().get_examples(page[: page.index("## The nuclear-norm ball")]):
+        exec(example.source, names)
+    rows, mine = np.array([[3.0, 4], [0, 0], [0, 4], [1, 0]]), cases.uneven_block(4, comm, 1)
+    right = np.array([[1.5, 2], [0, 0], [0, 1.5], [0, 0]])
+    np.testing.assert_allclose(names["onto_group_ball"](rows[mine], 4, comm), right[mine])
