@@ -44,7 +44,7 @@ def test_the_docstrings_examples(peer):
         import doctest, importlib, json, sys
         class Everything(doctest.DocTestFinder):
             def _from_module(self, module, item):
-                return getattr(item, "__module__", "").startswith("mpiproj")
+                return str(getattr(item, "__module__", "")).startswith("mpiproj")
         runner, seen, others = doctest.DocTestRunner(), set(), 0
         needs, peer, names = json.loads(sys.argv[1])
         for name in names:
