@@ -76,6 +76,8 @@ def test_a_missing_entry_stays_missing_in_every_role(holder):
                 call()
         with pytest.raises((ValueError, TypeError), match=r"masked|NA"):
             lasso.ConstrainedLasso().fit(np.eye(3), value)
+        with pytest.raises(InputError, match="masked"):
+            lasso.ConstrainedLasso().fit([value, value], [1.0, 2.0])
 
 
 def test_an_objects_own_switch_for_decoding_is_honoured():

@@ -108,20 +108,18 @@ def _from_objects(array: NDArray) -> NDArray:
     return _with_mask(data, np.reshape(mask, array.shape)) if any(mask) else data
 
 
-def _is_plain(value: Any) -> bool:
-    """Whether NumPy loses nothing of what nested lists hold."""
+def is_plain(value: Any) -> bool:
+    """Whether NumPy loses nothing of this value, or of what nested lists hold."""
     if not isinstance(value, list | tuple):
         if type(value) is np.ndarray:
             return value.dtype != object
         return np.isscalar(value) or not (hasattr(value, "__array__") or hasattr(value, "shape"))
-    return set(map(type, value)) <= _PLAIN or all(map(_is_plain, value))
+    return set(map(type, value)) <= _PLAIN or all(map(is_plain, value))
 
 
 def _converted(value: Any, name: str) -> NDArray:
     if isinstance(value, list | tuple):
-        return (
-            np.asarray(value) if _is_plain(value) else np.ma.stack([as_array(each, name) for each in value])
-        )
+        return np.asarray(value) if is_plain(value) else np.ma.stack([as_array(each, name) for each in value])
     if _hdf5_dataset(value) is not None or _is(value, "zarr", "Array"):
         with contextlib.ExitStack() as stack:
             stored = open_lazily(value, name, stack)

@@ -10,7 +10,7 @@ from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mpiproj.checks import arguments
-from mpiproj.checks.foreign import as_array
+from mpiproj.checks.foreign import as_array, is_plain
 from mpiproj.errors import InputError
 from mpiproj.fitting import lasso
 from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
@@ -26,8 +26,7 @@ class ConvergenceWarning(lasso.ConvergenceWarning, sklearn.exceptions.Convergenc
 
 def _decoded(value: Any, name: str) -> Any:
     """scikit-learn would drop a mask, and read a file's packed values. It checks tables and all else itself."""
-    checked = hasattr(value, "columns") or hasattr(value, "toarray") or not hasattr(value, "shape")
-    if checked or type(value) is np.ndarray:
+    if hasattr(value, "columns") or hasattr(value, "toarray") or type(value) is np.ndarray or is_plain(value):
         return value
     if is_masked(array := as_array(value, name)):
         raise InputError(f"{name} has an entry that is masked")
@@ -156,9 +155,10 @@ class ConstrainedLassoCV(_Regressor):
     --------
     >>> import numpy as np
     >>> from mpiproj.lasso import ConstrainedLassoCV
-    >>> X = np.random.default_rng(0).standard_normal((60, 200))
-    >>> model = ConstrainedLassoCV().fit(X, 2 * X[:, 7] - X[:, 9])
-    >>> np.flatnonzero(np.abs(model.coef_) > 0.01), round(model.radius_)
+    >>> random = np.random.default_rng(0)
+    >>> X, noise = random.standard_normal((60, 200)), 0.1 * random.standard_normal(60)
+    >>> model = ConstrainedLassoCV().fit(X, 2 * X[:, 7] - X[:, 9] + noise)
+    >>> np.flatnonzero(np.abs(model.coef_) > 0.2), round(model.radius_)
     (array([7, 9]), 3)
     """
 
