@@ -44,9 +44,10 @@ def test_the_docstrings_examples(peer):
         import doctest, importlib, json, sys
         class Everything(doctest.DocTestFinder):
             def _from_module(self, module, item):
-                return str(getattr(item, "__module__", "")).startswith("mpiproj")
+                return str(getattr(item, "__module__", "")).startswith(homes)
         runner, seen, others = doctest.DocTestRunner(), set(), 0
         needs, peer, names = json.loads(sys.argv[1])
+        homes = f"mpiproj.{peer}" if peer in ("torch", "jax") else "mpiproj"
         for name in names:
             for test in Everything().find(importlib.import_module(name), globs={}):
                 if test.docstring not in seen:

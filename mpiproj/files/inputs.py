@@ -167,7 +167,7 @@ def open_inputs(
     if dataset is not None and not isinstance(dataset, str):
         raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
     more = f" and {len(paths) - 1} more, of checksum {zlib.crc32(ascii(paths).encode())}" * (len(paths) > 1)
-    agree(team, facts | {"input": f"{paths[0]} {dataset}{more}", "set": onto.title})
+    agree(team, facts | {"input": f"{Address(paths[0], dataset)}{more}", "set": onto.title})
     d = first = open_vector(Address(paths[0], dataset), stack)
     if len(paths) > 1:
         d = join_files(paths, dataset, first, 0, team, stack)

@@ -57,7 +57,7 @@ def test_ranks_must_name_the_same_files(comm):
     save_once(comm, d=[1, 2])
     with pytest.raises(InputError, match="disagree on the target"):
         project_file("d.h5", f"v{comm.rank}.h5", comm=comm)
-    with pytest.raises(InputError, match=r"cannot read none\.h5"):
+    with pytest.raises(InputError, match=r"disagree on the input: rank 0 has d\.h5 and rank 1 has none\.h5$"):
         project_file("none.h5" if comm.rank else "d.h5", "v.h5", comm=comm)
     assert project_file("d.h5", "v.h5", comm=comm).nonzeros == 1
 

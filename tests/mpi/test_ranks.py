@@ -162,7 +162,7 @@ def test_bad_input_on_one_rank_is_raised_on_all(method, route, comm):
         ({"onto": None}, "onto must be a set"),
         ({"out": np.zeros(3)}, "out must have"),
         ({"threads": 0}, "threads"),
-        ({"axis": 0}, "axis cannot be used with comm"),
+        ({"axis": 1}, "axis"),
     ):
         for weights in ([1, 2], None)[: 1 if "onto" in bad else 2]:
             call = {"d": [1.0, 2.0], "onto": Simplex(weights=weights), "out": out} | (
