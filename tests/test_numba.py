@@ -3,7 +3,9 @@
 import sys
 from pathlib import Path
 
+import numba
 import numpy as np
+import pytest
 from running import execute
 
 from mpiproj import L1Ball, project, threshold
@@ -50,3 +52,20 @@ def test_the_same_bits_and_nan_for_bad_input():
     ):
         assert np.isnan(project_simplex(np.array(d, float), float(radius), out))
     assert not out.any()
+    with pytest.raises(numba.TypingError, match="out must hold floats"):
+        project_simplex(whole := np.array([1, 1, 0]), 1.0, whole)
+
+
+def test_a_callers_fastmath_reaches_neither_the_kernels_nor_their_cache(tmp_path):
+    caller = """if True:
+        import numba, numpy as np
+        from mpiproj.numba import project_simplex
+        fast = numba.njit(lambda d, out: project_simplex(d, 1.0, out), fastmath=True)
+        print(fast(np.array([np.nan, 1]), out := np.zeros(2)), out)
+    """
+    later = "import mpiproj; print(mpiproj.project([1e17, 1e17])); mpiproj.project([float('nan'), 1])"
+    first, second = (
+        execute([sys.executable, "-c", each], {"NUMBA_CACHE_DIR": str(tmp_path)}) for each in (caller, later)
+    )
+    assert (first.stdout, second.stdout) == ("nan [0. 0.]\n", "[0.5 0.5]\n"), first.stderr
+    assert "d is NaN at index 0" in second.stderr

@@ -145,7 +145,13 @@ class _PartCompiler(compiler.Compiler):
         return result._replace(entry_point=key)
 
 
-_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+_OPTIONS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": False,
+    "no_cfunc_wrapper": True,
+    "_nrt": False,
+}
+"""Unless `fastmath` is stated, a kernel inherits it from its first caller, and loses its NaN tests and exact sums."""
 
 
 def _refuse(*_: Any) -> None:

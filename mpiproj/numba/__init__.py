@@ -10,7 +10,7 @@ __all__ = ["project_l1_ball", "project_simplex"]
 
 @_embedded.callable_from_numba
 def project_simplex(d: _NDArray, radius: float, out: _NDArray) -> float:
-    """Project d onto the simplex of a radius, with the same bits as `mpiproj.project`.
+    """Project d onto the simplex of a radius, with the same bits as `mpiproj.project` without an axis.
 
     Parameters
     ----------
@@ -41,7 +41,7 @@ def project_simplex(d: _NDArray, radius: float, out: _NDArray) -> float:
 
 @_embedded.callable_from_numba
 def project_l1_ball(d: _NDArray, radius: float, out: _NDArray) -> float:
-    """Project d onto the l1 ball of a radius, with the same bits as `mpiproj.project`.
+    """Project d onto the l1 ball of a radius, with the same bits as `mpiproj.project` without an axis.
 
     Parameters
     ----------
