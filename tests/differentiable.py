@@ -89,3 +89,27 @@ def as_stored(onto, dtype):
         if getattr(onto, name, None) is not None
     ]
     return dataclasses.replace(onto, **{name: np.asarray(getattr(onto, name), dtype)[()] for name in names})
+
+
+def assert_a_large_centre_costs_the_radius_nothing(solve):
+    """`solve` takes d and a set, and gives an array."""
+    center = np.full(150_528, 128, np.float32)
+    for box in ({}, {"lower": 0.0, "upper": 255.0}):
+        for moved, right in ((138, 129), (148, 129), (128.5, 128.5)):
+            d = np.append(np.float32(moved), center[1:])
+            v = solve(d, L1Ball(center=center, **box))
+            assert (v[0], set(v[1:].tolist())) == (right, {128})
+    for far in (1e17, 1e300):  # the distances differ by less than their rounding
+        np.testing.assert_allclose(solve(np.full(2, far), L1Ball(center=np.array([0, 0.5]))), [0.75, 0.75])
+    d, center = np.random.default_rng(0).random((2, 50_000), np.float32)
+    onto = L1Ball(0.125, center=center, lower=0.0, upper=1.0)
+    assert np.abs(solve(d, onto) - project(d, onto)).sum() < 1e-5
+
+
+def assert_only_rounding_may_part_the_bounds_from_the_radius(solve):
+    for n in (3, 10_000, 999_983):
+        d = np.zeros(n, np.float32)
+        assert np.isnan(solve(d, CappedSimplex(1.0001 * n, upper=1.0))).all()
+        assert np.isnan(solve(d, CappedSimplex(0.9999 * n, lower=1.0, upper=2.0))).all()
+        for onto in (CappedSimplex(upper=1 / n), CappedSimplex(lower=1 / n, upper=1.0)):
+            np.testing.assert_allclose(solve(d, onto), 1 / n, rtol=1e-5)

@@ -18,6 +18,9 @@ _MOST_STEPS = 4096
 _ACCEPTED = 4096
 """Roundings of the sum by which a result may miss the radius. One that misses by more has no set to lie in."""
 
+_SLACK = 16
+"""Roundings by which the bounds' sum may miss the radius, as that of ``upper=1/n`` does."""
+
 
 class _Sum(NamedTuple):
     """``sum(w * clip(x - t * w, lower, upper))``, against the radius. w and upper may be None."""
@@ -48,6 +51,13 @@ class _Sum(NamedTuple):
         value = self.total(terms)
         size = value if self.upper is None else self.total(xp.abs(terms))
         return value - self.radius, self.total(free), xp.maximum(size, xp.abs(self.radius))
+
+    def reaches(self, bound: Any, sign: int) -> Any:
+        """Whether the sum at a bound is on this side of the radius."""
+        xp = self.xp
+        terms = bound if self.w is None else xp.where(self.w > 0, self.w * bound, 0)
+        slack = _SLACK * xp.finfo(terms.dtype).eps * self.total(xp.abs(terms))
+        return ~(sign * (self.total(terms) - self.radius) < -slack)
 
     def kinks(self, x: Any) -> tuple[Any, Any]:
         """Two values of t between which the sum meets the radius, or else is linear."""
@@ -111,7 +121,17 @@ def _less(framework: Framework, x: Any, t: Any, w: Any) -> Any:
     return x
 
 
-def _solve_sum(framework: Framework, sums: _Sum, x: Any, at_most: bool) -> tuple[Any, Any]:
+def _two_sum(framework: Framework, a: Any, b: Any) -> tuple[Any, Any]:
+    """``a + b`` rounded, and what the rounding has left out. That is 0 beside an infinity."""
+    xp, settled = framework.xp, framework.settled
+    total = settled(a + b)
+    taken = settled(total - a)
+    rest = settled(a - settled(total - taken)) + settled(b - taken)
+    return total, xp.where(xp.isfinite(rest), rest, 0)
+
+
+def _solve_sum(framework: Framework, sums: _Sum, x: Any, at_most: bool, rest: Any = None) -> tuple[Any, Any]:
+    """For the entries ``x + rest``, where `rest` is within x's rounding. It counts once tau has been taken off."""
     xp, w, eps = framework.xp, sums.w, framework.xp.finfo(x.dtype).eps
     ones = xp.ones_like(x)
     weights = ones if w is None else w * ones
@@ -126,12 +146,14 @@ def _solve_sum(framework: Framework, sums: _Sum, x: Any, at_most: bool) -> tuple
     binds, start = going, xp.where(going & xp.isfinite(start), start, zero)
 
     def one_round(state: tuple) -> tuple:
-        x, tau, start, going, rounds = state
+        (x, rest), tau, start, going, rounds = state
         t, is_coarse = _newton(framework, sums, x, start, going, steepest)
-        return _less(framework, x, t, w), tau + t, zero, going & is_coarse, rounds + 1
+        x = _less(framework, x, t, w)
+        entries = (x, None) if rest is None else _two_sum(framework, x, rest)
+        return entries, tau + t, zero, going & is_coarse, rounds + 1
 
-    state = x, zero, start, going, 0
-    x, tau, _, _, _ = framework.loop(
+    state = (x, rest), zero, start, going, 0
+    (x, _), tau, _, _, _ = framework.loop(
         lambda state: xp.any(state[3]) & (state[-1] < _MOST_ROUNDS), one_round, state
     )
     excess, _, size = sums.at(x, zero)
@@ -141,24 +163,41 @@ def _solve_sum(framework: Framework, sums: _Sum, x: Any, at_most: bool) -> tuple
     return sums.clipped(x), xp.where(is_right, tau, math.nan)
 
 
+def _solve_ball(framework: Framework, rows: Rows, at_most: bool) -> tuple[Any, Any]:
+    """Shrink the distances from the centre. Adding the centre to the radius instead would round the radius away."""
+    xp, (d, radius, w, lower, upper, center) = framework.xp, rows
+    x, rest = (d, None) if center is None else _two_sum(framework, d, -center)
+    signs = xp.copysign(xp.ones_like(x), x)
+    bound = None if upper is None else xp.where(signs > 0, upper, lower)
+    room = None if bound is None else signs * (bound - center)
+    sums = _Sum(xp, w, xp.zeros_like(radius), room, radius)
+    distances, tau = _solve_sum(framework, sums, signs * x, at_most, None if rest is None else signs * rest)
+    if center is None:
+        return signs * distances, tau
+    # An entry that has not moved, or that ends at its bound, must have exactly that value.
+    v = xp.where((tau if w is None else tau * w) == 0, d, center + signs * distances)
+    return v if bound is None else xp.clip(xp.where(distances < room, v, bound), lower, upper), tau
+
+
 def solve(framework: Framework, rows: Rows, magnitudes: bool, at_most: bool) -> tuple[Any, Any]:
     """The result and tau. Both are NaN for a row that has a bad entry or parameter, or no projection."""
     xp, (d, radius, w, lower, upper, center) = framework.xp, rows
     good = xp.isfinite(d) if magnitudes or upper is not None else d < math.inf
     good = good if w is None else good & (w >= 0) & (w < math.inf)
     good = good if upper is None else good & (lower <= upper)
-    good = good if upper is not None and not magnitudes else good & (radius >= 0)
-    sums, signs = _Sum(xp, w, xp.zeros_like(radius) if lower is None else lower, upper, radius), None
-    if magnitudes:  # mirrored, as `sets.folding` explains
-        signs = xp.copysign(xp.ones_like(d), d if center is None else d - center)
-        d = signs * d
-    if center is not None:
-        good = good & xp.isfinite(center) if upper is None else good & (lower <= center) & (center <= upper)
-        ceiling = (
-            xp.full_like(radius, math.inf) if upper is None else xp.maximum(signs * lower, signs * upper)
-        )
-        radius = radius + sums.total(signs * (center if w is None else w * center))
-        sums = _Sum(xp, w, signs * center, ceiling, radius)
-    v, tau = _solve_sum(framework, sums, d, at_most)
+    if magnitudes:
+        good = good & (radius >= 0)
+        if center is not None:
+            good = good & xp.isfinite(center)
+            good = good if upper is None else good & (lower <= center) & (center <= upper)
+        v, tau = _solve_ball(framework, rows, at_most)
+    else:
+        sums = _Sum(xp, w, xp.zeros_like(radius) if lower is None else lower, upper, radius)
+        if upper is None:
+            good = good & (radius >= 0)
+        else:
+            lower, upper = (xp.broadcast_to(bound, d.shape) for bound in (lower, upper))
+            good = good & sums.reaches(lower, -1) & (sums.reaches(upper, 1) | at_most)
+        v, tau = _solve_sum(framework, sums, d, at_most)
     tau = xp.where(xp.all(good, axis=-1, keepdims=True), tau, math.nan)
-    return xp.where(tau == tau, v if signs is None else signs * v, math.nan), tau
+    return xp.where(tau == tau, v, math.nan), tau

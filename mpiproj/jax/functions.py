@@ -59,9 +59,9 @@ def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
     0.5
     """
     description = differentiable(onto)
-    if not jax.tree_util.treedef_is_leaf(jax.tree_util.tree_structure(d)):
+    if _is_tree(d):
         if axis is not None or any(
-            jnp.ndim(each) for each in description.per_entry.values() if each is not None
+            _is_tree(each) or jnp.ndim(each) for each in description.per_entry.values() if each is not None
         ):
             raise InputError("a pytree is one vector, so it takes no axis, and only scalar parameters")
         flat, unravel = ravel_pytree(jax.tree_util.tree_map(_floats, d))
@@ -70,6 +70,10 @@ def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
     dtype, layout = jnp.promote_types(d.dtype, jnp.float32), Layout(jnp, d.shape, axis)
     rows = layout.rows(d.astype(dtype), description, lambda value: _floats(value).astype(dtype))
     return layout.restore(_compiled(description.magnitudes, description.at_most, rows)).astype(d.dtype)
+
+
+def _is_tree(value: Any) -> bool:
+    return not jax.tree_util.treedef_is_leaf(jax.tree_util.tree_structure(value))
 
 
 def _floats(value: Any) -> Any:

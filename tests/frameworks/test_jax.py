@@ -39,6 +39,14 @@ def test_values_meet_the_accuracy(set_name, dtype):
         oracle.assert_accurate(np.asarray(ours.project(d, onto)), d, onto)
 
 
+def test_large_centres_and_tight_bounds():
+    def solve(d, onto):
+        return np.asarray(ours.project(d, onto))
+
+    differentiable.assert_a_large_centre_costs_the_radius_nothing(solve)
+    differentiable.assert_only_rounding_may_part_the_bounds_from_the_radius(solve)
+
+
 def test_a_million_nearly_feasible_entries():
     d = differentiable.nearly_feasible()
     oracle.assert_accurate_long(np.asarray(jax.jit(ours.sparsemax)(d)), d, 1.0)
@@ -110,6 +118,7 @@ def test_types_and_bad_calls():
     for call, message in [
         (lambda: jax.jit(mpiproj.project)(v), "use mpiproj.jax"),
         (lambda: ours.project({"a": v}, axis=0), "pytree"),
+        (lambda: ours.project({"a": v}, L1Ball(center={"a": v})), "scalar parameters"),
         (lambda: ours.project(v * 1j), "real"),
         (lambda: ours.project(v, Simplex(jnp.ones(3)), axis=1), "radius has shape"),
     ]:
