@@ -60,7 +60,7 @@ def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Te
         )
         v, taus = solve(*[None if each is None else each.detach() for each in rows], *switches)
         v = with_derivatives(TORCH, rows, v, taus, *switches)
-    v = layout.restore(v)
+    v = layout.restore(v).contiguous()
     return v if x is d or not d.is_floating_point() else v.to(d.dtype)
 
 
@@ -135,6 +135,7 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
     Returns
     -------
     Tensor
+        In x's type; under autocast, at least float32.
 
     Examples
     --------
@@ -146,16 +147,22 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
     if reduction not in ("mean", "sum", "none"):
         raise InputError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
     scores = _working(x).movedim(min(x.ndim - 1, 1), -1)
+    if not isinstance(target, Tensor):
+        raise InputError(f"target must be a tensor, not {type(target).__name__}")
     if target.is_floating_point() or target.shape != scores.shape[:-1]:
         raise InputError(
             f"target must be integers of shape {tuple(scores.shape[:-1])}, not {target.dtype} {tuple(target.shape)}"
         )
-    counts = (target != ignore_index)[..., None]
+    classes = target.long()[..., None]
+    counts = classes != ignore_index
     scores = torch.where(counts, scores, 0)
-    p, own = sparsemax(scores), scores.gather(-1, torch.where(counts, target[..., None].long(), 0))
-    margins = torch.where((p > 0) & (own > -torch.inf), scores - own, 0)
-    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5
-    losses = torch.where(counts, losses + torch.where(own == -torch.inf, torch.inf, 0), 0).squeeze(-1)
+    p, own = sparsemax(scores), scores.gather(-1, torch.where(counts, classes, 0))
+    # Margins are taken from the top score, where they are under 1, so a target far below it costs them no digit.
+    top = scores.detach().amax(-1, keepdim=True)
+    margins, behind = torch.where(p > 0, scores - top, 0), torch.where(top.isfinite(), top - own, 0)
+    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5 + behind
+    losses = torch.where(counts, losses, 0).squeeze(-1)
     if reduction != "none":
         losses = losses.sum() / (counts.sum() if reduction == "mean" else 1)
-    return losses.to(x.dtype) if x.is_floating_point() else losses
+    is_autocast = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
+    return losses.to(x.dtype) if x.is_floating_point() and not is_autocast else losses

@@ -43,6 +43,14 @@ def test_values_meet_the_accuracy(set_name, dtype, solver):
         oracle.assert_accurate(ours.project(torch.from_numpy(d), onto).numpy(), d, onto)
 
 
+def test_large_centres_and_tight_bounds(solver):
+    def solve(d, onto):
+        return ours.project(torch.from_numpy(d), onto).numpy()
+
+    differentiable.assert_a_large_centre_costs_the_radius_nothing(solve)
+    differentiable.assert_only_rounding_may_part_the_bounds_from_the_radius(solve)
+
+
 def test_a_million_nearly_feasible_entries(solver):
     d = differentiable.nearly_feasible()
     oracle.assert_accurate_long(ours.sparsemax(torch.from_numpy(d)).numpy(), d, 1.0)
@@ -116,6 +124,7 @@ def test_types_and_dimensions(dim, solver):
     w = torch.linspace(1, 2, 60).reshape(d.shape)
     v, right = ours.project(d, L1Ball(weights=w), dim=dim), mpiproj.project(d, L1Ball(weights=w), axis=dim)
     torch.testing.assert_close(v, torch.from_numpy(right).to(torch.bfloat16))
+    assert v.is_contiguous()
     assert ours.sparsemax(torch.empty(0, 3)).shape == (0, 3)
     assert ours.sparsemax(torch.tensor([1, 0])).tolist() == [1.0, 0.0]
 
@@ -143,6 +152,23 @@ def test_the_loss_is_that_of_entmax(reduction):
     assert_close(*([each, torch.autograd.grad(each.sum(), x)[0]] for each in (loss, right)))
 
 
+def test_the_loss_of_narrow_targets_far_scores_and_bad_rows():
+    assert ours.sparsemax_loss(torch.zeros(1, 200), torch.tensor([156], dtype=torch.uint8)) == pytest.approx(
+        0.4975
+    )
+    x = torch.tensor([[-1e6, 0, 0.3], [torch.nan, 0, 0], [-torch.inf] * 3], requires_grad=True)
+    losses = ours.sparsemax_loss(x, torch.zeros(3, dtype=int), reduction="none")
+    assert losses.isnan().tolist() == [False, True, True]
+    np.testing.assert_allclose(
+        torch.autograd.grad(losses.sum(), x)[0], [[-1, 0.35, 0.65], [0] * 3, [0] * 3], atol=1e-6
+    )
+    assert torch.autograd.gradgradcheck(lambda d: ours.sparsemax_loss(d, torch.arange(3)), tensors()[:1])
+    with torch.autocast("cpu"):
+        assert (
+            ours.sparsemax_loss(torch.ones(2, 2) @ torch.ones(2, 2), torch.arange(2)).dtype == torch.float32
+        )
+
+
 def test_bad_calls():
     d = torch.ones(2, 3, requires_grad=True)
     for call, message in [
@@ -153,6 +179,7 @@ def test_bad_calls():
         (lambda: ours.project(d * 1j), "real"),
         (lambda: ours.sparsemax(d, 2), "not an axis"),
         (lambda: ours.sparsemax_loss(d, torch.ones(3, dtype=int)), "target"),
+        (lambda: ours.sparsemax_loss(d, [0, 1]), "target must be a tensor"),
     ]:
         with pytest.raises(InputError, match=message):
             call()
