@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Set up, then run all tests: those of one process, and those of tests/mpi on 1 to 4 ranks.
 #   jobs/test.sh --quick     a broad sample, in about a minute once the kernels are compiled
-#   jobs/test.sh --mpi       only the tests of faults and launchers, and tests/mpi on 2 and 3 ranks
+#   jobs/test.sh --mpi       only the tests of faults and launchers, and tests/mpi on 3 ranks
 #   jobs/test.sh --peers     only the adapters for other packages, the benchmarks' use of them, and the docs
 #   jobs/test.sh --frameworks  only the tests of PyTorch and JAX, after installing both; the others skip them
 #   jobs/test.sh --bounds    only the tests of the kernels' padding, with numba checking every index
@@ -43,7 +43,7 @@ case ${1-} in
         ;;
     --mpi)
         in_one_process tests/cli/test_{faults,launching}.py
-        for ranks in 2 3; do on_ranks "$ranks" tests/mpi; done
+        on_ranks 3 tests/mpi
         ;;
     --peers) in_one_process tests/test_{interop,docs}.py -k "not test_public" ;;
     --frameworks)
