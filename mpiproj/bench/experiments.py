@@ -30,7 +30,8 @@ SERIAL = {
 """The methods that are timed, each with its own serial version."""
 
 NOTE = (
-    "Absolute speedup is serial Condat's time over the method's; relative speedup is its own serial time over it. "
+    "Absolute speedup is serial Condat's time over the method's; relative speedup is its own serial time over it, "
+    "which for the partial scan is sort-scan's. "
     "Times include the finish and the output. Each is the median of the rounds, with their least and most."
 )
 PLOTS = (
