@@ -20,7 +20,6 @@ from mpiproj.fitting.least_squares import least_squares
 from mpiproj.parallel.team import Team
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.vectors.boxes import whole
 
 _WORDS_A_ROW, _TRUE_FEATURES = 50, 1000
 _SHARES = (0.1, 0.5, 0.9)
@@ -37,7 +36,7 @@ def _scene(path: str | None, pixels: int) -> tuple[NDArray, NDArray]:
         ), spectra
     with contextlib.ExitStack() as stack:
         columns = [open_vector(Address(path, name), stack).column for name in ("reflectance", "endmembers")]
-        y, spectra = (np.array(each.box(whole(each.shape)), np.float64) for each in columns)
+        y, spectra = (np.array(each.load(), np.float64) for each in columns)
     return y.reshape(-1, len(spectra)), spectra
 
 

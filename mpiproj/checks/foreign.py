@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.storage.coordinates import Coordinate, labels_of
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box, Shape, grown, sides, whole
+from mpiproj.vectors.boxes import Box, Shape, grown, sides
 from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.vectors.labels import Dimension
 
@@ -124,7 +124,7 @@ def _converted(value: Any, name: str) -> NDArray:
         with contextlib.ExitStack() as stack:
             stored = open_lazily(value, name, stack)
             assert stored is not None
-            array = stored.column.box(whole(stored.shape))
+            array = stored.column.load()
         return array.astype(value._dtype) if hasattr(value, "_dset") else array
     if _is(value, "pandas", "Series", "DataFrame") or _package(value) == "pandas":
         return _from_pandas(value) if hasattr(value, "isna") else np.asarray(value)

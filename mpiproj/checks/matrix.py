@@ -11,7 +11,7 @@ from mpiproj.checks.foreign import dimensions_of
 from mpiproj.checks.parameters import Parameters, pair_parameters, resolve_parameters
 from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
-from mpiproj.vectors.boxes import Shape, whole
+from mpiproj.vectors.boxes import Shape
 from mpiproj.vectors.columns import FLOAT64, filled
 from mpiproj.vectors.labels import Dimension, compare_labels
 
@@ -49,9 +49,7 @@ def _matrix(A: Any, along: Dimension, length: int) -> tuple[NDArray, Dimension]:
         raise InputError(
             f"A has {width:,} columns, but may have from 1 to {MOST_COLUMNS:,}; for more, see mpiproj.lasso"
         )
-    values = filled(
-        real_array(array.column.box(whole(array.shape)), "A") if isinstance(array, Stored) else array, FLOAT64
-    )
+    values = filled(real_array(array.column.load(), "A") if isinstance(array, Stored) else array, FLOAT64)
     if not (good := np.isfinite(values)).all():
         raise InputError(f"A is masked, NaN or infinite at {tuple(np.argwhere(~good)[0].tolist())}")
     _, order = compare_labels(own[0].labels(), along.labels(), "the rows of A")

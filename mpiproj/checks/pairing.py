@@ -8,7 +8,7 @@ from typing import Any
 from mpiproj.checks.foreign import as_array, dimensions_of
 from mpiproj.errors import InputError
 from mpiproj.storage.stored import Stored
-from mpiproj.vectors.boxes import Shape, whole
+from mpiproj.vectors.boxes import Shape
 from mpiproj.vectors.columns import Aligned, InMemory, spread_out
 from mpiproj.vectors.labels import Dimension, Pairing, pair
 
@@ -55,7 +55,7 @@ def laid_out(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
     if not isinstance(value, Stored):
         array = as_array(value, name)
     elif value.column.size <= _LOADED:
-        array = value.column.box(whole(value.shape))
+        array = value.column.load()
     elif any(order is not None for order in pairing.orders):
         raise InputError(f"{name} has the coordinates of d in another order; sort one of them like the other")
     elif (value.shape, pairing.axes) == (shape, tuple(range(len(shape)))):

@@ -11,7 +11,7 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output
-from mpiproj.vectors.blocks import LAP, share
+from mpiproj.vectors.blocks import LAP, share, shares
 from mpiproj.version import __version__
 
 _PIECE = 1 << 18
@@ -83,8 +83,8 @@ def generate(
             numbers = range(*share(-(-size // _PIECE), team.rank, team.size))
             write = draft.piece("d", min(numbers.start * _PIECE, size), min(numbers.stop * _PIECE, size))
             laps = -(-size // (team.size * LAP))
-            for lap in range(laps):
-                for number in numbers[slice(*share(len(numbers), lap, laps))]:
+            for lap, part in enumerate(shares(numbers, laps)):
+                for number in part:
                     team.watch.poll()
                     write(number * _PIECE, _piece(distribution, number, size, seed))
                 team.check()

@@ -13,7 +13,6 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.result import SparseResult
 from mpiproj.storage.results import ResultFile
 from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import whole
 
 _READ_AT_ONCE = 1 << 22
 """Stored entries; this keeps the zeros of a dense file from filling the memory."""
@@ -46,7 +45,7 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
     """
     with contextlib.ExitStack() as stack, team_for(comm).together() as team:
         file = ResultFile(file_name(path, "path"), stack)
-        taus = file.tau if file.axis is None else np.array(file.taus.box(whole(file.taus.shape)), np.float64)
+        taus = file.tau if file.axis is None else np.array(file.taus.load(), np.float64)
         agree(team, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
         start, stop = share(file.size, team.rank, team.size)
         parts = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))

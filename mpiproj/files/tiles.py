@@ -19,7 +19,7 @@ from mpiproj.layouts.axes import batch_along
 from mpiproj.parallel.team import Team
 from mpiproj.storage.reorder import in_c_order
 from mpiproj.storage.stored import Stored
-from mpiproj.vectors.blocks import Block, share
+from mpiproj.vectors.blocks import Block, share, share_edges
 from mpiproj.vectors.boxes import Box, Grid, Shape, first_place, grown, leading, sides
 from mpiproj.vectors.columns import Aligned, Column, InMemory, Window, working
 from mpiproj.vectors.segments import Batch, Namer, namer
@@ -84,7 +84,7 @@ class Tiles:
 
     def _reorder(self, stack: contextlib.ExitStack) -> None:
         team, order, size = self.team, self.axes.order, math.prod(self.shape)
-        firsts = [share(self.grid.size, rank, team.size)[0] for rank in range(team.size)]
+        firsts = share_edges(self.grid.size, team.size)[:-1]
         edges = [*(self._start(self.grid.box(number)) for number in firsts), size]
         for name, column in self.columns.items():
             if order != tuple(sorted(order)):

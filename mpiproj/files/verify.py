@@ -20,7 +20,6 @@ from mpiproj.result import Summary
 from mpiproj.sets import Description, describe
 from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.storage.results import FITTED, DamagedResultError, ResultFile
-from mpiproj.vectors.boxes import whole
 from mpiproj.vectors.columns import FLOAT64, filled, working_type
 
 
@@ -39,7 +38,7 @@ def set_of(file: ResultFile, source: str) -> Description:
 
 def _check_one(file: ResultFile, inputs: Inputs, team: Team, stack: contextlib.ExitStack) -> str | None:
     block, radius = inputs.one_vector(team, stack)
-    taus = file.taus.box(whole(file.taus.shape)).astype(np.float64).reshape(1)
+    taus = file.taus.load().astype(np.float64).reshape(1)
     claim = Claim(taus, np.array([radius]), np.array([file.stored]), inputs.dtype, file.blank)
     return check_block(inputs.onto, block, claim, file.dense.read, team)
 

@@ -16,7 +16,7 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.routes.batches import Projection
 from mpiproj.sets import ConvexSet, describe
-from mpiproj.vectors.blocks import share
+from mpiproj.vectors.blocks import shares
 from mpiproj.vectors.columns import FLOAT64, filled, working_type
 from mpiproj.vectors.segments import Batch, Namer, namer
 
@@ -103,9 +103,8 @@ class Fitter:
             part = slice(some.start, some.stop)
             self._fit_some(rows[part], starts.part(some.start, some.stop), possible[part], x[part])
 
-        threads = min(self.threads, len(rows))
-        shares = [range(*share(len(rows), k, threads)) for k in range(threads)]
-        run_threads(work, [[each[k : k + step] for k in range(0, len(each), step)] for each in shares])
+        parts = shares(range(len(rows)), min(self.threads, len(rows)))
+        run_threads(work, [[each[k : k + step] for k in range(0, len(each), step)] for each in parts])
         self.skipped += int(np.isnan(x[:, 0]).sum())
         return axes.restore(x, shape)
 

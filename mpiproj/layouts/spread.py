@@ -19,7 +19,7 @@ from mpiproj.errors import InputError, NotConvergedError, located
 from mpiproj.layouts.axes import Axes, batch_along
 from mpiproj.layouts.tasks import Task
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import Block, share
+from mpiproj.vectors.blocks import Block, share_edges
 from mpiproj.vectors.columns import FLOAT64, InMemory, filled, is_masked
 from mpiproj.vectors.segments import namer
 
@@ -126,6 +126,6 @@ def on_spread_vectors(
         step = team.size * max(A_ROUND // length, 1)
         for start in range(0, count, step):
             width = min(step, count - start)
-            exchanged([start + share(width, rank, team.size)[0] for rank in range(team.size + 1)])
+            exchanged([start + edge for edge in share_edges(width, team.size)])
         values = team.sum(values)
     return values, None if v is None else Axes(axes.outer, axes.inner).restore(v, d.shape)

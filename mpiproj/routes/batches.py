@@ -17,7 +17,7 @@ from mpiproj.result import write_dense
 from mpiproj.routes import COMPILED, LANES, NAMED, PER_THREAD, SCRATCH, SEARCH, choose_route, solve_block
 from mpiproj.sets import Description, solving
 from mpiproj.sets.missing import has_no_point
-from mpiproj.vectors.blocks import Block, share
+from mpiproj.vectors.blocks import Block, share_edges, shares
 from mpiproj.vectors.segments import Batch, Segments
 
 _PER_CALL = 1 << 18
@@ -27,8 +27,8 @@ _PER_CALL = 1 << 18
 def _cuts(segments: Segments, parts: int) -> list[int]:
     """Rows that cut the vectors into at most so many ranges, with about equal shares of the entries."""
     if segments.length is not None:
-        return sorted({share(segments.rows, k, parts)[0] for k in range(parts + 1)})
-    places = [share(segments.entries.d.size, k, parts)[0] for k in range(parts)]
+        return sorted(set(share_edges(segments.rows, parts)))
+    places = share_edges(segments.entries.d.size, parts)[:-1]
     return sorted({*np.searchsorted(segments.starts, places).tolist(), segments.rows})
 
 
@@ -61,7 +61,7 @@ class Projection(NamedTuple):
         calls = list(
             itertools.pairwise(_cuts(segments, threads * math.ceil((d.size + 1) / threads / _PER_CALL)))
         )
-        run_threads(work, [calls[slice(*share(len(calls), k, threads))] for k in range(threads)])
+        run_threads(work, shares(calls, threads))
         return taus, out
 
     def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, MissingExtraError, require
 from mpiproj.storage.raw import unreadable
-from mpiproj.vectors.boxes import Box, Grid, Shape, grown, leading, overlap, slab_of
+from mpiproj.vectors.boxes import Box, Grid, Shape, grown, leading, slab_of
 from mpiproj.vectors.columns import Column, assembled
 
 _CHUNKS_A_CALL = 1024
@@ -58,8 +58,7 @@ class ThroughLibrary(Column):
     def box(self, box: Box) -> NDArray:
         if self._calls is None:
             return self._fetch(box)
-        parts = [overlap(box, self._calls.box(number)) for number in self._calls.touched_by(box)]
-        return assembled(box, parts, self._fetch, self.dtype)
+        return assembled(box, self._calls.cut(box), self._fetch, self.dtype)
 
     def _fetch(self, box: Box) -> NDArray:
         try:

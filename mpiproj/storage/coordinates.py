@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.storage.conventions import conventions_of, decoded, text
-from mpiproj.vectors.boxes import whole
 from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.vectors.labels import MOST_LABELS
 
@@ -36,7 +35,7 @@ class Coordinate(NamedTuple):
     attributes: dict[str, Any]
 
     def loaded(self) -> "Coordinate":
-        return self._replace(column=InMemory(np.array(self.column.box(whole(self.column.shape)))))
+        return self._replace(column=InMemory(np.array(self.column.load())))
 
 
 class Frame(NamedTuple):
@@ -122,7 +121,7 @@ def labels_of(coordinate: Coordinate | None) -> NDArray | None:
         return None
     with warnings.catch_warnings(action="ignore"):
         conventions = conventions_of(coordinate.attributes, coordinate.column.dtype, "a coordinate", False)
-    values = np.asarray(decoded(coordinate.column, conventions, "").box(whole(coordinate.column.shape)))
+    values = np.asarray(decoded(coordinate.column, conventions, "").load())
     if values.ndim == 2 and values.dtype == "S1":  # classic netCDF's words
         return np.array([b"".join(letters) for letters in values.tolist()])
     with contextlib.suppress(ValueError, TypeError), np.errstate(invalid="ignore"):
@@ -143,7 +142,7 @@ def _in_common_units(parts: Sequence[Coordinate]) -> list[Coordinate]:
     attributes = parts[0].attributes | {"units": f"{unit}s since {epochs[0]}"}
     result = []
     for part, own, epoch in zip(parts, units, epochs, strict=True):
-        values = part.column.box(whole(part.column.shape))
+        values = part.column.load()
         values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
         values = values * round(_SECONDS[own] / _SECONDS[unit]) + (epoch - epochs[0]) // step
         result.append(Coordinate(part.dimensions, InMemory(values), attributes))
@@ -159,7 +158,7 @@ def concatenated(parts: Sequence[Coordinate], dimension: str) -> Coordinate | No
             return None
     if len({(part.dimensions, part.column.dtype.kind in "iuf") for part in parts}) > 1:
         return None
-    arrays = [part.column.box(whole(part.column.shape)) for part in parts]
+    arrays = [part.column.load() for part in parts]
     values = np.concatenate(arrays, parts[0].dimensions.index(dimension))
     attributes = dict(parts[0].attributes)
     if "_FillValue" in attributes and values.dtype.kind in "iuf":

@@ -20,7 +20,7 @@ from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import Box, Shape, grown, whole
+from mpiproj.vectors.boxes import Box, Shape, grown
 from mpiproj.vectors.columns import Column, assembled
 from mpiproj.vectors.labels import MOST_LABELS, Dimension
 
@@ -105,7 +105,7 @@ def _checksum(column: Column) -> int:
     """Files may hold the same coordinates in different types."""
     if column.size > _MOST_COMPARED:
         return 0
-    values = column.box(whole(column.shape))
+    values = column.load()
     with np.errstate(all="ignore"):
         plain = values.dtype.kind not in "biuf"
         return zlib.crc32(

@@ -19,8 +19,8 @@ from mpiproj.errors import WriteError
 from mpiproj.parallel.memory import scratch_shortage
 from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import Raw, bytes_of, write_all
-from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import Box, Grid, count_before, first_place, grown, overlap, sides, slab_of, within
+from mpiproj.vectors.blocks import shares
+from mpiproj.vectors.boxes import Box, Grid, count_before, first_place, grown, sides, slab_of, within
 from mpiproj.vectors.columns import SHORTEST_RUN, Column, Converted, assembled, joined, taken
 
 LARGEST_SLAB = 1 << 25
@@ -96,16 +96,16 @@ class Copied(_Reordered):
             warnings.warn(f"{problem}, or it is read many times over", stacklevel=2)
             return
         descriptor = self.stack.enter_context(tempfile.TemporaryFile(prefix="mpiproj-")).fileno()  # noqa: SIM115
-        shares = [range(*share(self.grid.size, rank, team.size)) for rank in range(team.size)]
-        rounds, written, gathered = max(map(len, shares)), 0, team.gathered
+        by_rank = shares(range(self.grid.size), team.size)
+        rounds, written, gathered = max(map(len, by_rank)), 0, team.gathered
         # In each round every rank reads one tile, and hands each rank the part that lies in its range.
         for turn in range(rounds):
-            arrived = self._exchange(shares[team.rank][turn : turn + 1], edges, team)
+            arrived = self._exchange(by_rank[team.rank][turn : turn + 1], edges, team)
             try:
                 write_all(descriptor, arrived, written * self.record.itemsize)
             except OSError as error:
                 raise WriteError(f"cannot write to {tempfile.gettempdir()}: {error}; set TMPDIR") from error
-            for number in (each[turn] for each in shares if turn < len(each)):
+            for number in (each[turn] for each in by_rank if turn < len(each)):
                 first, last = (
                     count_before(self.grid.box(number), self.shape, at) for at in (start, self._stop)
                 )
@@ -140,8 +140,7 @@ class Copied(_Reordered):
             first = self._origins[number] + first_place(within(part, tile), sides(tile))
             return scratch.box((slice(first, first + math.prod(sides(part))),)).reshape(sides(part))
 
-        parts = [overlap(box, self.grid.box(number)) for number in self.grid.touched_by(box)]
-        records = assembled(box, parts, fetch, self.record)
+        records = assembled(box, self.grid.cut(box), fetch, self.record)
         return np.ma.MaskedArray(records["value"], records["masked"]) if self.masks else records
 
     def read(self, start: int, stop: int) -> NDArray:

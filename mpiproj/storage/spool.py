@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import WriteError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import bytes_of
-from mpiproj.vectors.blocks import share
+from mpiproj.vectors.blocks import share_edges
 
 _IN_MEMORY = 1 << 24
 """Bytes of a spool, beyond which it moves to a file."""
@@ -58,7 +58,7 @@ class SparseSpool:
         self, size: int, dtype: np.dtype, folder: str, team: Team, stack: contextlib.ExitStack
     ) -> None:
         self.team, self.count = team, 0
-        self._edges = [share(size, rank, team.size)[0] for rank in range(team.size + 1)]
+        self._edges = share_edges(size, team.size)
         self._spools = Spool(np.dtype(np.int64), folder, stack), Spool(dtype, folder, stack)
         self._waiting: list[tuple[NDArray, NDArray]] = []
         self._windows: dict[int, list[tuple[int, int]]] = {}

@@ -20,7 +20,7 @@ from mpiproj.storage.conventions import conventions_of, decoded
 from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box, whole
+from mpiproj.vectors.boxes import Box
 from mpiproj.vectors.columns import Column, Converted, InMemory
 from mpiproj.vectors.labels import Dimension
 
@@ -88,7 +88,7 @@ def _coordinate(group: Any, name: str) -> Coordinate | None:
         key: value for key, value in _attributes(array).items() if np.asarray(value).dtype.kind in "iufU"
     }
     if column.dtype.kind in "OSUT":
-        column = InMemory(column.box(whole(column.shape)).astype(object))
+        column = InMemory(column.load().astype(object))
         attributes.pop("_FillValue", None)
     elif column.dtype.kind == "b":  # as xarray writes it to netCDF
         column, attributes = (

@@ -12,6 +12,7 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.vectors.columns import Column, InMemory
 
 T = TypeVar("T")
+Items = TypeVar("Items", range, list)
 
 BUFFERED_STEP = 1 << 17
 """The length of a chunk that has to be copied; it then stays in the cache while it is used."""
@@ -198,11 +199,10 @@ class Block:
             team.watch.poll()
             return work(start, min(start + step, self.length), thread)
 
-        for lap in range(self.laps):
+        for lap, part in enumerate(shares(starts, self.laps)):
             if lap:
                 team.check()
-            part = starts[slice(*share(len(starts), lap, self.laps))]
-            results += run_threads(run, [part[slice(*share(len(part), k, threads))] for k in range(threads)])
+            results += run_threads(run, shares(part, threads))
             if label:
                 team.watch.advance(
                     f"pass {team.passes}, {label}", (lap + 1) * self.size // self.laps, self.size
@@ -215,6 +215,16 @@ def share(size: int, number: int, parts: int) -> tuple[int, int]:
     return size * number // parts, size * (number + 1) // parts
 
 
+def shares(items: Items, parts: int) -> list[Items]:
+    """Each `share` of some items."""
+    return [items[slice(*share(len(items), number, parts))] for number in range(parts)]
+
+
+def share_edges(size: int, parts: int) -> list[int]:
+    """Where each `share` starts, and where the last one stops."""
+    return [share(size, number, parts)[0] for number in range(parts + 1)]
+
+
 def place(length: int, team: Team) -> tuple[int, int]:
     """The sum of the lower ranks' lengths, and of all. Collective."""
     [lengths] = team.meet(length)
@@ -225,7 +235,7 @@ def split(columns: tuple[Column | None, ...], team: Team) -> Block:
     """This rank's share of whole-length columns, which this may already read. Collective."""
     d = columns[0]
     assert d is not None
-    edges = [d.boundary(d.size * rank // team.size) for rank in range(team.size)] + [d.size]
+    edges = [*map(d.boundary, share_edges(d.size, team.size)[:-1]), d.size]
     for column in columns:
         if column is not None:
             column.prepare(edges, team)

@@ -133,3 +133,7 @@ class Grid(NamedTuple):
                 n * count + k for n in numbers for k in range(part.start // side, -(-part.stop // side))
             ]
         return numbers
+
+    def cut(self, box: Box) -> list[Box]:
+        """The parts of a box that lie in each tile."""
+        return [overlap(box, self.box(number)) for number in self.touched_by(box)]

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.boxes import Box, Shape, boxes, leading, sides, within
+from mpiproj.vectors.boxes import Box, Shape, boxes, leading, sides, whole, within
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 
@@ -49,6 +49,10 @@ class Column:
     def box(self, box: Box) -> NDArray:
         """A box of entries, in its shape. It stays valid, and may be read-only."""
         raise NotImplementedError
+
+    def load(self) -> NDArray:
+        """All entries, as a `box`."""
+        return self.box(whole(self.shape))
 
     def take(self, places: NDArray) -> NDArray:
         """The entries at ascending positions, in new memory."""
