@@ -78,7 +78,7 @@ def _count(kinks: NDArray, start: float, stop: float) -> int:
 
 @part
 def _copies(kinks: NDArray, value: float) -> int:
-    return _count(kinks, -exact.step_up(-value, 0.0), exact.step_up(value, 0.0))
+    return _count(kinks, exact.step_down(value, 0.0), exact.step_up(value, 0.0))
 
 
 @part
@@ -119,13 +119,13 @@ def _pivot(kinks: NDArray, known: NDArray, unit: float) -> float:
 
     Kinks are rounded, so one that lies just outside may be that of an entry inside.
     """
-    low, high = exact.step_up(known[st.LOW], unit), -exact.step_up(-known[st.HIGH], unit)
+    low, high = exact.step_up(known[st.LOW], unit), exact.step_down(known[st.HIGH], unit)
     first, last = (
         known[st.LOW] - _KINK_ERROR * abs(low) - unit,
         known[st.HIGH] + _KINK_ERROR * abs(high) + unit,
     )
     first, last = (
-        min(first, -exact.step_up(-known[st.LOW], 0.0)),
+        min(first, exact.step_down(known[st.LOW], 0.0)),
         max(last, exact.step_up(known[st.HIGH], 0.0)),
     )
     left = next_random(exact.float_rank(low) ^ (exact.float_rank(high) >> 1), _count(kinks, first, last))[1]
@@ -238,7 +238,7 @@ def _likely(
             # The paper's bound: the threshold of any part of d, at the full radius, is at most tau.
             terms = ln.small_floats()[:1]
             newton.solve(x, w, lower, upper, 1.01 * radius, guess, (low, high), (0.0, 0.0), _TOLERANCE, terms)
-            return -exact.step_up(-terms[0], 0.0), high, np.nan, np.nan
+            return exact.step_down(terms[0], 0.0), high, np.nan, np.nan
         guess = ln.largest(peak) - radius / scale
     guess = guess if abs(guess) < np.inf else 0.0
 
@@ -264,7 +264,7 @@ def _likely(
     start, tie, ties = _margin_from(kinks, first, low), np.nan, 0
     if _count(kinks, start, np.inf) <= few:
         return start, high, tie, guess
-    stop = _margin_from(kinks, -exact.step_up(-max(first, last), 0.0), high)
+    stop = _margin_from(kinks, exact.step_down(max(first, last), 0.0), high)
     inside = _count(kinks, start, stop)
     if inside > few:
         tie = _majority(kinks, start, stop)

@@ -80,7 +80,7 @@ def raise_floor(
     newton.solve(values, weights, None, None, larger, start, (floor, np.inf), (0.0, 0.0), _SPARE / 2, terms)
     unit = exact.unit_of(known[st.MAGIC]) if w is None else 0.0
     t = exact.snap(terms[0], known[st.MAGIC]) if w is None else terms[0]
-    t = safe_low(-exact.step_up(exact.step_up(-t, unit), unit), known[st.AT_MOST] != 0, radius)
+    t = safe_low(exact.step_down(exact.step_down(t, unit), unit), known[st.AT_MOST] != 0, radius)
     if not (t > floor and newton.evaluate(values, weights, None, None, t)[0] > radius * (1 + _SPARE / 4)):
         return
     newton.shift(values, weights, t)

@@ -69,6 +69,11 @@ def step_up(t: float, unit: float) -> float:
 
 
 @inline
+def step_down(t: float, unit: float) -> float:
+    return -step_up(-t, unit)
+
+
+@inline
 def unit_of(magic: float) -> float:
     return power_of_two(magic) * 2.0**-52 * 2.0**-52
 

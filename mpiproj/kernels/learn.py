@@ -132,7 +132,7 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
         end, anchor = (st.LOW, st.BELOW) if over else (st.HIGH, st.ABOVE)
         known[end], known[anchor], known[anchor + 1] = t, t, excess
     if known[st.EXACT]:  # no entry can take more than the radius
-        least = -exact.step_up(exact.step_up(-exact.snap(totals[st.TOP] - radius, magic), unit), unit)
+        least = exact.step_down(exact.step_down(exact.snap(totals[st.TOP] - radius, magic), unit), unit)
         known[st.LOW] = max(known[st.LOW], safe_low(least, at_most, radius))
 
     low, high = known[st.LOW], known[st.HIGH]

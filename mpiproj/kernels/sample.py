@@ -48,16 +48,16 @@ def pack(
     lower: NDArray | None,
     upper: NDArray | None,
     magnitudes: bool,
-    places: NDArray | None,
+    places: NDArray,
     out: NDArray,
 ) -> None:
-    """Write the entries at some places, or all, each with its weight and bounds after it.
+    """Write the entries at some places, each with its weight and bounds after it.
 
     An entry that is bad, or cannot count, becomes one that adds nothing.
     """
     width = 1 + (w is not None) + 2 * (upper is not None)
-    for k in range(d.size if places is None else places.size):
-        at, to = np.uint64(k if places is None else places[k]), k * width
+    for k in range(places.size):
+        at, to = np.uint64(places[k]), k * width
         value = abs(d[at]) if magnitudes else d[at]
         usable = abs(value) < np.inf
         if w is not None:
