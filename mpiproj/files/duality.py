@@ -8,6 +8,7 @@ points z. For any multiplier m of the sum, that is at most the sum over the entr
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.files.optimality import first_broken
 from mpiproj.sets import Description
 from mpiproj.vectors.segments import Segments
 
@@ -102,7 +103,4 @@ def first_misfit(A: NDArray, y: NDArray, fits: Segments, onto: Description) -> t
             lambda k: f"the duality gap is {gap[k]:.3g}, and at most {allowed[k]:.3g} is allowed",
         ),
     ]
-    row, which = min(
-        ((int(rows.argmax()), k) for k, (rows, _) in enumerate(conditions) if rows.any()), default=(-1, -1)
-    )
-    return None if row < 0 else (row, conditions[which][1](row))
+    return first_broken(conditions)

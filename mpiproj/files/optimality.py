@@ -8,7 +8,7 @@ Everything is done for the rows of matrices. One long vector is one row, which c
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -54,6 +54,13 @@ Sweep = Callable[[Callable[[Piece], _Findings]], _Findings]
 
 _Condition = tuple[NDArray, Callable[[int], str]]
 """The rows that break it, and words for one of them."""
+
+
+def first_broken(conditions: Sequence[_Condition]) -> tuple[int, str] | None:
+    """The first row that breaks a condition, and the words of the first that it breaks."""
+    broken = [(int(rows.argmax()), k) for k, (rows, _) in enumerate(conditions) if rows.any()]
+    row, which = min(broken, default=(-1, -1))
+    return (row, conditions[which][1](row)) if broken else None
 
 
 def _halves(x: NDArray) -> tuple[NDArray, NDArray]:
@@ -300,9 +307,7 @@ class Checker:
         conditions += (
             [(self.skipped, lambda k: "tau is NaN")] if onto.nan_policy == "raise" else self._missing()
         )
-        broken = [(int(rows.argmax()), k) for k, (rows, _) in enumerate(conditions) if rows.any()]
-        row, which = min(broken, default=(-1, -1))
-        return (row, conditions[which][1](row)) if broken else None
+        return first_broken(conditions)
 
 
 def check_block(

@@ -120,14 +120,16 @@ def least_squares_file(
         nonzeros, missing, skipped = (
             int(sum(each)) for each in team.meet(nonzeros, inputs.missing.total, fitter.skipped)
         )
-        counts = {
-            "size": size,
-            "nonzeros": nonzeros,
-            "tau": None,
-            "vectors": inputs.vectors,
-            "missing": missing,
-        }
-        summary = Summary(counts, skipped=skipped, **described(description, radius, inputs, FITTED))
-        return team.broadcast(
-            Summary(summary, ranks=team.size, threads=threads, seconds=time.perf_counter() - began)
+        summary = Summary(
+            size=size,
+            nonzeros=nonzeros,
+            tau=None,
+            vectors=inputs.vectors,
+            missing=missing,
+            skipped=skipped,
+            **described(description, radius, inputs, FITTED),
+            ranks=team.size,
+            threads=threads,
+            seconds=time.perf_counter() - began,
         )
+        return team.broadcast(summary)

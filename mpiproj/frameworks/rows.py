@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from mpiproj.checks.arguments import axes_of
 from mpiproj.checks.pairing import positions_of
+from mpiproj.checks.parameters import PER_ENTRY
 from mpiproj.errors import InputError
 from mpiproj.sets import ConvexSet, Description
 
@@ -97,7 +98,7 @@ class Layout:
         """`convert` makes a parameter an array of the framework."""
         radius, count = convert(onto.radius), len(self.vectors)
         positions = tuple(range(count - radius.ndim, count)) if radius.ndim <= count else None
-        given = [(name, onto.per_entry.get(name)) for name in ("weights", "lower", "upper", "center")]
+        given = [(name, onto.per_entry.get(name)) for name in PER_ENTRY]
         arrays = [None if value is None else self._per_entry(convert(value), name) for name, value in given]
         return Rows(
             self.flat(d), self._aligned(radius, positions, self.vectors, "radius")[..., None], *arrays

@@ -1,7 +1,7 @@
 """A task on each vector of an array in memory: along axes, or between offsets."""
 
 import math
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,9 +18,6 @@ from mpiproj.parallel.team import Team
 from mpiproj.vectors.blocks import Chunk
 from mpiproj.vectors.columns import FLOAT64, filled, is_masked, working_type
 from mpiproj.vectors.segments import Batch, Segments, namer
-
-if TYPE_CHECKING:
-    pass
 
 
 def _stack(d: NDArray, rows: int, facts: dict[str, Any], team: Team) -> tuple[list[int], list[int], np.dtype]:

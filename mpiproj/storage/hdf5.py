@@ -51,7 +51,7 @@ def _coordinate(owner: h5py.Dataset, stack: contextlib.ExitStack, name: str) -> 
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or netcdf.is_bare_dimension(dataset):
         return None
     dimensions = tuple(each.name for each in netcdf.dimensions_of(dataset))
-    attributes = {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
+    attributes = netcdf.attributes_of(dataset)
     if dataset.dtype == "S1" and dataset.ndim == 2 and any(dimensions):  # classic netCDF's words
         words = [b"".join(letters).decode(errors="replace") for letters in dataset[...].tolist()]
         attributes.pop("_Encoding", None)

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import posixpath
+from typing import Any
 
 import h5py
 import numpy as np
@@ -58,6 +59,11 @@ def scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
     return dataset if axis == 0 and is_coordinate(dataset) else None
 
 
+def attributes_of(dataset: h5py.Dataset) -> dict[str, Any]:
+    """All but the lists of references that tie datasets to their scales."""
+    return {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
+
+
 def _labels(scale: h5py.Dataset | None) -> NDArray | None:
     if (
         scale is None
@@ -65,8 +71,7 @@ def _labels(scale: h5py.Dataset | None) -> NDArray | None:
         or (scale.dtype.kind not in "iufS" and not h5py.check_string_dtype(scale.dtype))
     ):
         return None
-    attributes = {key: scale.attrs[key] for key in scale.attrs if not key.endswith("_LIST")}
-    return labels_of(Coordinate((), ThroughLibrary(scale, scale.name, None, False), attributes))
+    return labels_of(Coordinate((), ThroughLibrary(scale, scale.name, None, False), attributes_of(scale)))
 
 
 def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:

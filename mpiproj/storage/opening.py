@@ -16,10 +16,6 @@ _CHUNK_CACHE = 1 << 16
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
-def is_hdf5(path: str) -> bool:
-    return h5py.is_hdf5(path)
-
-
 def _left_open(path: str) -> bool:
     """Whether the superblock has the flag that a writer sets on opening the file and clears on closing it."""
     with contextlib.suppress(OSError, IndexError), open(path, "rb") as file:

@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.storage.attributes import root_attributes
 from mpiproj.storage.hdf5 import plain_column
-from mpiproj.storage.opening import HDF5_ERRORS, is_hdf5, open_file
+from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box, leading, runs, sides, whole
+from mpiproj.vectors.boxes import Box, leading, runs, sides
 from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.version import __version__
 
@@ -94,7 +94,7 @@ class ResultFile:
         first_bytes(path)
         self.path = path
         try:
-            self._read_header(open_file(path, stack) if is_hdf5(path) else None, stack)
+            self._read_header(open_file(path, stack) if h5py.is_hdf5(path) else None, stack)
         except InputError:
             raise
         except HDF5_ERRORS as error:
@@ -196,7 +196,7 @@ class ResultFile:
                 column = self._column(name)
             except HDF5_ERRORS as error:
                 raise self._damaged(f"its {name} is corrupt ({error})") from error
-            return column.box(whole(column.shape)) if name == "radius" else Stored(column, None, ())
+            return column.load() if name == "radius" else Stored(column, None, ())
         value = self.attributes.get(name)
         if value is None or isinstance(value, np.bool_):
             return value

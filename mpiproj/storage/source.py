@@ -4,10 +4,11 @@ import contextlib
 import os
 import stat
 
+import h5py
+
 from mpiproj.errors import InputError, require_posix
 from mpiproj.storage.hdf5 import open_hdf5
 from mpiproj.storage.npy import open_npy
-from mpiproj.storage.opening import is_hdf5
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.storage.zarr_store import open_zarr, root_of
@@ -68,7 +69,7 @@ def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
                 f"{path} is a .npy file, which holds one array and no dataset {address.dataset}; " + hint
             )
         return open_npy(path, stack)
-    if is_hdf5(path):
+    if h5py.is_hdf5(path):
         return open_hdf5(address, stack)
     kind = "neither HDF5 nor .npy" if b"\0" in start else "text, not HDF5 or .npy"
     kind = next(

@@ -159,11 +159,7 @@ class Pass:
             learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), self.totals)
 
     def candidates(self) -> Chunk:
-        return (
-            self.sieves[0].stored()
-            if len(self.sieves) == 1
-            else join([sieve.stored() for sieve in self.sieves])
-        )
+        return join([sieve.stored() for sieve in self.sieves])
 
     def places(self) -> NDArray:
         """The candidates' positions in the block, in new memory. Not with bounds, nor after thinning."""
