@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import os
 import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,16 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiproj.checks.agreement import agree
-from mpiproj.checks.foreign import files_behind, open_lazily
+from mpiproj.checks.foreign import files_behind
 from mpiproj.checks.matrix import Design, check_design
 from mpiproj.checks.parameters import Parameters
-from mpiproj.files.inputs import Inputs, open_inputs, recorded
+from mpiproj.files.inputs import Inputs, address_attributes, open_inputs, open_parameters, recorded
 from mpiproj.files.tiles import Tiles
 from mpiproj.layouts.axes import Axes
 from mpiproj.parallel.team import Team
 from mpiproj.sets import Description
-from mpiproj.storage.joining import the_same_in_all
-from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.stored import Stored
 from mpiproj.vectors.boxes import Box, Grid
 from mpiproj.vectors.columns import InMemory
 
@@ -69,14 +67,11 @@ def open_design(
     An address without a file is in the inputs, which must all have the same there.
     """
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
-    inputs, opened, in_input = open_inputs(paths, dataset, bare, None, team, stack, facts), {}, set[str]()
-    files, y = list(inputs.files), inputs.d
-    for name, given in {"matrix": A, **onto.per_entry}.items():
-        in_input |= {name} if isinstance(given, Address) and not given.file else set()
-        value = open_lazily(Address(paths[0], given.dataset) if name in in_input else given, name, stack)
-        if value and name in in_input and len(paths) > 1:
-            the_same_in_all(paths, value, team)
-        opened[name], files = value or given, [*files, *(value.files if value else files_behind(given))]
+    inputs = open_inputs(paths, dataset, bare, None, team, stack, facts)
+    opened, behind, in_input = open_parameters(
+        {"matrix": A, **onto.per_entry}, paths, lambda own: None, team, stack
+    )
+    files, y = [*inputs.files, *files_behind(onto.radius), *behind], inputs.d
     matrix = opened.pop("matrix")
     design = check_design(
         matrix, y.shape, y.column.dtype, y.dimensions, onto._replace(per_entry=opened), axis
@@ -84,8 +79,7 @@ def open_design(
     axes = Axes.of((design.axis,), len(y.shape))
     attributes, copies = recorded(design.onto, design.parameters, axes, in_input)
     if isinstance(matrix, Stored) and matrix.address:
-        path = "" if "matrix" in in_input else os.path.abspath(matrix.address.file)
-        attributes |= {"matrix_file": path, "matrix_dataset": matrix.address.dataset or ""}
+        attributes |= address_attributes("matrix", matrix.address, in_input)
     else:
         copies["matrix"] = InMemory(design.matrix)
     checksums = {name: zlib.crc32(column.read(0, column.size).tobytes()) for name, column in copies.items()}

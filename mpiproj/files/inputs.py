@@ -5,7 +5,7 @@ import dataclasses
 import math
 import os
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -82,6 +82,11 @@ class Inputs:
         return working_type(self.d.column.dtype)
 
     @property
+    def dataset(self) -> str | None:
+        """The name of d in its file, as results and summaries give it."""
+        return (self.d.address.dataset or "") if self.d.address else None
+
+    @property
     def vectors(self) -> int:
         return math.prod(self.axes.across(self.d.shape)) if self.axes else 1
 
@@ -129,6 +134,40 @@ def _joined_axis(own: Stored, first: Stored, axes: tuple[int, ...] | None) -> in
     return 0 if positions and positions[0] == 0 and own.shape[0] == first.shape[0] else None
 
 
+def open_parameters(
+    parameters: Mapping[str, Any],
+    paths: Sequence[str],
+    joined_axis: Callable[[Stored], int | None],
+    team: Team,
+    stack: contextlib.ExitStack,
+) -> tuple[dict[str, Any], list[str], set[str]]:
+    """The parameters, opened if they lie outside memory; their files; and those whose address has no file. Collective.
+
+    Those are in the inputs. Several inputs' copies are joined along `joined_axis`, or without one must be the same.
+    """
+    opened, files, in_input = {}, list[str](), set[str]()
+    for name, given in parameters.items():
+        if is_own := isinstance(given, Address) and not given.file:
+            in_input.add(name)
+        value = open_lazily(Address(paths[0], given.dataset) if is_own else given, name, stack)
+        if value and is_own and len(paths) > 1:
+            along = joined_axis(value)
+            value = (
+                the_same_in_all(paths, value, team)
+                if along is None
+                else join_files(paths, given.dataset, value, along, team, stack)
+            )
+        opened[name] = value or given
+        files += value.files if value else files_behind(given)
+    return opened, files, in_input
+
+
+def address_attributes(name: str, address: Address, in_input: set[str]) -> dict[str, Any]:
+    """How a result records where a parameter is."""
+    path = "" if name in in_input else os.path.abspath(address.file)
+    return {f"{name}_file": path, f"{name}_dataset": address.dataset or ""}
+
+
 def recorded(
     onto: Description, parameters: Parameters, axes: Axes | None, in_input: set[str]
 ) -> tuple[dict[str, Any], dict[str, Column]]:
@@ -144,10 +183,8 @@ def recorded(
         elif value.address is None:
             copies[name] = working(value.column, FLOAT64)
         else:
-            attributes[f"{name}_file"] = "" if name in in_input else os.path.abspath(value.address.file)
-            attributes |= {f"{name}_dataset": value.address.dataset or ""} | (
-                {"paired": True} if value.paired else {}
-            )
+            attributes |= address_attributes(name, value.address, in_input)
+            attributes |= {"paired": True} if value.paired else {}
     return attributes, copies
 
 
@@ -177,24 +214,13 @@ def open_inputs(
     inner = None if axis is None else axes_of(axis, len(d.shape), [each.name for each in d.dimensions])
     axes = None if inner is None else Axes.of(inner, len(d.shape))
 
-    opened, files, in_input = dict(onto.per_entry), [*d.files, *files_behind(onto.radius)], set[str]()
-    for name, given in onto.per_entry.items():
-        is_own = isinstance(given, Address) and not given.file
-        value = open_lazily(Address(paths[0], given.dataset) if is_own else given, name, stack)
-        if value and is_own and len(paths) > 1:
-            along = _joined_axis(value, first, inner)
-            value = (
-                the_same_in_all(paths, value, team)
-                if along is None
-                else join_files(paths, given.dataset, value, along, team, stack)
-            )
-        if (
-            value
-            and value.address
-            and (is_own or (len(paths) == 1 and os.path.samefile(value.address.file, paths[0])))
-        ):
+    opened, behind, in_input = open_parameters(
+        onto.per_entry, paths, lambda own: _joined_axis(own, first, inner), team, stack
+    )
+    for name, value in opened.items() if len(paths) == 1 else ():
+        if isinstance(value, Stored) and value.address and os.path.samefile(value.address.file, paths[0]):
             in_input.add(name)
-        opened[name], files = value or given, [*files, *(value.files if value else files_behind(given))]
+    files = [*d.files, *files_behind(onto.radius), *behind]
     onto = pair_parameters(onto._replace(per_entry=opened), d.dimensions, d.shape, inner)
     parameters = resolve_parameters(onto, d.shape, inner, axes and axes.across(d.shape))
     attributes, copies = recorded(onto, parameters, axes, in_input)

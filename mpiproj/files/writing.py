@@ -16,7 +16,7 @@ from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output
 from mpiproj.storage.results import OWN_NAMES, header
 from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import Shape, whole
+from mpiproj.vectors.boxes import Shape
 from mpiproj.vectors.columns import FLOAT64
 
 _COPIED_AT_ONCE = 1 << 20
@@ -59,11 +59,11 @@ def result_file(
             side == shape[frame.dimensions.index(each)]
             for each, side in zip(dimensions, column.shape, strict=True)
         ):
-            words = column.box(whole(column.shape)) if column.dtype == object else None
+            words = column.load() if column.dtype == object else None
             all_datasets[name] = Dataset(column.shape, column.dtype, None, dimensions, attributes, words)
             copies |= {name: column} if words is None else {}
 
-    attributes = {"set": inputs.onto.name, "dataset": inputs.d.address and (inputs.d.address.dataset or "")}
+    attributes = {"set": inputs.onto.name, "dataset": inputs.dataset}
     attributes |= {"axis": np.array(inputs.axes.inner)} if inputs.axes else {}
     attributes |= (
         {"frame": json.dumps(sorted({*frame.dimensions, *frame.coordinates}))} if frame.dimensions else {}
@@ -81,12 +81,11 @@ def result_file(
 
 def described(onto: Description, radius: Any, inputs: Inputs, method: str) -> dict[str, Any]:
     """The keys of a summary that say what the job was."""
-    dataset = inputs.d.address and (inputs.d.address.dataset or "")
     radius = radius if np.isscalar(radius) else None
     return {
         "set": onto.name,
         "at_most": bool(onto.switches),
         "radius": radius,
-        "dataset": dataset,
+        "dataset": inputs.dataset,
         "method": method,
     }

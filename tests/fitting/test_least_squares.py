@@ -234,6 +234,15 @@ def test_format_version_2_still_opens():
     assert verify(str(folder / "input-with-gaps.h5"), str(folder / "2-fit.h5")).ok
 
 
+@pytest.mark.parametrize("name", ["radius", "weights"])
+def test_the_file_behind_a_parameter_is_never_replaced(name):
+    np.save("given.npy", np.ones(3))
+    onto = Simplex(**{name: np.load("given.npy", mmap_mode="r")})
+    with pytest.raises(InputError, match="is an input of this job"):
+        least_squares_file(np.eye(3), save("y.h5", y=np.eye(3)), "given.npy", onto, axis=1, force=True)
+    assert np.load("given.npy").tolist() == [1, 1, 1]
+
+
 def test_public_jasper_ridge(public_data):
     path, flags = (
         public_data / "mixtures/jasper_ridge.nc",
