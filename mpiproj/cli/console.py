@@ -46,10 +46,15 @@ class Console(Watch):
             print(f"mpiproj: {message}", file=sys.stderr, flush=True)
 
     def show(self, text: str) -> None:
-        """Write a result to stdout."""
+        """Write a result to stdout. A reader that has had enough, like ``head``, is no fault."""
         self.close()
-        if self.speaks:
+        if not self.speaks:
+            return
+        try:
             print(text.encode(errors="backslashreplace").decode(), flush=True)
+        except BrokenPipeError:
+            with open(os.devnull, "wb") as nowhere:  # Python flushes stdout again when it exits
+                os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
     def let_the_speaker_finish(self) -> None:
         """A launcher kills all ranks when one fails. Until MPI holds them in step, give rank 0 time to speak."""

@@ -175,3 +175,12 @@ def test_radii_as_shares_of_the_sum():
 def test_a_benchmark_refuses_a_wrong_result():
     spoil = "import mpiproj.bench.speed as s; real = s.threshold; s.threshold = lambda *a: real(*a) + 1e-6"
     assert_one_error(run("bench", "inputs", "-n", 1000, before=spoil), 1, "wrong result")
+
+
+def test_a_reader_that_leaves_early_is_no_fault():
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "wb") as pipe:
+        done = execute(command("project", save("d.h5", d=[0.25, 1.0]), "v.h5"), stdout=pipe)
+    assert (done.returncode, done.stderr) == (0, "")
+    assert load_result("v.h5").to_dense().tolist() == [0.125, 0.875]
