@@ -18,7 +18,7 @@ from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
 from mpiproj.fitting.libsvm import read_table
 from mpiproj.fitting.matrix import Columns, columns_of, finite, spread
 from mpiproj.fitting.minibatch import minibatch
-from mpiproj.fitting.problem import LeastSquares, Point, stored
+from mpiproj.fitting.problem import ZERO, LeastSquares, Point, stored
 from mpiproj.fitting.spg import spg
 from mpiproj.kernels.libsvm import LARGEST_INDEX
 from mpiproj.parallel.ranks import team_for
@@ -176,7 +176,7 @@ def fit_columns(
     }
     agree(team, facts)
     problem = LeastSquares(columns, y, bool(settings.intercept), team, bool(settings.positive))
-    point, results = Point(np.empty(0, np.int64), np.empty(0)), {}
+    point, results = ZERO, {}
     for radius in sorted(set(radii)):
         if settings.solver == "spg":
             point, standing, steps = spg(problem, radius, point, settings.tol, most)

@@ -1,9 +1,8 @@
 """A rank's columns of the matrix A."""
 
 import abc
-import copy
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,7 +12,6 @@ from mpiproj.errors import InputError
 from mpiproj.fitting.libsvm import Table
 from mpiproj.kernels import sparse
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import share
 from mpiproj.vectors.columns import FLOAT64, filled
 
 _BAND = 256
@@ -55,12 +53,8 @@ class Columns(abc.ABC):
         """A copy of some rows."""
 
     @abc.abstractmethod
-    def by_rows(self, which: NDArray, team: Team) -> "Rows":
-        """This rank's equal share of the rows of all ranks' chosen stored columns. Collective."""
-
-    @abc.abstractmethod
-    def gram(self, which: NDArray) -> NDArray:
-        """The chosen stored columns' dot products with each other."""
+    def gram_rows(self, which: NDArray, first: int) -> NDArray:
+        """The dot products of the chosen stored columns from `first` on with all the chosen ones."""
 
     @abc.abstractmethod
     def count(self, which: NDArray) -> int:
@@ -73,34 +67,6 @@ class Columns(abc.ABC):
     @abc.abstractmethod
     def add_rows(self, rows: NDArray, factors: NDArray, x: NDArray) -> None:
         """Add some rows of the whole block, each times its factor, to a vector of its width."""
-
-
-class Rows(NamedTuple):
-    """Some columns of a block, as a matrix of their own."""
-
-    columns: Columns
-    which: NDArray
-
-    @property
-    def height(self) -> int:
-        return self.columns.height
-
-    @property
-    def work(self) -> int:
-        return self.columns.count(self.which)
-
-    def times(self, x: NDArray) -> NDArray:
-        return self.columns.times(self.which, x)
-
-    def dots(self, r: NDArray) -> NDArray:
-        return self.columns.dots(self.which, r)
-
-    def gram(self) -> NDArray:
-        return self.columns.gram(self.which)
-
-
-def _row_edges(height: int, team: Team) -> NDArray:
-    return np.array([share(height, rank, team.size)[0] for rank in range(team.size + 1)])
 
 
 class Dense(Columns):
@@ -135,20 +101,9 @@ class Dense(Columns):
     def rows(self, rows: NDArray) -> "Dense":
         return Dense(self.array[rows])
 
-    def by_rows(self, which: NDArray, team: Team) -> Rows:
-        part = self.array if which.size == self.width else self.array[:, which]
-        if team.size > 1:
-            heights, widths = np.diff(_row_edges(self.height, team)), np.array(team.meet(which.size)[0], int)
-            [flat] = team.exchange([part.ravel()], heights * which.size)
-            pieces = np.split(flat, np.cumsum(widths * heights[team.rank])[:-1])
-            part = np.hstack(
-                [each.reshape(heights[team.rank], width) for each, width in zip(pieces, widths, strict=True)]
-            )
-        return Rows(Dense(part), np.arange(part.shape[1]))
-
-    def gram(self, which: NDArray) -> NDArray:
-        part = self.array if which.size == self.width else self.array[:, which]
-        return part.T @ part
+    def gram_rows(self, which: NDArray, first: int) -> NDArray:
+        part = self.array if np.array_equal(which, self.features) else self.array[:, which]
+        return part[:, first:].T @ part
 
     def count(self, which: NDArray) -> int:
         return self.height * which.size
@@ -228,38 +183,14 @@ class Sparse(Columns):
         numbers = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
         return Sparse.from_entries(numbers, features[places], values[places], len(lengths), self.width)
 
-    def by_rows(self, which: NDArray, team: Team) -> Rows:
-        if team.size == 1:
-            return Rows(self, which)
-        edges, size = _row_edges(self.height, team), self.count(which)
-        counts, rows, values = (
-            np.zeros((team.size + 1, which.size), np.int64),
-            np.empty(size, np.int32),
-            np.empty(size),
-        )
-        sparse.split(*self.columns, which, edges, counts, rows, values)
-        [lengths] = team.exchange([counts[:-1].ravel()], np.full(team.size, which.size))
-        rows, values = team.exchange([rows, values], counts[:-1].sum(axis=1))
-        mine = copy.copy(
-            self
-        )  # unlike the constructor, this keeps the columns that have no entry in these rows
-        mine.columns, mine.height = (
-            (np.concatenate([[0], np.cumsum(lengths)]), rows, values),
-            int(np.diff(edges)[team.rank]),
-        )
-        return Rows(mine, np.arange(lengths.size))
-
-    def gram(self, which: NDArray) -> NDArray:
+    def gram_rows(self, which: NDArray, first: int) -> NDArray:
         size = which.size
-        work, held, lower = (
-            np.empty((_BAND + 1, size + 9), np.int32),
-            np.empty((_BAND, size + 9)),
-            np.zeros((size, size)),
+        work, held = np.empty((_BAND + 1, size + 9), np.int32), np.empty((_BAND, size + 9))
+        sparse.outer_products(
+            *self.columns, which, self.height, work, held, rows := np.zeros((size - first, size))
         )
-        sparse.outer_products(*self.columns, which, self.height, work, held, lower)
-        gram = lower + lower.T
-        np.fill_diagonal(gram, lower.diagonal())
-        return gram
+        rows[:, first:] += np.tril(rows[:, first:], -1).T
+        return rows
 
     def count(self, which: NDArray) -> int:
         starts = self.columns[0]

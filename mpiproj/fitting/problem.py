@@ -25,6 +25,9 @@ class Point(NamedTuple):
     values: NDArray
 
 
+ZERO = Point(np.empty(0, np.int64), np.empty(0))
+
+
 def stored(columns: Columns, point: Point) -> tuple[NDArray, NDArray]:
     """A point's positions among the stored columns, and its values there."""
     which = np.searchsorted(columns.features, point.features)
@@ -37,6 +40,8 @@ class Standing(NamedTuple):
     """How good a point is."""
 
     objective: float
+    slack: float
+    """Half of what the objective would fall within the ball, if it were linear. Unlike the gap, it has no ceiling."""
     gap: float
     intercept: float
     correlations: NDArray
@@ -96,13 +101,13 @@ class LeastSquares:
         """Sums over the ranks."""
         return np.array([sum(each) for each in self.team.meet(*values)])
 
-    def gap(self, objective: float, radius: float, top: float, alignment: float) -> float:
-        """The relative duality gap, from the largest correlation and x's dot product with the correlations.
+    def gap(self, objective: float, slack: float) -> float:
+        """The relative duality gap. The slack is the radius times the largest pull, plus x's dot with the correlations.
 
         The dual point is the best multiple of the residual. An exact fit has no relative gap, so objectives
         under 1e-10 of that at x = 0 count as that much.
         """
-        slack = min(max(radius * top + alignment, 0.0), objective)
+        slack = min(max(slack, 0.0), objective)
         return slack * (2 - slack / objective) / max(objective, 1e-10 * self.at_zero) if objective else 0.0
 
     def standing(self, point: Point, radius: float) -> Standing:
@@ -123,9 +128,11 @@ class LeastSquares:
         noise, pulls = _ROUNDING * (size + self.size_of_y), self.pulls(correlations)
         mine = pulls.max(initial=0), (pulls - noise * self.norms).max(initial=0), squared(residual)
         top, certain, objective = map(max, self.team.meet(*map(float, mine)))
+        slack = radius * certain + alignment
         return Standing(
             objective,
-            self.gap(objective, radius, certain, alignment),
+            slack,
+            self.gap(objective, slack),
             intercept - shift,
             correlations,
             top,

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.fitting.lasso import Settings, fit_columns, predictions_of
 from mpiproj.fitting.matrix import Columns
-from mpiproj.fitting.problem import LeastSquares, Point
+from mpiproj.fitting.problem import ZERO, LeastSquares
 from mpiproj.fitting.spg import spg
 from mpiproj.parallel.team import Team
 
@@ -57,10 +57,7 @@ def find_radii(
     generalised cross-validation shows overfitting. The path starts at a quarter of the first radius that was any good.
     """
     problem = LeastSquares(columns, y, bool(settings.intercept), team, bool(settings.positive))
-    point, norms = (
-        Point(np.empty(0, np.int64), np.empty(0)),
-        np.where(problem.norms > 0, problem.norms, np.inf),
-    )
+    point, norms = ZERO, np.where(problem.norms > 0, problem.norms, np.inf)
 
     def steepest(correlations: NDArray) -> tuple[float, float]:
         """The most that a column of norm 1 has in common with the residual, and that column's best coefficient."""

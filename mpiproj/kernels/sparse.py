@@ -73,24 +73,26 @@ def outer_products(
     held: NDArray,
     out: NDArray,
 ) -> None:
-    """Add the chosen lines' dot products with each other to the lower triangle of `out`. Places ascend in each line.
+    """Add each of the last chosen lines' dot products with itself and the earlier ones to its row of `out`.
+
+    Places ascend in each line.
 
     A band of places is taken at a time. For each of them, a row of `work` and of `held` lists the lines so far that
     have an entry there, and those entries; the row's last number counts them. `work` has one more row, for cursors.
     """
-    band, cursors = len(held), work[-1]
+    band, cursors, skipped = len(held), work[-1], which.size - len(out)
     for j in range(which.size):
         cursors[j] = 0
     for first in range(0, length, band):
         for each in range(band):
             work[each, -1] = 0
         for j in range(which.size):
-            at, stop, target = starts[which[j]] + cursors[j], starts[which[j] + 1], out[j]
+            at, stop, target = starts[which[j]] + cursors[j], starts[which[j] + 1], out[max(j - skipped, 0)]
             while at < stop and places[at] < first + band:
                 row, value = np.uint64(places[at] - first), values[at]
                 count = np.uint64(work[row, -1])
                 work[row, count], held[row, count], work[row, -1] = j, value, work[row, -1] + 1
-                for k in range(work[row, -1]):
+                for k in range(work[row, -1] if j >= skipped else 0):
                     target[np.uint64(work[row, np.uint64(k)])] += value * held[row, np.uint64(k)]
                 at += 1
             cursors[j] = at - starts[which[j]]

@@ -189,13 +189,14 @@ class Ranks(Team):
         self._then((self.comm.Exscan, values, before := np.zeros_like(values)))
         return before if self.rank else np.zeros_like(values)
 
-    def sum(self, values: NDArray) -> NDArray:
+    def sum(self, values: NDArray, to_all: bool = True) -> NDArray:
         values = np.ascontiguousarray(values)
         total, calls = np.empty_like(values), list[_Call]()
         for start in range(0, values.size, LONGEST_MESSAGE):
             part = slice(start, start + LONGEST_MESSAGE)
-            # Allreduce may round differently on each rank.
-            calls += [(self.comm.Reduce, values[part], total[part]), (self.comm.Bcast, total[part])]
+            calls.append((self.comm.Reduce, values[part], total[part]))
+            if to_all:  # Allreduce may round differently on each rank
+                calls.append((self.comm.Bcast, total[part]))
         self._then(*calls)
         return total
 

@@ -103,8 +103,8 @@ class Team:
         """The sum of the lower ranks' arrays."""
         return np.zeros_like(values)
 
-    def sum(self, values: NDArray) -> NDArray:
-        """The sum of all ranks' arrays, with the same bits on each."""
+    def sum(self, values: NDArray, to_all: bool = True) -> NDArray:
+        """The sum of all ranks' arrays, with the same bits on each. Unless `to_all`, only rank 0's is filled."""
         return values
 
     def gather(self, arrays: Sequence[NDArray], admit: Callable[[int], None] | None = None) -> list[NDArray]:

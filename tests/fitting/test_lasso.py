@@ -165,6 +165,47 @@ def test_correlated_columns(data, radius, intercept):
         assert np.square(A @ model.x + model.intercept - y).sum() <= best * (1 + 2e-6)
 
 
+def peaks(random):
+    return np.exp(-(((np.linspace(0, 1, 40)[:, None] - random.random(6000)) / 0.1) ** 2))
+
+
+def walks(random, width=6000):
+    return random.standard_normal((40, width)).cumsum(axis=1)
+
+
+def few_factors(random):
+    common = random.standard_normal((40, 4)) @ random.standard_normal((4, 6000))
+    return common + 1e-4 * random.standard_normal((40, 6000))
+
+
+@pytest.mark.parametrize("columns", [peaks, walks, few_factors])
+def test_more_correlated_columns_than_a_gram_matrix_holds(columns):
+    A = columns(random := np.random.default_rng(0))
+    y = A[:, ::750] @ random.standard_normal(8) + random.standard_normal(40)
+    model = lasso.fit(A, y, 4, max_steps=1500)
+    assert (model.converged, np.abs(model.x).sum() <= 4) == (True, True)
+    assert np.square(A @ model.x - y).sum() <= least_objective(A, y, 4, False) * (1 + 2e-6)
+
+
+def close_fit():
+    A = walks(random := np.random.default_rng(0), 200)
+    return A, A[:, ::40].sum(axis=1) + 1e-3 * random.standard_normal(40)
+
+
+def test_a_close_fit_on_the_surface_of_the_ball_converges():
+    model = lasso.fit(*close_fit(), 5)
+    assert (model.converged, np.abs(model.x).sum() <= 5) == (True, True)
+
+
+def test_a_fit_that_stalls_on_rounding_ends_soon(monkeypatch):
+    right = lasso.fit(*close_fit(), 5)
+    monkeypatch.setattr("mpiproj.fitting.problem._ROUNDING", 0)
+    with pytest.warns(lasso.ConvergenceWarning, match="stalled on rounding"):
+        model = lasso.fit(*close_fit(), 5, tol=1e-15)
+    assert model.steps < right.steps + 30
+    assert model.objective == pytest.approx(right.objective, rel=2e-6)
+
+
 def test_a_fit_that_is_already_optimal_ends_at_once():
     _, huge = lasso.fit_path(*problem(60, 12), [1e3, 1e9])
     assert (huge.converged, huge.steps <= 2) == (True, True)

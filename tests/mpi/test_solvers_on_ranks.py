@@ -14,8 +14,11 @@ from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file
 from mpiproj.bench.fits import _text
 from mpiproj.files import tiles
 from mpiproj.files.verify import verify
+from mpiproj.fitting.matrix import columns_of
+from mpiproj.fitting.problem import LeastSquares
+from mpiproj.fitting.subproblem import Subproblem
 from mpiproj.interop import project_distributed, pylops_mpi_operator
-from mpiproj.parallel.ranks import Ranks
+from mpiproj.parallel.ranks import Ranks, team_for
 
 pytestmark = pytest.mark.mpi
 
@@ -32,6 +35,45 @@ def test_a_fit_matches_one_process(form, solver, comm):
     assert (model.objective, model.nonzeros) == (pytest.approx(right.objective, rel=2e-6), right.nonzeros)
     np.testing.assert_allclose(model.x, right.x[mine], atol=1e-3)
     np.testing.assert_allclose(model.predict(form(A[:, mine]), comm=comm), right.predict(A), atol=1e-2)
+
+
+@pytest.mark.parametrize("parity", [0, 1])
+def test_some_ranks_hold_dense_blocks_and_others_sparse(parity, comm):
+    random = np.random.default_rng(0)
+    A = random.standard_normal((40, 300)) * (np.arange(300) % 9 > 0)
+    y, mine = A[:, ::50].sum(axis=1), cases.uneven_block(300, comm, 1)
+    model = lasso.fit(
+        (np.array if comm.rank % 2 == parity else sparse.csr_array)(A[:, mine]), y, 2, comm=comm
+    )
+    np.testing.assert_allclose(model.x, lasso.fit(A, y, 2).x[mine], atol=1e-3)
+
+
+def test_correlated_and_equal_columns(comm):
+    random = np.random.default_rng(0)
+    A = np.tile(random.standard_normal((30, 700)).cumsum(axis=1), 4)
+    y, mine = A[:, :700:100].sum(axis=1) + random.standard_normal(30), cases.uneven_block(2800, comm, 1)
+    model = lasso.fit(A[:, mine], y, 6, max_steps=5000, comm=comm)
+    assert model.converged
+    assert model.objective == pytest.approx(lasso.fit(A[:, :700], y, 6).objective, rel=2e-6)
+
+
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("form", [np.array, sparse.csc_array])
+@pytest.mark.parametrize("height", [2, 600])
+def test_a_changing_working_set_keeps_its_products_right(height, form, intercept, comm):
+    random = np.random.default_rng(0)
+    A = random.standard_normal((height, 40)) * (random.random((height, 40)) < np.linspace(0, 1, 40))
+    mine, centred = cases.uneven_block(40, comm, 1), A - intercept * A.mean(axis=0)
+    problem = LeastSquares(columns_of(form(A[:, mine])), np.ones(height), intercept, team_for(comm))
+    sub, features = Subproblem(problem), problem.offset + problem.columns.features
+    for share in (0.1, 0.5, 0.5, 1, 1, 0.2, 0.8):
+        which = np.flatnonzero((random.random(40) < share)[features])
+        sub.choose(which)
+        part = centred[:, np.concatenate(comm.allgather(features[which]))]
+        x = random.standard_normal(part.shape[1])
+        np.testing.assert_allclose(comm.bcast(sub.gram()), part.T @ part, atol=1e-10)
+        sub.steps_on_gram = False
+        np.testing.assert_allclose(sub.lead(lambda product, x=x: product(x)), part.T @ part @ x, atol=1e-9)
 
 
 def test_reading_shares_out_the_columns(comm, shared_folder):
