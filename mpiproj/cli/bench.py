@@ -45,7 +45,7 @@ def add_commands(commands: Any) -> None:
         metavar="R",
         help="timings of a call; slow calls get half (default: 5)",
     )
-    add("--data", action="append", default=[], metavar="FILE", help="your own data, for inputs, lasso and E6")
+    add("--data", action="append", default=[], metavar="FILE", help="your data, for inputs, fits, lasso, E6")
     add(
         "--shares",
         type=float,
