@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Set up, then run all tests: those of one process, and those of tests/mpi on 1 to 4 ranks.
-#   jobs/test.sh --quick     a broad sample, in about a minute once the kernels are compiled
+#   jobs/test.sh --quick     a broad sample, in one to two minutes once the kernels are compiled
 #   jobs/test.sh --mpi       only the tests of faults and launchers, and tests/mpi on 3 ranks
-#   jobs/test.sh --peers     only the adapters for other packages, the benchmarks' use of them, and the docs
+#   jobs/test.sh --peers     only the adapters for other packages, the benchmarks' use of them, the docstrings and the README
 #   jobs/test.sh --frameworks  only the tests of PyTorch and JAX, after installing both; the others skip them
 #   jobs/test.sh --bounds    only the tests of the kernels' padding, with numba checking every index
 #   jobs/test.sh ARGUMENTS   plain pytest with these arguments
@@ -13,8 +13,9 @@ if [[ ${1-} == --frameworks ]]; then set_up test,test-frameworks; else set_up te
 cd "$root"
 unset PYTHONDONTWRITEBYTECODE # the tests start hundreds of processes
 
+# Tests take from a millisecond to a minute, so a worker that runs out takes over some of another's.
 in_one_process() {
-    python -m pytest -q -n "${MPIPROJ_TEST_WORKERS:-2}" "$@"
+    python -m pytest -q -n "${MPIPROJ_TEST_WORKERS:-2}" --dist worksteal "$@"
 }
 
 # on_ranks COUNT ARGUMENTS
@@ -37,7 +38,8 @@ case ${1-} in
             tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
             tests/cli/test_commands.py::test_{flags,bad_calls} \
             -k "not (public or a_large_result or test_damage or few_times or at_most_twice or the_command_chooses \
-                or every_set_with or cramped and (every_set or cruel_inputs or test_many))"
+                or every_set_with or every_set_from or more_correlated or no_qp_solver or to_predictions \
+                or cramped and (every_set or cruel_inputs or test_many))"
         on_ranks 2 tests/mpi/test_{files,solvers}_on_ranks.py \
             tests/mpi/test_ranks.py::test_{bad_input_on_one_rank_is_raised_on_all,ranks_that_disagree}
         ;;
@@ -45,7 +47,7 @@ case ${1-} in
         in_one_process tests/cli/test_{faults,launching}.py
         on_ranks 3 tests/mpi
         ;;
-    --peers) in_one_process tests/test_{interop,docs}.py -k "not test_public" ;;
+    --peers) in_one_process tests/test_{interop,docs}.py -k "test_interop or docstrings or README" ;;
     --frameworks)
         MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_docs.py -k "torch or jax or frameworks or README"
         ;;

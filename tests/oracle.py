@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from fractions import Fraction
 
 import numpy as np
 from cases import piece_of
+from quicktions import Fraction  # the standard library's class, compiled: over three times as fast here
 
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope
 

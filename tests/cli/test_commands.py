@@ -147,7 +147,8 @@ def test_memory_does_not_follow_the_file(radius):
 @pytest.mark.parametrize("suite", [name for name in SUITES if name != "frameworks"])  # see tests/frameworks
 def test_every_benchmark_runs_and_checks_itself(suite):
     ranks = 2 if suite in ("E1", "E4", "E6", "E7") else 0
-    tables = summary("bench", suite, "-n", 20_000, "--repeats", 1, "--output", "out", ranks=ranks)["suites"]
+    n = 100 if suite == "sizes" else 20_000  # it times eight sizes in every decade up to n
+    tables = summary("bench", suite, "-n", n, "--repeats", 1, "--output", "out", ranks=ranks)["suites"]
     with open(f"out/{suite}.json") as file:
         saved = json.load(file)
     assert saved["rows"] == tables[suite]["rows"] != []

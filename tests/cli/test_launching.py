@@ -201,26 +201,21 @@ def slurm():
         yield env
 
 
+def batch_job(env, *words):
+    """A job's exit status, output and errors. `sbatch --wait` would look only after 2, 10 and 42 seconds."""
+    queued = execute(["sbatch", "--parsable", "-t", "3", "-o", "out", "-e", "errors", *words], env)
+    assert queued.returncode == 0, queued.stderr
+    job = queued.stdout.strip()
+    wait_for(lambda: not execute(["squeue", "--noheader", "--jobs", job], env).stdout, 240)
+    record = execute(["scontrol", "show", "job", job], env).stdout
+    ended = re.search(r"JobState=(?:COMPLETED|FAILED) .* ExitCode=(\d+):0", record, re.DOTALL)
+    assert ended, record
+    return int(ended[1]), Path("out").read_text(), Path("errors").read_text()
+
+
 def test_under_slurm(slurm):
     def submit(script, *arguments, options=("-n", "2"), env=None):
-        words = [
-            "sbatch",
-            "--wait",
-            "-t",
-            "3",
-            "-o",
-            "out",
-            "-e",
-            "errors",
-            *options,
-            ROOT / "jobs" / script,
-            *arguments,
-        ]
-        return (
-            execute(words, slurm | (env or {})).returncode,
-            Path("out").read_text(),
-            Path("errors").read_text(),
-        )
+        return batch_job(slurm | (env or {}), *options, ROOT / "jobs" / script, *arguments)
 
     status, out, errors = submit("project.sbatch", "d.h5", "the result.h5", "--radius", "9", "--json")
     assert (status, json.loads(out or "{}").get("ranks"), errors) == (0, 2, "")
@@ -242,10 +237,8 @@ def test_under_slurm(slurm):
     assert (status, json.loads(out)["ranks"], json.loads(out)["threads"], errors) == (0, 1, 2, "")
     status, out, errors = submit("project.sbatch", "d.h5", "v.h5", "--json", env=env)
     assert (status, json.loads(out)["ranks"], errors) == (0, 2, "")
-    bound = execute(
-        ["sbatch", "--wait", "-n", "2", "-o", "out", "--wrap", "mpiexec -n 2 mpiproj doctor"], slurm
-    )
-    assert (bound.returncode, "CPU affinity" in Path("out").read_text()) == (0, True)
+    status, out, errors = batch_job(slurm, "-n", "2", "--wrap", "mpiexec -n 2 mpiproj doctor")
+    assert (status, "CPU affinity" in out + errors) == (0, True)
     status, out, errors = submit("lasso.sbatch", ROOT / "data/train.libsvm", "model.h5", "--json")
     assert (status, json.loads(out)["ranks"], json.loads(out)["converged"]) == (0, 2, True), errors
     status, out, errors = submit("bench.sbatch", "E3", "-n", "1e4", "--json", options=("-n", "2"))

@@ -37,10 +37,12 @@ def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
     assert entries
     assert entries == {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/mpiproj/*")}
 
-    for path in entries:
-        path.write_bytes(path.read_bytes()[:-100] + bytes(100))
+    damaged = {path: path.read_bytes()[:-100] + bytes(100) for path in entries if "-rebuild." in path.name}
+    for path, content in damaged.items():
+        path.write_bytes(content)
     summary("project", "f8.h5", "damaged.h5", env=env)
     assert_right("damaged.h5", D)
+    assert any(path.read_bytes() != content for path, content in damaged.items())
 
 
 def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
@@ -153,8 +155,8 @@ def test_with_nothing_writable_but_the_output(tmp_path):
 @pytest.mark.skipif(platform.machine() != "x86_64", reason="names x86 CPUs")
 @pytest.mark.parametrize(("name", "features"), [("x86-64", ""), ("haswell", "+avx2,+fma")])
 def test_older_cpus_give_the_same_bits(name, features):
-    if features and os.path.exists("/proc/cpuinfo") and "avx2" not in Path("/proc/cpuinfo").read_text():
-        pytest.skip("this CPU has no AVX2")
+    if features and "avx512f" not in compiler.cpu()[1]:
+        pytest.skip("AVX2 is older only than AVX-512, which this CPU lacks")
     env = {"NUMBA_CPU_NAME": name, "NUMBA_CPU_FEATURES": features}
     save("d.h5", d=D.astype("f4"), w=np.abs(D[::-1]))
     summary("project", "d.h5", "v.h5", "--radius", 1e4, env=env)
