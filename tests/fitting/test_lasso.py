@@ -266,6 +266,39 @@ def test_the_command_chooses_the_radius(flags):
         assert best["validation_error"] == pytest.approx(predicted["mean_squared_error"])
 
 
+def errors_of_the_command(*flags):
+    """The radii of a path with an intercept on the file "train", and the validation error at each."""
+    done = summary("lasso", "train", "x.h5", "--intercept", "--path", 3, "--tol", 1e-12, *flags)
+    return [fit["radius"] for fit in done["path"]], [fit["validation_error"] for fit in done["path"]]
+
+
+def error_on(A, y, model):
+    return np.mean(np.square(A @ model.x + model.intercept - y))
+
+
+def test_validation_predicts_with_the_intercept():
+    A, y = problem(90, 12)
+    dump_svmlight_file(A[:60], y[:60], "train")
+    dump_svmlight_file(A[60:], y[60:], "test")
+    radii, errors = errors_of_the_command("--validate", "test")
+    models = [lasso.fit(A[:60], y[:60], radius, intercept=True, tol=1e-12) for radius in radii]
+    assert min(abs(model.intercept) for model in models) > 3
+    assert errors == pytest.approx([error_on(A[60:], y[60:], model) for model in models], rel=1e-4)
+
+
+def test_each_fold_is_scored_by_a_fit_to_the_other_rows():
+    A, y = problem(60, 12)
+    dump_svmlight_file(A, y, "train")
+    radii, errors = errors_of_the_command("--cv", 4)
+    for radius, error in zip(radii, errors, strict=True):
+        by_fold = []
+        for fold in range(4):
+            held_out = np.arange(60) % 4 == fold
+            model = lasso.fit(A[~held_out], y[~held_out], radius, intercept=True, tol=1e-12)
+            by_fold.append(error_on(A[held_out], y[held_out], model))
+        assert error == pytest.approx(np.mean(by_fold), rel=1e-4)
+
+
 OPTIMA = [
     ("housing_scale", 20, 44855.904875, 15146.578337),
     ("a9a.t.bz2", 2, 7919.438696, 7770.689965),

@@ -212,6 +212,22 @@ def test_from_a_file_with_its_coordinates(tile, monkeypatch):
     assert np.isnan(load_result("x.h5").tau).all()
 
 
+def test_each_tile_of_a_file_is_fitted_with_its_own_radii_and_bounds(monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 12)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 24)
+    random = np.random.default_rng(0)
+    A = random.random((6, 3))
+    y = random.random((8, 6))
+    radii = np.linspace(1, 2, 8)
+    upper = random.uniform(0.7, 0.9, (8, 3))
+    least_squares_file(A, save("y.h5", y=y), "x.h5", CappedSimplex(radii, upper=upper), axis=1)
+    x = load_result("x.h5").to_dense()
+    assert x.sum(axis=1) == pytest.approx(radii)
+    for row in range(8):
+        assert x[row] == pytest.approx(least_squares(A, y[row], CappedSimplex(radii[row], upper=upper[row])))
+    assert verify("y.h5", "x.h5").ok
+
+
 @pytest.mark.parametrize("set_name", SETS)
 def test_verify_sees_a_fit_that_is_not_the_best(set_name):
     random = np.random.default_rng(0)
