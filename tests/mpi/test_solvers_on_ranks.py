@@ -1,4 +1,5 @@
 import doctest
+import pickle
 import warnings
 from pathlib import Path
 
@@ -161,6 +162,14 @@ def test_the_solvers_of_pylops_mpi_take_our_operator(comm):
     np.testing.assert_allclose(x.asarray(), project(d, L1Ball(2)), atol=1e-12)
     np.testing.assert_allclose(ball.proxdual(b, 1.0).asarray(), d - project(d, L1Ball(2)), atol=1e-12)
     assert (ball(x), ball(b)) == (True, False)
+
+
+def test_an_operator_that_a_release_pickled(comm):
+    pylops_mpi = peers.need_on_ranks("pylops_mpi", comm)
+    pickles = pickle.loads((ROOT / "tests/formats/0.2.0.pickle").read_bytes())
+    simplex = pickle.loads(pickles["pylops_mpi_operator"])
+    x = pylops_mpi.DistributedArray.to_dist(np.array([1.0, 0.5, -9, -9]))
+    assert simplex.prox(x, 1.0).asarray().tolist() == [1.25, 0.75, 0, 0]
 
 
 def test_the_recipe_for_a_group_ball(comm):
