@@ -31,23 +31,23 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from mpiproj.files.load import load_result
     from mpiproj.files.project import project_file
-    from mpiproj.fitting.least_squares import least_squares
-    from mpiproj.fitting.least_squares_file import least_squares_file
-    from mpiproj.methods import METHODS
+    from mpiproj.mixtures.least_squares import least_squares
+    from mpiproj.mixtures.least_squares_file import least_squares_file
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.result import SparseResult
     from mpiproj.sets.capped import CappedSimplex
     from mpiproj.sets.l1_ball import L1Ball
     from mpiproj.sets.parity import ParityPolytope
     from mpiproj.sets.simplex import Simplex
+    from mpiproj.solve.methods import METHODS
 else:
     # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
     _HOMES = {
         "files.load": ("load_result",),
         "files.project": ("project_file",),
-        "fitting.least_squares": ("least_squares",),
-        "fitting.least_squares_file": ("least_squares_file",),
-        "methods": ("METHODS",),
+        "mixtures.least_squares": ("least_squares",),
+        "mixtures.least_squares_file": ("least_squares_file",),
+        "solve.methods": ("METHODS",),
         "projection": ("project", "project_sparse", "threshold"),
         "result": ("SparseResult",),
         "sets.capped": ("CappedSimplex",),

@@ -27,7 +27,7 @@ class NoRoomError(InputError):
 
 
 class BadEntryError(InputError):
-    """A kernel has met a bad entry. `checks.entries` then finds the first, and users see that error instead."""
+    """A kernel has met a bad entry. `sets.entries` then finds the first, and users see that error instead."""
 
     def __init__(
         self, message: str = "d changed while it was being read; run again when it is complete"

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError, require
 from mpiproj.projection import UNIT_SIMPLEX, project
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.l1_ball import L1Ball
 
 __all__ = ["copt_prox", "project_distributed", "pylops_mpi_operator", "pyproximal_operator", "spgl1_project"]

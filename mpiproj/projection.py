@@ -5,24 +5,23 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mpiproj import routes
-from mpiproj.checks import arguments
-from mpiproj.checks.arrays import Call, block_of, check_input
+from mpiproj import arguments
+from mpiproj.arrays.blocks import Block
+from mpiproj.arrays.columns import working_type
+from mpiproj.arrays.segments import Outcome
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
-from mpiproj.layouts.many import on_each_vector
-from mpiproj.layouts.tasks import Outcome
-from mpiproj.methods import METHODS
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult, sparse_piece, write_dense
-from mpiproj.routes import COMPILED, KERNEL, choose_route, solve_as_given
-from mpiproj.routes.batches import Projection
-from mpiproj.sets import ConvexSet, Description, describe
-from mpiproj.sets.base import NAN_POLICIES
+from mpiproj.sets.base import NAN_POLICIES, ConvexSet, describe
+from mpiproj.sets.call import Call, block_of, check_input, on_each_vector
+from mpiproj.sets.description import Description
 from mpiproj.sets.simplex import Simplex
-from mpiproj.vectors.blocks import Block
-from mpiproj.vectors.columns import working_type
+from mpiproj.solve import routes
+from mpiproj.solve.batches import Projection
+from mpiproj.solve.methods import METHODS
+from mpiproj.solve.routes import COMPILED, KERNEL, choose_route, solve_as_given
 
 UNIT_SIMPLEX = Simplex()
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import out_of_range, require
 from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Solution
-from mpiproj.vectors.blocks import Block, Chunk
 
 
 class SparseResult:

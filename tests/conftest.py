@@ -28,15 +28,15 @@ def public_data():
 
 ROUTES = {
     "short": {},
-    "search": {"routes.SHORT": 0, "routes.SAMPLED": (130, 250), "methods.auto.sample.NOT_WORTH_IT": 130},
+    "search": {"solve.routes.SHORT": 0, "solve.routes.SAMPLED": (130, 250), "solve.sample.NOT_WORTH_IT": 130},
     "cramped": {
-        "routes.SHORT": 0,
-        "routes.SAMPLED": (0, 0),
-        "methods.auto.sample.NOT_WORTH_IT": 0,
-        "methods.auto.sieve.CAPACITY": 32,
-        "methods.auto.sieve._WORTH_GATHERING": 4,
-        "methods.auto.search.FEW": 8,
-        "vectors.blocks.BUFFERED_STEP": 64,
+        "solve.routes.SHORT": 0,
+        "solve.routes.SAMPLED": (0, 0),
+        "solve.sample.NOT_WORTH_IT": 0,
+        "solve.sieve.CAPACITY": 32,
+        "solve.sieve._WORTH_GATHERING": 4,
+        "solve.search.FEW": 8,
+        "arrays.blocks.BUFFERED_STEP": 64,
     },
 }
 

@@ -23,8 +23,8 @@ from mpiproj import (
 )
 from mpiproj.files import one as files
 from mpiproj.files.generate import draw
-from mpiproj.files.verify import verify
 from mpiproj.storage.raw import Raw
+from mpiproj.verify import verify
 
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 

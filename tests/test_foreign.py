@@ -14,8 +14,8 @@ from running import bytes_read, save
 from scipy.io import netcdf_file
 
 from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, lasso, load_result, project, project_file
-from mpiproj.checks import pairing
-from mpiproj.files.verify import verify
+from mpiproj.sets import pairing
+from mpiproj.verify import verify
 
 MASKED = np.ma.MaskedArray([0.5, 1e9, 1], [False, True, False])
 

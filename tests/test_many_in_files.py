@@ -14,12 +14,12 @@ from peers import xarray, zarr
 from running import ROOT, assert_one_error, bytes_read, run, save, snapshot, summary
 
 from mpiproj import InputError, Simplex, load_result, project, project_file, threshold
+from mpiproj.arrays import columns
 from mpiproj.cli import main
 from mpiproj.files import tiles
-from mpiproj.files.verify import verify
 from mpiproj.storage import reorder, spool
 from mpiproj.storage.stored import Address
-from mpiproj.vectors import columns
+from mpiproj.verify import verify
 
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 

@@ -9,16 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share
 from mpiproj.bench.measure import check, in_turns
 from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.sets.parity import ParityPolytope
 from mpiproj.sets.simplex import Simplex
-from mpiproj.vectors.blocks import share
 
 SERIAL = {
     "sort-scan": "sort-scan",

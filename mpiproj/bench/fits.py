@@ -15,8 +15,8 @@ from mpiproj.bench.peers import PeerError, blaming
 from mpiproj.bench.processes import on_two_ranks, two_ranks
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.errors import require
-from mpiproj.fitting.lasso import LassoResult, fit
-from mpiproj.fitting.least_squares import least_squares
+from mpiproj.lasso.functions import LassoResult, fit
+from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.parallel.team import Team
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address

@@ -3,12 +3,12 @@
 import contextlib
 import sys
 
+from mpiproj.arrays.blocks import split
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import team_for
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.vectors.blocks import split
 
 
 def read_file(path: str, ranks: int) -> None:

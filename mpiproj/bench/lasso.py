@@ -13,21 +13,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share
 from mpiproj.bench.experiments import NOTE, PLOTS, speedups
 from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.peers import PeerError, blaming
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.errors import require
-from mpiproj.fitting.lasso import Settings
-from mpiproj.fitting.libsvm import read_table
-from mpiproj.fitting.matrix import Sparse, spread
-from mpiproj.fitting.minibatch import minibatch
-from mpiproj.fitting.problem import LeastSquares
 from mpiproj.lasso import fit, read_libsvm
+from mpiproj.lasso.functions import Settings
+from mpiproj.lasso.libsvm import read_table
+from mpiproj.lasso.matrix import Sparse, spread
+from mpiproj.lasso.minibatch import minibatch
+from mpiproj.lasso.objective import LeastSquares
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse
 from mpiproj.sets.l1_ball import L1Ball
-from mpiproj.vectors.blocks import share
 
 _KDD = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}
 _PER_ROW = 50

@@ -13,10 +13,10 @@ from mpiproj.bench.processes import MPIPROJ, best_of, on_two_ranks, two_ranks
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.files.project import project_file
-from mpiproj.files.verify import verify
 from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX, project
 from mpiproj.storage.plain import load_dataset, save_dataset
+from mpiproj.verify import verify
 
 _BANDS, _MEAN_LENGTH, _FILES = 50, 20, 2000
 

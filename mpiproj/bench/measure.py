@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.arrays import block_of
-from mpiproj.files.optimality import Claim, check_block
+from mpiproj.arrays.blocks import BUFFERED_STEP
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult
-from mpiproj.sets import ConvexSet, describe
-from mpiproj.vectors.blocks import BUFFERED_STEP
+from mpiproj.sets.base import ConvexSet, describe
+from mpiproj.sets.call import block_of
+from mpiproj.verify.optimality import Claim, check_block
 
 
 class WrongResultError(RuntimeError):

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share
 from mpiproj.bench.measure import check_threshold, in_turns, require_right
 from mpiproj.bench.processes import on_two_ranks, two_ranks
 from mpiproj.bench.setting import Plot, Setting, Table
@@ -15,7 +16,6 @@ from mpiproj.bench.traffic import MOST_RANKS, SHORTEST_BLOCK, counted, find_tau
 from mpiproj.files.generate import draw
 from mpiproj.parallel.team import Team
 from mpiproj.projection import threshold
-from mpiproj.vectors.blocks import share
 
 _RANKS = (1, 2, 8, MOST_RANKS, 1000)
 _MEASURED = ("auto", "michelot", "condat")

@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 
+from mpiproj.arrays.blocks import share
 from mpiproj.bench.measure import check, in_turns, require_right
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw, generate
-from mpiproj.files.verify import verify
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_sparse, threshold
 from mpiproj.sets.simplex import Simplex
-from mpiproj.vectors.blocks import share
+from mpiproj.verify import verify
 
 MPIPROJ = (sys.executable, "-m", "mpiproj")
 

@@ -13,7 +13,7 @@ from mpiproj.bench.setting import Setting, Table
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, threshold
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.capped import CappedSimplex
 from mpiproj.sets.simplex import Simplex
 

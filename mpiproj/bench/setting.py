@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mpiproj.kernels.compiler import cpu
+from mpiproj.parallel.host import free_bytes
 from mpiproj.parallel.library import library_version
-from mpiproj.parallel.memory import free_bytes
 from mpiproj.parallel.team import Team
 from mpiproj.version import __version__
 

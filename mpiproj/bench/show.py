@@ -5,8 +5,8 @@ from typing import Any
 
 from mpiproj.bench.setting import Plot, Table
 from mpiproj.errors import require
-from mpiproj.fitting.ticks import label_log_axis
-from mpiproj.methods import METHODS
+from mpiproj.lasso.ticks import label_log_axis
+from mpiproj.solve.methods import METHODS
 
 _BAR_SPACING = 3
 """Points by which neighbouring lines are moved apart, so that their bars do not hide each other."""

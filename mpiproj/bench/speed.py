@@ -9,22 +9,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.columns import working, working_type
 from mpiproj.bench.measure import check, check_threshold, in_turns
 from mpiproj.bench.peers import simplex_peers
 from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw
-from mpiproj.methods import METHODS
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
-from mpiproj.routes import solve_block
-from mpiproj.sets import ConvexSet, describe
+from mpiproj.sets.base import ConvexSet, describe
 from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.sets.parity import ParityPolytope
 from mpiproj.sets.simplex import Simplex
+from mpiproj.solve.methods import METHODS
+from mpiproj.solve.routes import solve_block
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.vectors.blocks import Block, Chunk
-from mpiproj.vectors.columns import working, working_type
 
 _RADII = (1.0, 1e2, 1e4, 1e6, 1e7, 1e8)
 

@@ -9,12 +9,13 @@ from numpy.typing import NDArray
 from mpiproj.bench.measure import in_turns, require_right
 from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.files.generate import draw
-from mpiproj.kernels import pivots, scans
-from mpiproj.methods import NAMED
-from mpiproj.methods.classic import condat, pivot
-from mpiproj.methods.classic.values import Values
+from mpiproj.kernels import classic as classic_kernels
+from mpiproj.kernels import sorting as sorting_kernels
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse, threshold
+from mpiproj.solve import classic
+from mpiproj.solve.methods import NAMED
+from mpiproj.solve.values import Values
 
 _BLOCKS = 8
 
@@ -49,7 +50,7 @@ def active_count(setting: Setting) -> Table:
 
 def filter_output(setting: Setting) -> Table:
     """the number that Filter keeps, beside (2.2n)^(2/3)"""
-    kept = lambda d: condat.filtered(Values(d), 1.0).r.size  # noqa: E731
+    kept = lambda d: classic.condat_filtered(Values(d), 1.0).r.size  # noqa: E731
     return _against(
         "E8: entries kept by Filter", kept, "(2.2n)^(2/3)", lambda n: (2.2 * n) ** (2 / 3), setting
     )
@@ -62,7 +63,7 @@ def michelot_passes(setting: Setting) -> Table:
         setting.tell("E9", trial, len(left))
         r, size = draw("uniform", n, seed=trial), n
         for j in range(sizes.size):
-            sizes[j] = size = pivots.michelot_pass(r, None, size, 1.0)[1]
+            sizes[j] = size = classic_kernels.michelot_pass(r, None, size, 1.0)[1]
     rows = [
         {"pass": j, "series": series, "candidates": value}
         for j, mean in enumerate(left.mean(axis=0).tolist(), 1)
@@ -78,17 +79,17 @@ def _by_blocks(method: str, d: NDArray) -> float:
     """A parallel scheme's whole work, done by one core."""
     blocks = [Values(block) for block in np.array_split(d, _BLOCKS)]
     if method == "michelot":
-        return pivot.michelot(
-            Values(np.concatenate([pivot.survivors(pivot.michelot, b, 1.0).r for b in blocks])), 1.0
+        return classic.michelot(
+            Values(np.concatenate([classic.pivot_survivors(classic.michelot, b, 1.0).r for b in blocks])), 1.0
         )
     if method == "condat":
-        return condat.finish(
-            Values(np.concatenate([condat.survivors(block, 1.0).r for block in blocks])), 1.0
+        return classic.condat_finish(
+            Values(np.concatenate([classic.condat_survivors(block, 1.0).r for block in blocks])), 1.0
         )
     r = -np.sort(np.concatenate([np.sort(-block.r) for block in blocks]), kind="stable")
     if method == "sort-scan":
-        return scans.full_scan(r, None, 0.0, 0.0, 1.0)[1]
-    return scans.partial_scan(r, None, 0.0, 0.0, 1.0, np.empty(r.size))[1]
+        return sorting_kernels.full_scan(r, None, 0.0, 0.0, 1.0)[1]
+    return sorting_kernels.partial_scan(r, None, 0.0, 0.0, 1.0, np.empty(r.size))[1]
 
 
 def one_core(setting: Setting) -> Table:

@@ -11,20 +11,20 @@ from typing import Any
 
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share
 from mpiproj.bench.measure import require_right
 from mpiproj.bench.processes import output_of, two_ranks
 from mpiproj.bench.setting import Plot, Setting, Table
-from mpiproj.checks.arrays import block_of
 from mpiproj.errors import InputError
 from mpiproj.files.generate import draw
-from mpiproj.methods import METHODS
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import Ranks
 from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX
-from mpiproj.routes import solve_block
-from mpiproj.sets import describe
-from mpiproj.vectors.blocks import share
+from mpiproj.sets.base import describe
+from mpiproj.sets.call import block_of
+from mpiproj.solve.methods import METHODS
+from mpiproj.solve.routes import solve_block
 
 MOST_RANKS = 64
 """Each takes 150 MB."""

@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from mpiproj.cli.launcher import is_launcher, parent_of
-from mpiproj.parallel.progress import Watch
+from mpiproj.parallel.team import Watch
 
 _NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
 _SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]

@@ -18,12 +18,12 @@ from mpiproj.bench.setting import installed
 from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import add_command, whole
+from mpiproj.cli.precompile import precompile
 from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
-from mpiproj.files.precompile import precompile
 from mpiproj.kernels.compiler import cache_folder, cpu
-from mpiproj.parallel.affinity import binding_fault
+from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.library import library_version
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project

@@ -9,9 +9,9 @@ from mpiproj.cli.console import Console
 from mpiproj.cli.options import Parser, add_command, add_force, whole
 from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
-from mpiproj.fitting.lasso import SOLVERS, Settings
-from mpiproj.fitting.lasso_files import Choice, fit_file, predict_file
-from mpiproj.fitting.validation import classes_of, score
+from mpiproj.lasso.functions import SOLVERS, Settings
+from mpiproj.lasso.model_files import Choice, fit_file, predict_file
+from mpiproj.lasso.validation import classes_of, score
 from mpiproj.parallel.team import Team
 from mpiproj.storage.output import Output
 

@@ -6,7 +6,7 @@ import warnings
 from typing import Any
 
 from mpiproj.cli.console import Console
-from mpiproj.parallel.affinity import binding_fault
+from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.team import Team
 
 

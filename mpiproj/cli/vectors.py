@@ -10,12 +10,12 @@ from mpiproj.cli.sets import add_problem, inputs_of, result_lines, set_of
 from mpiproj.errors import InputError
 from mpiproj.files.generate import DISTRIBUTIONS, generate
 from mpiproj.files.project import project_file
-from mpiproj.files.verify import verify
-from mpiproj.fitting.least_squares_file import least_squares_file
-from mpiproj.methods import METHODS
+from mpiproj.mixtures.least_squares_file import least_squares_file
 from mpiproj.parallel.team import Team
+from mpiproj.solve.methods import METHODS
 from mpiproj.storage.results import FITTED
 from mpiproj.storage.stored import Address
+from mpiproj.verify import verify
 
 
 def add_commands(commands: Any) -> None:

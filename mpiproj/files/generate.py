@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from mpiproj.arrays.blocks import LAP, share, shares
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output
-from mpiproj.vectors.blocks import LAP, share, shares
 from mpiproj.version import __version__
 
 _PIECE = 1 << 18

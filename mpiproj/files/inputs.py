@@ -11,22 +11,22 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.agreement import agree
-from mpiproj.checks.arguments import axes_of, file_name
-from mpiproj.checks.arrays import check_type
-from mpiproj.checks.foreign import files_behind, open_lazily
-from mpiproj.checks.pairing import positions_of
-from mpiproj.checks.parameters import PER_ENTRY, Parameters, pair_parameters, resolve_parameters
+from mpiproj.arguments import axes_of, file_name
+from mpiproj.arrays.axes import Axes
+from mpiproj.arrays.blocks import Block, split
+from mpiproj.arrays.columns import FLOAT64, Column, Converted, InMemory, distinct, working, working_type
 from mpiproj.errors import InputError
-from mpiproj.layouts.axes import Axes
+from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
-from mpiproj.sets import Description
+from mpiproj.sets.call import check_type
+from mpiproj.sets.checks import PER_ENTRY, Parameters, pair_parameters, resolve_parameters
+from mpiproj.sets.description import Description
+from mpiproj.sets.pairing import positions_of
+from mpiproj.storage.foreign import files_behind, open_lazily
 from mpiproj.storage.joining import join_files, misfit, the_same_in_all
 from mpiproj.storage.reorder import in_c_order
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.blocks import Block, split
-from mpiproj.vectors.columns import FLOAT64, Column, Converted, InMemory, distinct, working, working_type
 
 
 class MissingCount:

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from mpiproj.checks.agreement import agree
-from mpiproj.checks.arguments import file_name
+from mpiproj.arguments import file_name
+from mpiproj.arrays.blocks import share
+from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import SparseResult
 from mpiproj.storage.results import ResultFile
-from mpiproj.vectors.blocks import share
 
 _READ_AT_ONCE = 1 << 22
 """Stored entries; this keeps the zeros of a dense file from filling the memory."""

@@ -9,6 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import place
+from mpiproj.arrays.boxes import Box, Grid, first_place, places_in, sides
+from mpiproj.arrays.columns import FLOAT64
 from mpiproj.errors import InputError, NotConvergedError, located
 from mpiproj.files.inputs import Inputs
 from mpiproj.files.tiles import Tiles
@@ -16,15 +19,12 @@ from mpiproj.files.writing import result_file, sparse_datasets
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.team import Team
 from mpiproj.result import count_stored, dense_chunk
-from mpiproj.routes import solve_block
-from mpiproj.routes.batches import Projection
+from mpiproj.solve.batches import Projection
+from mpiproj.solve.routes import solve_block
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output
 from mpiproj.storage.spool import SparseSpool, Spool
-from mpiproj.vectors.blocks import place
-from mpiproj.vectors.boxes import Box, Grid, first_place, places_in, sides
-from mpiproj.vectors.columns import FLOAT64
 
 
 class _Piece(NamedTuple):

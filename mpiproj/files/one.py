@@ -7,18 +7,18 @@ from typing import Any
 
 import numpy as np
 
+from mpiproj.arrays.blocks import Block, place
+from mpiproj.arrays.columns import FLOAT64
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs
 from mpiproj.files.writing import result_file, sparse_datasets
 from mpiproj.parallel.team import Team
 from mpiproj.result import count_stored, dense_chunk, from_chunk_counts, from_support, sparse_chunk
-from mpiproj.routes import solve_block
 from mpiproj.sets.description import Solution
+from mpiproj.solve.routes import solve_block
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output
-from mpiproj.vectors.blocks import Block, place
-from mpiproj.vectors.columns import FLOAT64
 
 _HELD_BYTES = 1 << 25
 """So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""

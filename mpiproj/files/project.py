@@ -7,7 +7,7 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from mpiproj.checks.arguments import file_name
+from mpiproj.arguments import file_name
 from mpiproj.files.inputs import open_inputs, paths_of, refuse_a_forgotten_target
 from mpiproj.files.many import ManyVectors
 from mpiproj.files.one import OneVector
@@ -15,7 +15,7 @@ from mpiproj.files.writing import described
 from mpiproj.parallel.ranks import team_for
 from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.storage.output import Output
 
 

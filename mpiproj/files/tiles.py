@@ -13,16 +13,16 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.parameters import PER_ENTRY, Parameters
+from mpiproj.arrays.axes import batch_along
+from mpiproj.arrays.blocks import Block, share, share_edges
+from mpiproj.arrays.boxes import Box, Grid, Shape, first_place, grown, leading, sides
+from mpiproj.arrays.columns import Aligned, Column, InMemory, Window, working
+from mpiproj.arrays.segments import Batch, Namer, namer
 from mpiproj.files.inputs import Counted, Inputs
-from mpiproj.layouts.axes import batch_along
 from mpiproj.parallel.team import Team
+from mpiproj.sets.checks import PER_ENTRY, Parameters
 from mpiproj.storage.reorder import in_c_order
 from mpiproj.storage.stored import Stored
-from mpiproj.vectors.blocks import Block, share, share_edges
-from mpiproj.vectors.boxes import Box, Grid, Shape, first_place, grown, leading, sides
-from mpiproj.vectors.columns import Aligned, Column, InMemory, Window, working
-from mpiproj.vectors.segments import Batch, Namer, namer
 
 T = TypeVar("T")
 

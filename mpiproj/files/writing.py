@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from mpiproj.arrays.blocks import share
+from mpiproj.arrays.boxes import Shape
+from mpiproj.arrays.columns import FLOAT64
 from mpiproj.files.inputs import Inputs
 from mpiproj.parallel.team import Team
-from mpiproj.sets import Description
+from mpiproj.sets.description import Description
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output
 from mpiproj.storage.results import OWN_NAMES, header
-from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import Shape
-from mpiproj.vectors.columns import FLOAT64
 
 _COPIED_AT_ONCE = 1 << 20
 

@@ -4,11 +4,12 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from mpiproj.checks.arguments import axes_of
-from mpiproj.checks.pairing import positions_of
-from mpiproj.checks.parameters import PER_ENTRY
+from mpiproj.arguments import axes_of
 from mpiproj.errors import InputError
-from mpiproj.sets import ConvexSet, Description
+from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.checks import PER_ENTRY
+from mpiproj.sets.description import Description
+from mpiproj.sets.pairing import positions_of
 
 
 class Framework(NamedTuple):

@@ -12,7 +12,7 @@ from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.newton import solve
 from mpiproj.frameworks.rows import Framework, Layout, Rows, differentiable
 from mpiproj.projection import UNIT_SIMPLEX
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 
 _JAX = Framework(jnp, jax.lax.stop_gradient, jax.lax.while_loop, jax.lax.optimization_barrier)
 

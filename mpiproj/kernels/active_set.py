@@ -17,9 +17,8 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit, part
+from mpiproj.kernels.indexing import piece_of, radius_of
 from mpiproj.kernels.lanes import WIDTH
-from mpiproj.kernels.optional import piece_of
-from mpiproj.kernels.segments import radius_of
 
 _NOISE = 2.0**-50
 """Of a dot product's terms: a few roundings."""

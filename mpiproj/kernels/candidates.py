@@ -8,8 +8,8 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.finish import safe_low
+from mpiproj.kernels.indexing import part_of
 from mpiproj.kernels.lanes import WIDTH
-from mpiproj.kernels.optional import part_of
 from mpiproj.kernels.sample import next_random
 
 _SPARE = 1e-6

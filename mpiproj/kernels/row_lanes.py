@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.exact import ON_THE_SURFACE
+from mpiproj.kernels.indexing import radius_of, span
 from mpiproj.kernels.lanes import GROUP
 from mpiproj.kernels.rebuild import rebuild_inline
-from mpiproj.kernels.segments import radius_of, span
 
 LONGEST = 128
 """Up to this length a plain sum is accurate enough, and a group of rows stays in the fastest cache."""

@@ -12,14 +12,13 @@ from mpiproj.kernels import exact, newton, reflect
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.finish import keep_from, safe_low, solve_exactly
+from mpiproj.kernels.indexing import piece_of, radius_of, span
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
-from mpiproj.kernels.optional import piece_of
 from mpiproj.kernels.rebuild import rebuild_inline
 from mpiproj.kernels.row_lanes import SAFE_RADII
 from mpiproj.kernels.search import search
-from mpiproj.kernels.segments import radius_of, span
 
 _ALL = np.uint64(0xFF)
 _NO_LINE = (0.0, 0.0)

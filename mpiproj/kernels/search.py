@@ -1,6 +1,6 @@
 """The steps of the search back to back, for an unweighted vector that one process holds.
 
-`methods.auto.search` runs the same steps with collectives in between. Here there is room for every candidate,
+`solve.search` runs the same steps with collectives in between. Here there is room for every candidate,
 so the first hit ends the search.
 """
 

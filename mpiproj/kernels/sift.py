@@ -16,9 +16,9 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.exact import RUN
+from mpiproj.kernels.indexing import part_of
 from mpiproj.kernels.lanes import BLOCK, PART, WIDTH, Bits, Lanes
 from mpiproj.kernels.limits import LARGEST, counted, valid
-from mpiproj.kernels.optional import part_of
 
 _ALL = np.uint64(2**64 - 1)
 _PART = np.uint64(2**PART - 1)

@@ -9,15 +9,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.model_selection import check_cv
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mpiproj.checks import arguments
-from mpiproj.checks.foreign import as_array, is_plain
+from mpiproj import arguments
+from mpiproj.arrays.columns import is_masked
 from mpiproj.errors import InputError
-from mpiproj.fitting import lasso
-from mpiproj.fitting.labels import feature_labels, in_column_order, in_row_order
-from mpiproj.fitting.matrix import Columns, columns_of
-from mpiproj.fitting.validation import cross_validate, find_radii
+from mpiproj.lasso import functions as lasso
+from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
+from mpiproj.lasso.matrix import Columns, columns_of
+from mpiproj.lasso.validation import cross_validate, find_radii
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.columns import is_masked
+from mpiproj.storage.foreign import as_array, is_plain
 
 
 class ConvergenceWarning(lasso.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):

@@ -23,8 +23,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.parallel.progress import Watch
-from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team
+from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team, Watch
 
 T = TypeVar("T")
 

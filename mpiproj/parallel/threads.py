@@ -1,8 +1,8 @@
-"""Threads within a rank."""
+"""Threads within a rank, and buffers that are lent to one of them at a time."""
 
 import threading
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 T = TypeVar("T")
 
@@ -41,3 +41,24 @@ def run_threads(work: Callable[[Any, int], T], parts: Sequence[Iterable[Any]]) -
     if errors:
         raise errors[min(errors)]
     return [result for part in results for result in part]
+
+
+_MOST_KEPT = 4
+"""Enough for the rounds of a search, or for a few threads. Pages that were never touched take no memory."""
+
+
+class Pool(Generic[T]):
+    """Lends each item to one user at a time, whatever the thread. An item that is not returned is just freed."""
+
+    def __init__(self, make: Callable[[], T]) -> None:
+        self._make, self._free = make, list[T]()
+
+    def borrow(self) -> T:
+        try:
+            return self._free.pop()
+        except IndexError:
+            return self._make()
+
+    def give_back(self, item: T) -> None:
+        if len(self._free) < _MOST_KEPT:
+            self._free.append(item)

@@ -5,9 +5,9 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
-from mpiproj.checks.arrays import check_input
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
+from mpiproj.sets.call import check_input
 from mpiproj.sets.description import Description
 from mpiproj.sets.membership import contains
 from mpiproj.sets.ready import Ready, make_ready

@@ -4,7 +4,7 @@ import dataclasses
 
 from numpy.typing import ArrayLike
 
-from mpiproj.checks.arguments import switch
+from mpiproj.arguments import switch
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.description import Description
 

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.methods.problem import ChunkCounts, Problem, Support, Threshold
+from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.segments import Segments
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import Block, Chunk
-from mpiproj.vectors.segments import Segments
+from mpiproj.solve.problem import ChunkCounts, Problem, Support, Threshold
 
 FindThreshold = Callable[[Problem, Team], Threshold]
 """The method that the route has chosen. Collective."""
@@ -57,7 +57,7 @@ class Steps(Membership, Protocol):
 class Description(NamedTuple):
     """The set ``lower <= v <= upper, sum(w * v) == radius``, where by default w is 1 and the bounds are 0, inf.
 
-    Parameters are as the user gave them; `checks.parameters` checks them against d.
+    Parameters are as the user gave them; `sets.checks` checks them against d.
     """
 
     name: str

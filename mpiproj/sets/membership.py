@@ -6,14 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks import arguments
-from mpiproj.checks.arrays import Call, block_of
-from mpiproj.checks.entries import refuse_bad_entries
-from mpiproj.layouts.many import on_each_vector
+from mpiproj import arguments
+from mpiproj.arrays.blocks import Block
+from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.parallel.team import Team
+from mpiproj.sets.call import Call, block_of, on_each_vector
 from mpiproj.sets.description import Description, Membership
-from mpiproj.vectors.blocks import Block
-from mpiproj.vectors.segments import Batch, Segments
+from mpiproj.sets.entries import refuse_bad_entries
 
 _DEFAULT_RTOL = {32: 1e-5, 64: 1e-12}
 """By the bits of a float: ten times the promised accuracy."""

@@ -8,16 +8,16 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.arguments import switch
+from mpiproj.arguments import switch
+from mpiproj.arrays.blocks import Block, Chunk, Position
+from mpiproj.arrays.segments import Segments
 from mpiproj.errors import BadEntryError, no_allowed_entry
 from mpiproj.kernels import reflect, rows
 from mpiproj.kernels.reflect import Survey
-from mpiproj.methods.problem import Problem
 from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.description import Description, FindThreshold, Solution
-from mpiproj.vectors.blocks import Block, Chunk, Position
-from mpiproj.vectors.segments import Segments
+from mpiproj.solve.problem import Problem
 
 
 def _together(surveys: Sequence[Sequence[float]]) -> Survey:

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.checks.parameters import PER_ENTRY, resolve_parameters
 from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.sets.checks import PER_ENTRY, resolve_parameters
 from mpiproj.sets.description import Description
 
 

@@ -3,7 +3,8 @@
 import dataclasses
 from typing import Any
 
-from mpiproj.sets import ConvexSet, capped, l1_ball, parity, simplex
+from mpiproj.sets import capped, l1_ball, parity, simplex
+from mpiproj.sets.base import ConvexSet
 
 SETS: dict[str, tuple[Any, dict[str, Any]]] = {
     # The class, and the arguments that the name fixes.

@@ -6,10 +6,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, Grid, Shape, grown, leading, slab_of
+from mpiproj.arrays.columns import Column, assembled
 from mpiproj.errors import InputError, MissingExtraError, require
 from mpiproj.storage.raw import unreadable
-from mpiproj.vectors.boxes import Box, Grid, Shape, grown, leading, slab_of
-from mpiproj.vectors.columns import Column, assembled
 
 _CHUNKS_A_CALL = 1024
 """HDF5 takes kilobytes for each chunk that one read touches, and time that grows faster than their number."""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.columns import FLOAT64, Column, Converted
 from mpiproj.errors import InputError
-from mpiproj.vectors.columns import FLOAT64, Column, Converted
 
 # Bytes have no default: their range is too small to give up a value.
 DEFAULT_FILLS = {

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.arrays.labels import MOST_LABELS
 from mpiproj.storage.conventions import conventions_of, decoded, text
-from mpiproj.vectors.columns import Column, InMemory
-from mpiproj.vectors.labels import MOST_LABELS
 
 _NOT_COPIED = re.compile(
     r"CLASS|NAME|bounds|climatology|coordinates|(REFERENCE|DIMENSION)_\w+|_Netcdf4\w+|_ARRAY_\w+"

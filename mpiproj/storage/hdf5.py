@@ -9,6 +9,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.columns import Column, Converted, InMemory
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
 from mpiproj.storage.catalogue import find, objection
@@ -19,7 +20,6 @@ from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.storage.virtual import Virtual, origin_of
-from mpiproj.vectors.columns import Column, Converted, InMemory
 
 
 def plain_column(dataset: h5py.Dataset, name: str, stack: contextlib.ExitStack) -> Column:

@@ -14,15 +14,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share
+from mpiproj.arrays.boxes import Box, Shape, grown
+from mpiproj.arrays.columns import Column, assembled
+from mpiproj.arrays.labels import MOST_LABELS, Dimension
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_of
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.blocks import share
-from mpiproj.vectors.boxes import Box, Shape, grown
-from mpiproj.vectors.columns import Column, assembled
-from mpiproj.vectors.labels import MOST_LABELS, Dimension
 
 _KEPT_OPEN = 4
 """Reading moves on from file to file, and seldom comes back further."""

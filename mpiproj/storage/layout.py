@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.vectors.boxes import Grid, Shape, slab_of
+from mpiproj.arrays.boxes import Grid, Shape, slab_of
 
 _NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
 

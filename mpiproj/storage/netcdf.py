@@ -11,14 +11,14 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, Shape, sides
+from mpiproj.arrays.columns import Column
+from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
 from mpiproj.storage.chunked import ThroughLibrary
 from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text
 from mpiproj.storage.coordinates import Coordinate, labels_of
 from mpiproj.storage.opening import HDF5_ERRORS
-from mpiproj.vectors.boxes import Box, Shape, sides
-from mpiproj.vectors.columns import Column
-from mpiproj.vectors.labels import Dimension
 
 _SEARCHED_FOR_MARKS = 100
 """A netCDF file shows itself in its first few objects, and opening thousands would be slow."""

@@ -5,10 +5,10 @@ import warnings
 
 import numpy as np
 
+from mpiproj.arrays.columns import Aligned, Column
 from mpiproj.errors import InputError
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.columns import Aligned, Column
 
 _HEADER_READERS = {
     (1, 0): np.lib.format.read_array_header_1_0,

@@ -17,12 +17,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, Grid, first_place, sides
 from mpiproj.errors import InputError, WriteError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.layout import Dataset, lay_out
 from mpiproj.storage.raw import bytes_of, write_all
 from mpiproj.storage.results import is_result
-from mpiproj.vectors.boxes import Box, Grid, first_place, sides
 
 
 def _machine() -> str:

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, Shape, runs, sides
+from mpiproj.arrays.columns import Column
 from mpiproj.errors import InputError
-from mpiproj.vectors.boxes import Box, Shape, runs, sides
-from mpiproj.vectors.columns import Column
 
 
 def unreadable(name: str, cause: object) -> InputError:

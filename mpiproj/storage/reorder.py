@@ -15,13 +15,13 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import shares
+from mpiproj.arrays.boxes import Box, Grid, count_before, first_place, grown, sides, slab_of, within
+from mpiproj.arrays.columns import SHORTEST_RUN, Column, Converted, assembled, joined, taken
 from mpiproj.errors import WriteError
-from mpiproj.parallel.memory import scratch_shortage
+from mpiproj.parallel.host import scratch_shortage
 from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import Raw, bytes_of, write_all
-from mpiproj.vectors.blocks import shares
-from mpiproj.vectors.boxes import Box, Grid, count_before, first_place, grown, sides, slab_of, within
-from mpiproj.vectors.columns import SHORTEST_RUN, Column, Converted, assembled, joined, taken
 
 LARGEST_SLAB = 1 << 25
 """In bytes. A tile has a quarter of it, as a few copies of one exist at a time."""

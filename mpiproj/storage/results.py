@@ -13,14 +13,14 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, leading, runs, sides
+from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.errors import InputError
 from mpiproj.storage.attributes import root_attributes
 from mpiproj.storage.hdf5 import plain_column
 from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box, leading, runs, sides
-from mpiproj.vectors.columns import Column, InMemory
 from mpiproj.version import __version__
 
 FORMAT_VERSION = 2

@@ -7,10 +7,10 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import share_edges
 from mpiproj.errors import WriteError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import bytes_of
-from mpiproj.vectors.blocks import share_edges
 
 _IN_MEMORY = 1 << 24
 """Bytes of a spool, beyond which it moves to a file."""

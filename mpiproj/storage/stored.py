@@ -3,10 +3,10 @@
 import dataclasses
 from collections.abc import Callable
 
+from mpiproj.arrays.boxes import Shape
+from mpiproj.arrays.columns import Column
+from mpiproj.arrays.labels import Dimension
 from mpiproj.storage.coordinates import Frame
-from mpiproj.vectors.boxes import Shape
-from mpiproj.vectors.columns import Column
-from mpiproj.vectors.labels import Dimension
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,14 +8,14 @@ from typing import NamedTuple
 import h5py
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box, Shape, leading
+from mpiproj.arrays.columns import SHORTEST_RUN
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
 from mpiproj.storage.chunked import ThroughLibrary, has_filters
 from mpiproj.storage.conventions import Conventions, converted, inherited
 from mpiproj.storage.opening import HDF5_ERRORS, open_file
 from mpiproj.storage.raw import unreadable
-from mpiproj.vectors.boxes import Box, Shape, leading
-from mpiproj.vectors.columns import SHORTEST_RUN
 
 _DEEPEST = 16
 """Sources that are nested deeper than this are taken to be a loop."""

@@ -14,15 +14,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.boxes import Box
+from mpiproj.arrays.columns import Column, Converted, InMemory
+from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError, require
 from mpiproj.storage.catalogue import Contents, describing, encoded_as, is_internal
 from mpiproj.storage.conventions import conventions_of, decoded
 from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
-from mpiproj.vectors.boxes import Box
-from mpiproj.vectors.columns import Column, Converted, InMemory
-from mpiproj.vectors.labels import Dimension
 
 _MARKS = (".zarray", ".zgroup", "zarr.json")
 

@@ -9,7 +9,7 @@ from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.rows import Layout, differentiable
 from mpiproj.projection import UNIT_SIMPLEX
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.torch import plain
 from mpiproj.torch.solving import TORCH, solve
 

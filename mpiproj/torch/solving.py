@@ -11,18 +11,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from mpiproj.arrays.blocks import share
 from mpiproj.errors import InputError
 from mpiproj.frameworks import newton
 from mpiproj.frameworks.rows import Framework, Rows
 from mpiproj.kernels.jacobian import apply_jacobian
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_rows
-from mpiproj.routes import PER_THREAD
-from mpiproj.sets import ConvexSet
+from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.capped import CappedSimplex
 from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.sets.simplex import Simplex
-from mpiproj.vectors.blocks import share
+from mpiproj.solve.routes import PER_THREAD
 
 
 def _loop(condition: Callable, body: Callable, state: Any) -> Any:

@@ -126,7 +126,7 @@ def test_doctor():
 def test_progress_in_a_log():
     job, eager = ("project", "d.h5", "v.h5"), {"MPIPROJ_PROGRESS_SECONDS": "0"}
     lines = run(
-        *job, ranks=2, env=eager, before="import mpiproj.vectors.blocks as b; b.LAP = 100_000"
+        *job, ranks=2, env=eager, before="import mpiproj.arrays.blocks as b; b.LAP = 100_000"
     ).stderr.splitlines()
     assert [line.partition(" after")[0] for line in lines] == [
         f"mpiproj: pass 1, filter: {p}%" for p in (50, 100)

@@ -199,7 +199,7 @@ def test_a_close_fit_on_the_surface_of_the_ball_converges():
 
 def test_a_fit_that_stalls_on_rounding_ends_soon(monkeypatch):
     right = lasso.fit(*close_fit(), 5)
-    monkeypatch.setattr("mpiproj.fitting.problem._ROUNDING", 0)
+    monkeypatch.setattr("mpiproj.lasso.objective._ROUNDING", 0)
     with pytest.warns(lasso.ConvergenceWarning, match="stalled on rounding"):
         model = lasso.fit(*close_fit(), 5, tol=1e-15)
     assert model.steps < right.steps + 30

@@ -23,7 +23,7 @@ from mpiproj import (
 )
 from mpiproj.cli import main
 from mpiproj.files import tiles
-from mpiproj.files.verify import verify
+from mpiproj.verify import verify
 
 SETS = {
     "simplex": lambda w: Simplex(),

@@ -10,8 +10,7 @@ from sklearn.datasets import load_svmlight_file
 
 from mpiproj import InputError
 from mpiproj.cli import main
-from mpiproj.fitting import libsvm
-from mpiproj.lasso import read_libsvm
+from mpiproj.lasso import libsvm, read_libsvm
 
 
 def read(data, **options):

@@ -63,8 +63,8 @@ def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
     shutil.copytree(Path(mpiproj.__file__).parent, "mpiproj")
     script = """if True:
         import numpy as np
-        from mpiproj.kernels import pivots, sparse
-        pivots.michelot(np.ones(2), None, 1.0)
+        from mpiproj.kernels import classic, sparse
+        classic.michelot(np.ones(2), None, 1.0)
         sparse.norms(np.arange(2), np.ones(1), 1, False, np.empty(1))
     """
 
@@ -74,10 +74,10 @@ def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
         assert done.returncode == 0, done.stderr
         return {re.split("[-.]", path.name)[1] for path in set(tmp_path.glob("cache/mpiproj/*")) - before}
 
-    assert newly_compiled() == {"pivots", "sparse"}
-    with open("mpiproj/kernels/classic.py", "a") as file:  # which pivots imports
+    assert newly_compiled() == {"classic", "sparse"}
+    with open("mpiproj/kernels/sample.py", "a") as file:  # which classic imports
         file.write("# an edit\n")
-    assert newly_compiled() == {"pivots"}
+    assert newly_compiled() == {"classic"}
 
 
 def test_kernels_import_each_other_only_in_ways_that_the_cache_sees():

@@ -6,12 +6,12 @@ import oracle
 import pytest
 
 from mpiproj import InputError, project, project_file
-from mpiproj.kernels import pivots
-from mpiproj.methods import NAMED
-from mpiproj.methods.classic import condat
-from mpiproj.methods.classic.values import Values
-from mpiproj.parallel import memory
+from mpiproj.kernels import classic as classic_kernels
+from mpiproj.parallel import host
 from mpiproj.parallel.team import Team
+from mpiproj.solve import classic
+from mpiproj.solve.methods import NAMED
+from mpiproj.solve.values import Values
 
 
 @pytest.mark.parametrize("set_name", ["simplex", "weighted simplex"])
@@ -50,12 +50,12 @@ def test_selection_with_either_kind_of_pivot(patience):
     random = np.random.default_rng(0)
     for r in (random.random(1003), random.integers(0, 4, 500).astype(float), np.arange(700.0)):
         for k in (0, r.size // 2, r.size - 1):
-            assert pivots.select(r.copy(), None, 0, r.size, k, patience) == np.sort(r)[k]
+            assert classic_kernels.select(r.copy(), None, 0, r.size, k, patience) == np.sort(r)[k]
 
 
 def test_filter_keeps_the_active_entries_and_few_others():
     d = np.random.default_rng(0).random(10**6)
-    kept = condat.filtered(Values(d), 1.0).r
+    kept = classic.condat_filtered(Values(d), 1.0).r
     assert np.isin(d[project(d) > 0], kept).all()
     assert kept.size == pytest.approx((2.2 * d.size) ** (2 / 3), rel=0.15)
 
@@ -72,6 +72,6 @@ def test_a_method_that_cannot_fit_points_to_auto(monkeypatch):
     for method in NAMED:
         with pytest.raises(InputError, match=r"GB free; use method 'auto'"):
             project(d, method=method)
-    monkeypatch.setattr(memory, "free_bytes", lambda: 10**6)
+    monkeypatch.setattr(host, "free_bytes", lambda: 10**6)
     with pytest.raises(InputError, match="use method 'auto'"):
         project(np.ones((1, 2 * 10**6)), method="sort-scan", axis=1)

@@ -5,13 +5,13 @@ import numpy as np
 import oracle
 import pytest
 
-from mpiproj import CappedSimplex, L1Ball, Simplex, project, routes, threshold
+from mpiproj import CappedSimplex, L1Ball, Simplex, project, threshold
+from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.files.generate import DISTRIBUTIONS, draw
-from mpiproj.methods.auto import sieve
-from mpiproj.methods.auto.search import search
-from mpiproj.methods.problem import Bracket, Problem
 from mpiproj.parallel.team import Team
-from mpiproj.vectors.blocks import Block, Chunk
+from mpiproj.solve import routes, sieve
+from mpiproj.solve.problem import Bracket, Problem
+from mpiproj.solve.search import search
 
 
 def solve(d, radius, hints=()):

@@ -11,8 +11,8 @@ import pytest
 from running import assert_right, bytes_read, save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file
-from mpiproj.files.verify import verify
 from mpiproj.storage import reorder
+from mpiproj.verify import verify
 
 pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("shared_folder")]
 

@@ -9,10 +9,10 @@ import pytest
 from running import save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file, project_sparse, threshold
+from mpiproj.arrays import spread
 from mpiproj.files import tiles
-from mpiproj.files.verify import verify
-from mpiproj.layouts import spread
 from mpiproj.storage import reorder, spool
+from mpiproj.verify import verify
 
 pytestmark = pytest.mark.mpi
 

@@ -18,10 +18,10 @@ from mpiproj import (
     project_sparse,
     threshold,
 )
-from mpiproj.methods import NAMED
-from mpiproj.methods.classic.sort import sample_sort
-from mpiproj.methods.classic.values import Values
 from mpiproj.parallel import ranks
+from mpiproj.solve.methods import NAMED
+from mpiproj.solve.sorting import sample_sort
+from mpiproj.solve.values import Values
 
 pytestmark = pytest.mark.mpi
 

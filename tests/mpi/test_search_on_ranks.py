@@ -9,8 +9,8 @@ import pytest
 
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex, project, project_sparse, threshold
 from mpiproj.kernels import state
-from mpiproj.methods.auto import search
 from mpiproj.parallel import ranks
+from mpiproj.solve import search
 
 pytestmark = pytest.mark.mpi
 
@@ -147,6 +147,6 @@ def test_a_fault_in_any_step_is_one_error_on_all(step, comm, monkeypatch):
     for victim in range(1 if "finish" in step else comm.size):
         with monkeypatch.context() as patch:
             if comm.rank == victim:
-                patch.setattr(f"mpiproj.methods.auto.search.{step}", lambda *_: 1 / 0)
+                patch.setattr(f"mpiproj.solve.search.{step}", lambda *_: 1 / 0)
             with pytest.raises(ZeroDivisionError):
                 project(d, Simplex(50, weights=2), comm=comm)

@@ -14,12 +14,12 @@ from sklearn.datasets import dump_svmlight_file
 from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file, load_result, project
 from mpiproj.bench.fits import _text
 from mpiproj.files import tiles
-from mpiproj.files.verify import verify
-from mpiproj.fitting.matrix import columns_of
-from mpiproj.fitting.problem import LeastSquares
-from mpiproj.fitting.subproblem import Subproblem
 from mpiproj.interop import project_distributed, pylops_mpi_operator
+from mpiproj.lasso.matrix import columns_of
+from mpiproj.lasso.objective import LeastSquares
+from mpiproj.lasso.subproblem import Subproblem
 from mpiproj.parallel.ranks import Ranks, team_for
+from mpiproj.verify import verify
 
 pytestmark = pytest.mark.mpi
 

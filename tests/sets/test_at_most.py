@@ -19,7 +19,7 @@ from mpiproj import (
     project_sparse,
     threshold,
 )
-from mpiproj.files.verify import verify
+from mpiproj.verify import verify
 
 
 @pytest.mark.parametrize(

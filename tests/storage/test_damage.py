@@ -10,8 +10,8 @@ import pytest
 from running import ROOT, read
 
 from mpiproj import InputError, load_result
-from mpiproj.files.verify import verify
 from mpiproj.lasso import read_libsvm
+from mpiproj.verify import verify
 
 FORMATS = ROOT / "tests" / "formats"
 

@@ -12,12 +12,12 @@ import pytest
 from running import assert_right, bytes_read, read, save
 
 from mpiproj import Simplex, project_file
-from mpiproj.parallel import memory
+from mpiproj.arrays import columns
+from mpiproj.parallel import host
 from mpiproj.parallel.team import Team
 from mpiproj.storage import chunked, reorder
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
-from mpiproj.vectors import columns
 
 DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
 
@@ -160,4 +160,4 @@ def test_files_in_a_tmpfs_take_from_a_cgroups_memory(line, limit, usage, monkeyp
     limit = Path("/sys/fs/cgroup", limit)
     texts = {Path("/proc/self/cgroup"): line, limit: "1000", limit.with_name("memory.stat"): usage}
     monkeypatch.setattr(Path, "read_text", lambda path: texts.get(path, "MemAvailable: 9 kB"))
-    assert memory.free_bytes() == 600
+    assert host.free_bytes() == 600

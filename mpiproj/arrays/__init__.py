@@ -1,0 +1,1 @@
+"""Arrays, whatever holds them, and their cutting into blocks, boxes and vectors."""

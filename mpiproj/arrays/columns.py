@@ -1,0 +1,290 @@
+"""Columns: arrays that are read a piece at a time, whatever holds them, as ranges in C order or as boxes."""
+
+import copy
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from mpiproj.arrays.boxes import Box, Shape, boxes, leading, sides, whole, within
+from mpiproj.parallel.team import Team
+
+FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+
+_READ_THROUGH = 512
+"""Reading a gap of this many entries costs less than another call to the library."""
+
+_LONGEST_READ = 1 << 20
+"""Scattered entries are taken from ranges of at most this length, which bounds the memory."""
+
+SHORTEST_RUN = 2048
+"""Copying so many neighbours from a file takes about as long as asking for them."""
+
+
+class Column:
+    """An array, seen as a vector in C order. Pieces may be masked arrays until `working` has filled them."""
+
+    dtype: np.dtype
+    shape: Shape
+    size: int
+    masks = False
+    """Whether entries can be masked."""
+    in_place = False
+    """Whether `read` copies nothing, so that pieces can be long."""
+    on_disk = False
+    chunks: Shape | None = None
+    """The sides of the boxes that are stored together, or None for C order. See `storage.reorder`."""
+    compressed = False
+    """Whether a part of a chunk costs as much as the whole."""
+    grain = 1
+    """The length of the ranges that are read whole and held."""
+
+    def read(self, start: int, stop: int) -> NDArray:
+        """A range of entries, valid until this thread reads again."""
+        parts = [self.box(box).reshape(-1) for box in boxes(self.shape, start, stop)]
+        return parts[0] if len(parts) == 1 else joined([np.empty(0, self.dtype), *parts])
+
+    def box(self, box: Box) -> NDArray:
+        """A box of entries, in its shape. It stays valid, and may be read-only."""
+        raise NotImplementedError
+
+    def load(self) -> NDArray:
+        """All entries, as a `box`."""
+        return self.box(whole(self.shape))
+
+    def take(self, places: NDArray) -> NDArray:
+        """The entries at ascending positions, in new memory."""
+        return taken(self.read, places, max(self.grain // 8, _READ_THROUGH))
+
+    def boundary(self, place: int) -> int:
+        """The nearest position, at or before `place`, at which the vector can be split for free."""
+        return place
+
+    def prepare(self, edges: Sequence[int], team: Team) -> None:
+        """Get ready for each rank to read only the range from its edge to the next. Collective."""
+
+    @property
+    def unit(self) -> Shape:
+        """The sides of the smallest box that is read at full speed."""
+        return self.chunks or leading(self.shape, SHORTEST_RUN if self.on_disk else 1)
+
+
+def taken(read: Callable[[int, int], NDArray], places: NDArray, gap: int) -> NDArray:
+    """The entries at ascending positions, from reads that run through gaps of up to this length."""
+    parts = [read(0, 0)]
+    for run in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1) if places.size else ():
+        for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
+            parts.append(read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
+    return joined(parts)
+
+
+def joined(parts: list[NDArray]) -> NDArray:
+    """Arrays one after the other, with their masks."""
+    return np.ma.concatenate(parts) if any(map(is_masked, parts)) else np.concatenate(parts)
+
+
+def assembled(box: Box, parts: Sequence[Box], read: Callable[[Box], NDArray], dtype: np.dtype) -> NDArray:
+    """A box, from the smaller boxes that it is made of."""
+    if len(parts) == 1:
+        return read(parts[0])
+    result = np.empty(sides(box), dtype)
+    for part in parts:
+        if is_masked(piece := read(part)):
+            result = np.ma.asarray(result)
+        result[within(part, box)] = piece
+    return result
+
+
+class InMemory(Column):
+    """A NumPy array of any layout, masked or not."""
+
+    def __init__(self, array: NDArray) -> None:
+        self.mask = InMemory(np.ma.getmaskarray(array)) if is_masked(array) else None
+        self.masks = self.mask is not None
+        data = np.asarray(array)
+        flags, self.shape = data.flags, data.shape
+        if flags.c_contiguous or data.ndim == 1:
+            data = data[:] if data.ndim == 1 else data.reshape(-1)
+            data.setflags(write=False)
+        self.array, self.dtype, self.size = data, data.dtype, data.size
+        self.in_place = flags.c_contiguous and flags.aligned and not self.masks
+
+    def read(self, start: int, stop: int) -> NDArray:
+        if self.in_place:
+            return self.array[start:stop]
+        return super().read(start, stop)
+
+    def box(self, box: Box) -> NDArray:
+        data = np.asarray(self.array.reshape(self.shape)[box])
+        return np.ma.MaskedArray(data, self.mask.box(box)) if self.mask else data
+
+    def take(self, places: NDArray) -> NDArray:
+        data = self.array[places if self.array.ndim == 1 else np.unravel_index(places, self.array.shape)]
+        return np.ma.MaskedArray(data, self.mask.take(places)) if self.mask else data
+
+
+class Constant(Column):
+    """One number, repeated."""
+
+    def __init__(self, value: float, size: int) -> None:
+        self.value, self.shape, self.size, self.dtype = value, (size,), size, FLOAT64
+        self._piece = np.empty(0)
+
+    def read(self, start: int, stop: int) -> NDArray:
+        piece = self._piece
+        if piece.size < stop - start:
+            piece = self._piece = np.full(stop - start, self.value)
+        return piece[: stop - start]
+
+    def box(self, box: Box) -> NDArray:
+        return np.broadcast_to(self.value, sides(box))
+
+    def take(self, places: NDArray) -> NDArray:
+        return np.full(places.size, self.value)
+
+
+class Converted(Column):
+    """Another column, seen through a function of each entry."""
+
+    def __init__(
+        self, source: Column, convert: Callable[[NDArray], NDArray], dtype: DTypeLike, masks: bool = False
+    ) -> None:
+        self.convert, self.dtype, self.masks = convert, np.dtype(dtype), masks or source.masks
+        self._follow(source)
+
+    def _follow(self, source: Column) -> None:
+        self.source, self.shape, self.size, self.on_disk = source, source.shape, source.size, source.on_disk
+        self.chunks, self.compressed, self.grain = source.chunks, source.compressed, source.grain
+
+    def over(self, source: Column) -> "Converted":
+        """The same function of another view of the source's entries."""
+        column = copy.copy(self)
+        column._follow(source)
+        return column
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.convert(self.source.read(start, stop))
+
+    def box(self, box: Box) -> NDArray:
+        return self.convert(self.source.box(box))
+
+    def take(self, places: NDArray) -> NDArray:
+        return self.convert(self.source.take(places))
+
+    def boundary(self, place: int) -> int:
+        return self.source.boundary(place)
+
+    def prepare(self, edges: Sequence[int], team: Team) -> None:
+        self.source.prepare(edges, team)
+
+
+class Aligned(Column):
+    """Another column, transposed and broadcast: its axis k becomes ``axes[k]``, and it repeats along the others."""
+
+    def __init__(self, source: Column, axes: Sequence[int], shape: Shape) -> None:
+        self.source, self.axes, self.shape, self.size = source, axes, shape, math.prod(shape)
+        self.dtype, self.masks = source.dtype, source.masks
+        self.on_disk, self.compressed = source.on_disk, source.compressed
+        unit = dict(zip(axes, source.unit, strict=True))
+        self.chunks = tuple(unit.get(axis, 1) for axis in range(len(shape)))
+
+    def box(self, box: Box) -> NDArray:
+        piece = self.source.box(
+            tuple(
+                slice(0, 1) if length == 1 else box[axis]
+                for axis, length in zip(self.axes, self.source.shape, strict=True)
+            )
+        )
+        return spread_out(piece, self.axes, sides(box))
+
+
+def spread_out(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
+    """A view of an array whose axis k becomes ``axes[k]``, repeated along the others to fill a shape."""
+    if is_masked(array):
+        data, mask = (
+            spread_out(each, axes, shape) for each in (np.asarray(array), np.ma.getmaskarray(array))
+        )
+        return np.ma.MaskedArray(data, mask)
+    new = [axis for axis in range(len(shape)) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(np.asarray(array).transpose(np.argsort(axes)), new), shape)
+
+
+def is_masked(array: Any) -> bool:
+    """Whether this is a masked array with a masked entry. Does not import numpy.ma for ordinary arrays."""
+    return type(array) is not np.ndarray and np.ma.is_masked(array)
+
+
+def working_type(dtype: np.dtype) -> np.dtype:
+    """The type in which entries of this type are projected."""
+    if dtype is FLOAT64:
+        return dtype
+    if dtype.kind == "c":
+        return np.dtype(np.complex64 if dtype.itemsize == 8 else np.complex128)
+    return FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else FLOAT64
+
+
+def distinct(array: NDArray) -> NDArray:
+    """An array without the repeats that broadcasting has made."""
+    box: Any = (*(slice(None) if stride else slice(1) for stride in array.strides), ...)
+    return array[box]
+
+
+def filled(array: Any, dtype: np.dtype, fill: Any = np.nan) -> NDArray:
+    """An array in contiguous memory of the given type, with `fill` where it is masked."""
+    if (
+        type(array) is np.ndarray
+        and array.dtype == dtype
+        and array.flags.c_contiguous
+        and array.flags.aligned
+    ):
+        return array
+    with np.errstate(over="ignore", invalid="ignore"):
+        data = np.array(array, dtype, order="C")
+    if is_masked(array):
+        with np.errstate(over="ignore"):
+            np.copyto(data, fill, where=np.ma.getmaskarray(array))
+    return data
+
+
+class _FilledFrom(Converted):
+    """A column with the entries of another where it is masked."""
+
+    def __init__(self, source: Column, dtype: np.dtype, fill: Column) -> None:
+        super().__init__(source, np.asarray, dtype)
+        self.fill = fill
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return filled(self.source.read(start, stop), self.dtype, self.fill.read(start, stop))
+
+    def take(self, places: NDArray) -> NDArray:
+        return filled(self.source.take(places), self.dtype, self.fill.take(places))
+
+
+class Window(Column):
+    """A range of another column, as a vector."""
+
+    def __init__(self, source: Column, start: int, size: int) -> None:
+        self.source, self.start, self.shape, self.size = source, start, (size,), size
+        self.dtype, self.masks, self.on_disk, self.grain = (
+            source.dtype,
+            source.masks,
+            source.on_disk,
+            source.grain,
+        )
+
+    def read(self, start: int, stop: int) -> NDArray:
+        return self.source.read(self.start + start, self.start + stop)
+
+    def take(self, places: NDArray) -> NDArray:
+        return self.source.take(self.start + places)
+
+
+def working(column: Column, dtype: np.dtype, fill: float | Column = np.nan) -> Column:
+    """A column whose ranges the kernels accept."""
+    if column.in_place and column.dtype == dtype:
+        return column
+    if isinstance(fill, Column) and column.masks:
+        return _FilledFrom(column, dtype, fill)
+    return Converted(column, lambda piece: filled(piece, dtype, fill), dtype)

@@ -1,1 +1,0 @@
-"""Checks of a call: its arguments, a set's parameters, and the entries."""

@@ -1,1 +1,0 @@
-"""Fitting models: least squares on a set, and the Lasso, whose public face is `mpiproj.lasso`."""

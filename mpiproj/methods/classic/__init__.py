@@ -1,1 +1,0 @@
-"""The named methods of the literature."""

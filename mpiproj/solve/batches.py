@@ -1,0 +1,125 @@
+"""Solving segments. Kernels take all the vectors that they can; the rest go to the search, one by one."""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj.arrays.blocks import Block, share_edges, shares
+from mpiproj.arrays.segments import Batch, Segments
+from mpiproj.errors import InputError, NotConvergedError, located
+from mpiproj.parallel.team import Team
+from mpiproj.parallel.threads import run_threads
+from mpiproj.result import write_dense
+from mpiproj.sets.description import Description
+from mpiproj.sets.entries import refuse_bad_entries
+from mpiproj.solve import reduction, routes
+from mpiproj.solve.missing import has_no_point
+from mpiproj.solve.routes import (
+    COMPILED,
+    LANES,
+    NAMED,
+    PER_THREAD,
+    SCRATCH,
+    SEARCH,
+    choose_route,
+    solve_block,
+)
+from mpiproj.solve.sample import plan_for
+
+_PER_CALL = 1 << 18
+"""Entries for one call of a kernel. Copies of so many stay in the cache, and Ctrl-C is soon heard."""
+
+
+def _cuts(segments: Segments, parts: int) -> list[int]:
+    """Rows that cut the vectors into at most so many ranges, with about equal shares of the entries."""
+    if segments.length is not None:
+        return sorted(set(share_edges(segments.rows, parts)))
+    places = share_edges(segments.entries.d.size, parts)[:-1]
+    return sorted({*np.searchsorted(segments.starts, places).tolist(), segments.rows})
+
+
+class Projection(NamedTuple):
+    """The task of finding each vector's threshold, and perhaps its result."""
+
+    onto: Description
+    method: str
+    threads: int
+    gives_entries: bool
+
+    def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
+        solution = solve_block(self.onto, block, radius, self.method, team)
+        return solution.tau, write_dense(block, solution, team, None) if self.gives_entries else None
+
+    def on_batch(self, batch: Batch) -> tuple[NDArray, NDArray | None]:
+        segments, d = batch.segments, batch.segments.entries.d
+        taus, out = np.empty(segments.rows), np.empty(d.size, d.dtype) if self.gives_entries else None
+        threads = (
+            1 if self.method != "auto" else max(1, min(self.threads, segments.rows, d.size // PER_THREAD))
+        )
+        # Threads within a vector would change the order of sums that are not exact, and so the bits.
+        is_plain = self.onto.is_plain(segments.entries.w is not None)
+        inner = self._replace(threads=self.threads // threads if is_plain else 1)
+
+        def work(rows: tuple[int, int], thread: int) -> None:
+            target = None if out is None else out[slice(*map(segments.start_of, rows))]
+            inner._solve(batch.part(*rows), taus[slice(*rows)], target)
+
+        calls = list(
+            itertools.pairwise(_cuts(segments, threads * math.ceil((d.size + 1) / threads / _PER_CALL)))
+        )
+        run_threads(work, shares(calls, threads))
+        return taus, out
+
+    def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:
+        """Each vector's route depends on its own length and radius alone, and so do its bits."""
+        segments, weighted = batch.segments, batch.segments.entries.w is not None
+        route = choose_route(self.onto, self.method, segments.length or 1, weighted, True, not batch.is_lone)
+        if route is NAMED or route is SEARCH:
+            taus[:] = np.nan
+        else:
+            places = plan_for((segments.length,)).places if route is COMPILED else None
+            longest, scratch = segments.length or routes.SHORT, SCRATCH.borrow()
+            undone = reduction.solve_segments(
+                self.onto, segments, route is LANES, longest, places, scratch, taus, out
+            )
+            SCRATCH.give_back(scratch)
+            if not undone:
+                return
+        lengths = np.diff(segments.edges)
+        undone_rows = np.isnan(taus) & (lengths > 0)
+        if self.onto.nan_policy != "raise" and (short := undone_rows & (lengths <= routes.SHORT)).any():
+            undone_rows &= ~self._settle_missing(batch, short, taus, out)
+        for row in np.flatnonzero(undone_rows).tolist():
+            taus[row], v = self._search(batch.part(row, row + 1))
+            if out is not None:
+                out[segments.start_of(row) : segments.start_of(row + 1)] = v
+
+    def _settle_missing(self, batch: Batch, rows: NDArray, taus: NDArray, out: NDArray | None) -> NDArray:
+        """Finish those of some vectors that have missing entries or no point, all at once. Returns which they are."""
+        segments = batch.segments.unshared()
+        refuse_bad_entries(segments.entries, segments.center, self.onto, batch.has_masks, batch.where)
+        missing = np.isnan(segments.entries.d)
+        partial = rows & segments.reduce(np.logical_or, missing, False)
+        settled = partial | (rows & has_no_point(self.onto, segments)) if (rows > partial).any() else partial
+        if out is not None:
+            out[segments.repeat(settled)] = np.nan
+        if self.onto.nan_policy == "omit" and partial.any():
+            kept, numbers = segments.repeat(partial) > missing, np.flatnonzero(partial)
+            rest = batch._replace(
+                segments=segments.select(partial, kept), name=lambda row: batch.name(numbers[row])
+            )
+            taus[partial], v = self.on_batch(rest)
+            if out is not None:
+                out[kept] = v
+        return settled
+
+    def _search(self, one: Batch) -> tuple[float, NDArray | None]:
+        entries, _, _, radii, center = one.segments
+        try:
+            return self.on_block(Block.holding((*entries, center)), float(radii[0]), Team(self.threads))
+        except (InputError, NotConvergedError) as error:
+            refuse_bad_entries(entries, center, self.onto, one.has_masks, one.where)
+            raise located(error, one.name(0)) from None

@@ -1,1 +1,0 @@
-"""Vectors, whatever holds them: columns, a rank's block, and rows."""
