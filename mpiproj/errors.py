@@ -86,7 +86,7 @@ def no_allowed_entry() -> InputError:
     return EmptySetError("no entry of d is allowed: each is -inf or masked, or has weight 0")
 
 
-def located(error: Exception, place: str) -> Exception:
+def add_location(error: Exception, place: str) -> Exception:
     """Add `place` to an error's index, or else to its first clause, unless another rank has done so.
 
     It stays the same object, since a team marks those that all its ranks have.

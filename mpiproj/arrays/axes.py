@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Chunk
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import FLOAT64, distinct, filled, is_masked
+from mpiproj.arrays.columns import FLOAT64, filled, is_masked, without_repeats
 from mpiproj.arrays.segments import Batch, Namer, Segments
 from mpiproj.sets.checks import Parameters
 
@@ -49,7 +49,7 @@ def _flat(value: Any, axes: Axes, length: int) -> NDArray | None:
     if value is None or isinstance(value, float):
         return None if value is None else np.full(length, value)
     moved = value.transpose(axes.order)
-    if math.prod(distinct(moved).shape[: len(axes.outer)]) == 1:
+    if math.prod(without_repeats(moved).shape[: len(axes.outer)]) == 1:
         moved = moved[(*[0] * len(axes.outer), ...)]
     return filled(moved, FLOAT64).reshape(-1)
 

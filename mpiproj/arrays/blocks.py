@@ -62,7 +62,7 @@ def _read_only(array: Any) -> Any:
     return view
 
 
-def join(chunks: list[Chunk]) -> Chunk:
+def join_chunks(chunks: list[Chunk]) -> Chunk:
     """One chunk from one or more."""
     if len(chunks) == 1:
         return chunks[0]
@@ -225,13 +225,13 @@ def share_edges(size: int, parts: int) -> list[int]:
     return [share(size, number, parts)[0] for number in range(parts + 1)]
 
 
-def place(length: int, team: Team) -> tuple[int, int]:
+def offset_and_total(length: int, team: Team) -> tuple[int, int]:
     """The sum of the lower ranks' lengths, and of all. Collective."""
     [lengths] = team.meet(length)
     return int(sum(lengths[: team.rank])), int(sum(lengths))
 
 
-def split(columns: tuple[Column | None, ...], team: Team) -> Block:
+def split_among_ranks(columns: tuple[Column | None, ...], team: Team) -> Block:
     """This rank's share of whole-length columns, which this may already read. Collective."""
     d = columns[0]
     assert d is not None

@@ -11,7 +11,7 @@ Shape = tuple[int, ...]
 Box = tuple[slice, ...]
 
 
-def whole(shape: Shape) -> Box:
+def whole_box(shape: Shape) -> Box:
     return tuple(slice(0, side) for side in shape)
 
 
@@ -66,7 +66,7 @@ def count_before(box: Box, shape: Shape, place: int) -> int:
     return count
 
 
-def boxes(shape: Shape, start: int, stop: int) -> Iterator[Box]:
+def boxes_of_range(shape: Shape, start: int, stop: int) -> Iterator[Box]:
     """The few boxes of an array that make up a range of its entries in C order."""
     if not shape:
         yield from [()] * (stop > start)
@@ -76,15 +76,15 @@ def boxes(shape: Shape, start: int, stop: int) -> Iterator[Box]:
         index, skipped = divmod(start, row)
         rows = 0 if skipped else (stop - start) // row
         if rows:
-            yield (slice(index, index + rows), *whole(shape[1:]))
+            yield (slice(index, index + rows), *whole_box(shape[1:]))
             start += rows * row
         else:
             end = min(stop - index * row, row)
-            yield from ((slice(index, index + 1), *box) for box in boxes(shape[1:], skipped, end))
+            yield from ((slice(index, index + 1), *box) for box in boxes_of_range(shape[1:], skipped, end))
             start = index * row + end
 
 
-def grown(unit: Shape, shape: Shape, most: int) -> Shape:
+def tile_shape(unit: Shape, shape: Shape, most: int) -> Shape:
     """The sides of a box of whole units with at most so many entries, or else of one unit. Last axes grow first."""
     result = [max(min(pair), 1) for pair in zip(unit, shape, strict=True)]
     for axis in reversed(range(len(shape))):
@@ -92,9 +92,9 @@ def grown(unit: Shape, shape: Shape, most: int) -> Shape:
     return tuple(result)
 
 
-def leading(shape: Shape, most: int) -> Shape:
+def leading_shape(shape: Shape, most: int) -> Shape:
     """The sides of the largest box, of at most so many entries, that an array in C order starts with."""
-    return grown((1,) * len(shape), shape, most)
+    return tile_shape((1,) * len(shape), shape, most)
 
 
 def slab_of(chunks: Shape, shape: Shape) -> Shape:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from mpiproj.arrays.boxes import Box, Shape, boxes, leading, sides, whole, within
+from mpiproj.arrays.boxes import Box, Shape, boxes_of_range, leading_shape, sides, whole_box, within
 from mpiproj.parallel.team import Team
 
 FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
@@ -24,7 +24,7 @@ SHORTEST_RUN = 2048
 
 
 class Column:
-    """An array, seen as a vector in C order. Pieces may be masked arrays until `working` has filled them."""
+    """An array, seen as a vector in C order. Pieces may be masked arrays until `working_column` has filled them."""
 
     dtype: np.dtype
     shape: Shape
@@ -43,8 +43,8 @@ class Column:
 
     def read(self, start: int, stop: int) -> NDArray:
         """A range of entries, valid until this thread reads again."""
-        parts = [self.box(box).reshape(-1) for box in boxes(self.shape, start, stop)]
-        return parts[0] if len(parts) == 1 else joined([np.empty(0, self.dtype), *parts])
+        parts = [self.box(box).reshape(-1) for box in boxes_of_range(self.shape, start, stop)]
+        return parts[0] if len(parts) == 1 else concatenate_masked([np.empty(0, self.dtype), *parts])
 
     def box(self, box: Box) -> NDArray:
         """A box of entries, in its shape. It stays valid, and may be read-only."""
@@ -52,11 +52,11 @@ class Column:
 
     def load(self) -> NDArray:
         """All entries, as a `box`."""
-        return self.box(whole(self.shape))
+        return self.box(whole_box(self.shape))
 
     def take(self, places: NDArray) -> NDArray:
         """The entries at ascending positions, in new memory."""
-        return taken(self.read, places, max(self.grain // 8, _READ_THROUGH))
+        return take_by_ranges(self.read, places, max(self.grain // 8, _READ_THROUGH))
 
     def boundary(self, place: int) -> int:
         """The nearest position, at or before `place`, at which the vector can be split for free."""
@@ -68,24 +68,24 @@ class Column:
     @property
     def unit(self) -> Shape:
         """The sides of the smallest box that is read at full speed."""
-        return self.chunks or leading(self.shape, SHORTEST_RUN if self.on_disk else 1)
+        return self.chunks or leading_shape(self.shape, SHORTEST_RUN if self.on_disk else 1)
 
 
-def taken(read: Callable[[int, int], NDArray], places: NDArray, gap: int) -> NDArray:
+def take_by_ranges(read: Callable[[int, int], NDArray], places: NDArray, gap: int) -> NDArray:
     """The entries at ascending positions, from reads that run through gaps of up to this length."""
     parts = [read(0, 0)]
     for run in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1) if places.size else ():
         for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
             parts.append(read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
-    return joined(parts)
+    return concatenate_masked(parts)
 
 
-def joined(parts: list[NDArray]) -> NDArray:
+def concatenate_masked(parts: list[NDArray]) -> NDArray:
     """Arrays one after the other, with their masks."""
     return np.ma.concatenate(parts) if any(map(is_masked, parts)) else np.concatenate(parts)
 
 
-def assembled(box: Box, parts: Sequence[Box], read: Callable[[Box], NDArray], dtype: np.dtype) -> NDArray:
+def assemble_box(box: Box, parts: Sequence[Box], read: Callable[[Box], NDArray], dtype: np.dtype) -> NDArray:
     """A box, from the smaller boxes that it is made of."""
     if len(parts) == 1:
         return read(parts[0])
@@ -197,14 +197,14 @@ class Aligned(Column):
                 for axis, length in zip(self.axes, self.source.shape, strict=True)
             )
         )
-        return spread_out(piece, self.axes, sides(box))
+        return broadcast_along(piece, self.axes, sides(box))
 
 
-def spread_out(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
+def broadcast_along(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
     """A view of an array whose axis k becomes ``axes[k]``, repeated along the others to fill a shape."""
     if is_masked(array):
         data, mask = (
-            spread_out(each, axes, shape) for each in (np.asarray(array), np.ma.getmaskarray(array))
+            broadcast_along(each, axes, shape) for each in (np.asarray(array), np.ma.getmaskarray(array))
         )
         return np.ma.MaskedArray(data, mask)
     new = [axis for axis in range(len(shape)) if axis not in axes]
@@ -225,7 +225,7 @@ def working_type(dtype: np.dtype) -> np.dtype:
     return FLOAT32 if dtype.kind == "f" and dtype.itemsize <= 4 else FLOAT64
 
 
-def distinct(array: NDArray) -> NDArray:
+def without_repeats(array: NDArray) -> NDArray:
     """An array without the repeats that broadcasting has made."""
     box: Any = (*(slice(None) if stride else slice(1) for stride in array.strides), ...)
     return array[box]
@@ -281,7 +281,7 @@ class Window(Column):
         return self.source.take(self.start + places)
 
 
-def working(column: Column, dtype: np.dtype, fill: float | Column = np.nan) -> Column:
+def working_column(column: Column, dtype: np.dtype, fill: float | Column = np.nan) -> Column:
     """A column whose ranges the kernels accept."""
     if column.in_place and column.dtype == dtype:
         return column

@@ -14,7 +14,7 @@ Namer = Callable[[int], str]
 """Words for a vector of a batch, by its number there; none for a lone vector."""
 
 
-def namer(shape: Shape, origin: Shape = ()) -> Namer:
+def row_namer(shape: Shape, origin: Shape = ()) -> Namer:
     """For vectors laid out in this shape, whose first one is at `origin` of a larger batch."""
 
     def name(row: int) -> str:

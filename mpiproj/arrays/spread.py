@@ -16,8 +16,8 @@ from numpy.typing import NDArray
 from mpiproj.arrays.axes import Axes, batch_along
 from mpiproj.arrays.blocks import Block, share_edges
 from mpiproj.arrays.columns import FLOAT64, InMemory, filled, is_masked
-from mpiproj.arrays.segments import Task, namer
-from mpiproj.errors import InputError, NotConvergedError, located
+from mpiproj.arrays.segments import Task, row_namer
+from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.parallel.agreement import agree, refuse_disagreement
 from mpiproj.parallel.team import Team
 from mpiproj.sets.checks import Parameters
@@ -64,7 +64,7 @@ def on_spread_vectors(
     count, lengths, name = (
         math.prod(vectors),
         [each * math.prod(sides[1:]) for each in blocks],
-        namer(vectors),
+        row_namer(vectors),
     )
     length, mine = sum(lengths), lengths[team.rank]
 
@@ -91,7 +91,7 @@ def on_spread_vectors(
         try:
             values[k], piece = task.on_block(block, float(radii[k]), team)
         except (InputError, NotConvergedError) as error:
-            raise located(error, name(k)) from None
+            raise add_location(error, name(k)) from None
         if v is not None:
             v[:, k] = piece
 

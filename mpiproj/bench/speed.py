@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.arrays.columns import working, working_type
+from mpiproj.arrays.columns import working_column, working_type
 from mpiproj.bench.measure import check, check_threshold, in_turns
 from mpiproj.bench.peers import simplex_peers
 from mpiproj.bench.setting import Setting, Table
@@ -137,7 +137,10 @@ def _vectors(setting: Setting, n: int) -> Iterator[tuple[str, NDArray]]:
     for path in setting.data:
         with contextlib.ExitStack() as stack:
             column = open_vector(Address(path), stack).column
-            yield path, working(column, working_type(column.dtype), -np.inf).read(0, column.size).copy()
+            yield (
+                path,
+                working_column(column, working_type(column.dtype), -np.inf).read(0, column.size).copy(),
+            )
     if setting.data:
         return
     for name in (

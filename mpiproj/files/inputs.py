@@ -13,8 +13,16 @@ from numpy.typing import NDArray
 
 from mpiproj.arguments import axes_of, file_name
 from mpiproj.arrays.axes import Axes
-from mpiproj.arrays.blocks import Block, split
-from mpiproj.arrays.columns import FLOAT64, Column, Converted, InMemory, distinct, working, working_type
+from mpiproj.arrays.blocks import Block, split_among_ranks
+from mpiproj.arrays.columns import (
+    FLOAT64,
+    Column,
+    Converted,
+    InMemory,
+    without_repeats,
+    working_column,
+    working_type,
+)
 from mpiproj.errors import InputError
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
@@ -95,7 +103,7 @@ class Inputs:
         given = zip(PER_ENTRY, self.parameters.columns(self.d.column.size), strict=True)
         columns = [column and in_c_order(column, name, stack) for name, column in given]
         d = Counted(in_c_order(self.d.column, str(self.d.address), stack), self.missing)
-        block = split((working(d, self.dtype, self.onto.fill(columns[3])), *columns), team)
+        block = split_among_ranks((working_column(d, self.dtype, self.onto.fill(columns[3])), *columns), team)
         return block, float(np.ravel(self.parameters.radius)[0])
 
 
@@ -179,9 +187,9 @@ def recorded(
         if isinstance(value, float):
             attributes[name] = value
         elif isinstance(value, np.ndarray):
-            copies[name] = working(InMemory(distinct(value) if axes else value), FLOAT64)
+            copies[name] = working_column(InMemory(without_repeats(value) if axes else value), FLOAT64)
         elif value.address is None:
-            copies[name] = working(value.column, FLOAT64)
+            copies[name] = working_column(value.column, FLOAT64)
         else:
             attributes |= address_attributes(name, value.address, in_input)
             attributes |= {"paired": True} if value.paired else {}
@@ -228,7 +236,9 @@ def open_inputs(
     shapes, radius = {name: column.shape for name, column in copies.items()}, parameters.radius
     described: dict[str, Any] = {"input": f"{d.address} {d.column.dtype} {d.shape}", "axis": inner}
     described["radius"] = (
-        radius if np.isscalar(radius) else f"an array of checksum {zlib.crc32(distinct(radius).tobytes())}"
+        radius
+        if np.isscalar(radius)
+        else f"an array of checksum {zlib.crc32(without_repeats(radius).tobytes())}"
     )
     agree(team, described | {"weights and bounds": str(({**attributes, "radius": ""}, shapes))})
     return Inputs(

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import place
+from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.arrays.boxes import Box, Grid, first_place, places_in, sides
 from mpiproj.arrays.columns import FLOAT64
-from mpiproj.errors import InputError, NotConvergedError, located
+from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.files.inputs import Inputs
 from mpiproj.files.tiles import Tiles
 from mpiproj.files.writing import result_file, sparse_datasets
@@ -63,7 +63,7 @@ class ManyVectors:
         try:
             solution = solve_block(self.inputs.onto, block, radius, self.method, alone)
         except (InputError, NotConvergedError) as error:
-            raise located(error, self.tiles.name(box)(0)) from None
+            raise add_location(error, self.tiles.name(box)(0)) from None
         self.passes = max(self.passes, alone.passes)
         parts = Grid(self.axes.along(self.shape), self.axes.along(self.tiles.piece))
         for k, part in enumerate(map(parts.box, range(parts.size))):
@@ -112,7 +112,7 @@ class ManyVectors:
             entries.add(places_in(piece.box, self.shape, indices) if piece else indices, values)
             if piece and piece.taus is not None:
                 all_taus.append(piece.taus)
-        (position, total), self.nonzeros = place(entries.count, team), entries.count
+        (position, total), self.nonzeros = offset_and_total(entries.count, team), entries.count
         datasets = sparse_datasets(total, dtype) | {"tau": Dataset.in_tiles(self.vectors, FLOAT64)}
         with result_file(output, self.inputs, self.shape, self.facts, datasets, Frame(), team) as draft:
             writers = [

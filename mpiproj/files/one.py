@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from mpiproj.arrays.blocks import Block, place
+from mpiproj.arrays.blocks import Block, offset_and_total
 from mpiproj.arrays.columns import FLOAT64
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs
@@ -76,7 +76,7 @@ class _SparsePiece:
         self.room = _HELD_BYTES
         counts = {0: whole[0].size} if whole else from_chunk_counts(block, solution, team)
         self.counts = dict(block.sweep(team, self._count, "count")) if counts is None else counts
-        self.first, self.total = place(sum(self.counts.values()), team)
+        self.first, self.total = offset_and_total(sum(self.counts.values()), team)
         self.all_held = team.combine(all(start in self.held for start in self.counts), min)
 
     def _count(self, start: int, stop: int, thread: int) -> tuple[int, int]:

@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.axes import batch_along
 from mpiproj.arrays.blocks import Block, share, share_edges
-from mpiproj.arrays.boxes import Box, Grid, Shape, first_place, grown, leading, sides
-from mpiproj.arrays.columns import Aligned, Column, InMemory, Window, working
-from mpiproj.arrays.segments import Batch, Namer, namer
+from mpiproj.arrays.boxes import Box, Grid, Shape, first_place, leading_shape, sides, tile_shape
+from mpiproj.arrays.columns import Aligned, Column, InMemory, Window, working_column
+from mpiproj.arrays.segments import Batch, Namer, row_namer
 from mpiproj.files.inputs import Counted, Inputs
 from mpiproj.parallel.team import Team
 from mpiproj.sets.checks import PER_ENTRY, Parameters
@@ -77,7 +77,7 @@ class Tiles:
         self._reordered = math.prod(unit) * growth > LARGEST_TILE
         if self._reordered:
             unit = tuple(length if axis in axes.inner else 1 for axis, length in enumerate(shape))
-        self.grid = Grid(shape, _evened(grown(unit, shape, TILE // growth), unit, shape))
+        self.grid = Grid(shape, _evened(tile_shape(unit, shape, TILE // growth), unit, shape))
         self.mine = range(*share(self.grid.size, team.rank, team.size))
         if self._reordered:
             self._reorder(stack)
@@ -103,7 +103,7 @@ class Tiles:
     @property
     def piece(self) -> Shape:
         """The sides of what is held at once: a tile, or a range of a long vector."""
-        inner = dict(zip(self.axes.inner, leading(self.axes.along(self.shape), TILE), strict=True))
+        inner = dict(zip(self.axes.inner, leading_shape(self.axes.along(self.shape), TILE), strict=True))
         return (
             tuple(inner.get(k, side) for k, side in enumerate(self.grid.tile))
             if self.is_long
@@ -134,7 +134,7 @@ class Tiles:
 
     def name(self, box: Box) -> Namer:
         across = self.axes.across(box)
-        return namer(sides(across), tuple(side.start for side in across))
+        return row_namer(sides(across), tuple(side.start for side in across))
 
     def _parameters(self, box: Box) -> Parameters:
         radius = (parameters := self.inputs.parameters).radius
@@ -163,5 +163,5 @@ class Tiles:
         }
         parameters = self._parameters(box)._replace(**windows)
         columns = parameters.columns(self.length)
-        d = working(self.window("d", box), inputs.dtype, inputs.onto.fill(columns[3]))
+        d = working_column(self.window("d", box), inputs.dtype, inputs.onto.fill(columns[3]))
         return Block((d, *columns), (self.length,)), float(np.ravel(parameters.radius)[0])

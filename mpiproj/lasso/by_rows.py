@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import place, share_edges
+from mpiproj.arrays.blocks import offset_and_total, share_edges
 from mpiproj.kernels import sparse
 from mpiproj.lasso.matrix import Columns, Dense, Sparse
 from mpiproj.parallel.team import Team
@@ -88,7 +88,7 @@ class _SparseRows:
 
     def __call__(self, which: NDArray) -> Rows:
         new, (starts, rows, values) = which[self.slots[which] < 0], self.kept.columns
-        self.slots[new] = starts.size - 1 + place(new.size, self.team)[0] + np.arange(new.size)
+        self.slots[new] = starts.size - 1 + offset_and_total(new.size, self.team)[0] + np.arange(new.size)
         lengths, more_rows, more_values = self._send(new)
         starts = np.concatenate([starts, starts[-1] + np.cumsum(lengths)])
         self.kept.columns = starts, _extended(rows, more_rows), _extended(values, more_values)

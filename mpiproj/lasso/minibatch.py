@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.files.generate import draw
 from mpiproj.lasso.objective import LeastSquares
-from mpiproj.parallel.host import demand
+from mpiproj.parallel.host import require_memory
 
 
 def minibatch(
@@ -21,7 +21,7 @@ def minibatch(
 ) -> NDArray:
     """Run from the paper's start, half of whose entries are from U[0, 1]. `project` works in place. Collective."""
     columns, team = problem.columns, problem.team
-    demand(
+    require_memory(
         24 * columns.width, team, "the minibatch solver's dense x", "use the default solver, or more hosts"
     )
     x = draw("uniform", problem.size, seed, part=(problem.offset, problem.offset + columns.width))

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.blocks import place
+from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
 from mpiproj.lasso.functions import LassoResult, Settings, fit_columns
@@ -141,7 +141,7 @@ def fit_file(
         "first_index": first_index,
     }
     datasets = sparse_datasets(model.nonzeros, x.values.dtype)
-    start, _ = place(x.indices.size, team)
+    start, _ = offset_and_total(x.indices.size, team)
     with output.create(
         header(x.shape, attributes | _figures(model) | ({"positive": True} if settings.positive else {})),
         datasets,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import place
+from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.errors import InputError
 from mpiproj.lasso.matrix import Columns
 from mpiproj.parallel.team import Team
@@ -60,7 +60,7 @@ class LeastSquares:
     ) -> None:
         self.columns, self.y, self.intercept, self.team = columns, y, intercept, team
         self.positive = positive
-        self.offset, self.size = place(columns.width, team)
+        self.offset, self.size = offset_and_total(columns.width, team)
         if not self.size:
             raise InputError("the data has no features")
         self.everything = np.arange(columns.features.size)

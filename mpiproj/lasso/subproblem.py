@@ -10,7 +10,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import place
+from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.lasso.by_rows import by_rows, joined
 from mpiproj.lasso.objective import LeastSquares
 
@@ -38,7 +38,7 @@ class Subproblem:
         if not team.combine(self._which is None or not np.array_equal(which, self._which), max):
             return
         self._which, self.rows = which, self._rows_of(which)
-        self.first, self.size = place(which.size, team)
+        self.first, self.size = offset_and_total(which.size, team)
         self._features = joined(problem.offset + problem.columns.features[which], team)
         self.sums = team.sum(self.rows.dots(np.ones(self.rows.height))) if problem.intercept else None
         work = team.combine(self.rows.work)

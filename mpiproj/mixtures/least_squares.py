@@ -9,7 +9,7 @@ from mpiproj import arguments
 from mpiproj.arrays.axes import Axes, batch_along
 from mpiproj.arrays.blocks import shares
 from mpiproj.arrays.columns import FLOAT64, filled, working_type
-from mpiproj.arrays.segments import Batch, Namer, namer
+from mpiproj.arrays.segments import Batch, Namer, row_namer
 from mpiproj.errors import InputError
 from mpiproj.mixtures.active_set import Factor
 from mpiproj.mixtures.design import Design, check_design
@@ -48,7 +48,7 @@ class Fitter:
             each is None or each.size == segments.length for each in given
         )
         taus, _ = Projection(onto, "auto", 1, False).on_batch(
-            batch.part(0, 1)._replace(name=namer(())) if is_shared else batch
+            batch.part(0, 1)._replace(name=row_namer(())) if is_shared else batch
         )
         return batch, np.broadcast_to(~np.isnan(taus), segments.rows)
 
@@ -158,4 +158,4 @@ def least_squares(
     array = as_array(y, "y")
     design = check_design(A, array.shape, array.dtype, dimensions_of(y), describe(onto, nan_policy), axis)
     fitter = Fitter(design, arguments.count(threads, "threads"))
-    return fitter(array, design.parameters, namer(fitter.axes.across(array.shape)))
+    return fitter(array, design.parameters, row_namer(fitter.axes.across(array.shape)))

@@ -76,7 +76,7 @@ def scratch_shortage(need: int, team: Team) -> str | None:
     return team.combine(words if total > _SCRATCH_SHARE * free else None, lambda a, b: a or b)
 
 
-def demand(need: int, team: Team, what: str, remedy: str) -> None:
+def require_memory(need: int, team: Team, what: str, remedy: str) -> None:
     """Refuse if the ranks on any host together need more bytes than it has free. Collective."""
     host, total = socket.gethostname(), _on_this_host(need, team)
     if total > _ALWAYS_FITS and total > (free := free_bytes()):

@@ -9,8 +9,16 @@ from numpy.typing import NDArray
 from mpiproj.arguments import axes_of, offsets_of
 from mpiproj.arrays.axes import Axes, batch_along
 from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.arrays.columns import FLOAT64, Constant, InMemory, filled, is_masked, working, working_type
-from mpiproj.arrays.segments import Batch, Outcome, Segments, Task, namer
+from mpiproj.arrays.columns import (
+    FLOAT64,
+    Constant,
+    InMemory,
+    filled,
+    is_masked,
+    working_column,
+    working_type,
+)
+from mpiproj.arrays.segments import Batch, Outcome, Segments, Task, row_namer
 from mpiproj.arrays.spread import on_spread_vectors
 from mpiproj.errors import InputError
 from mpiproj.parallel.agreement import agree, refuse_disagreement
@@ -71,7 +79,7 @@ def block_of(
         columns[0] = (columns[0] or Constant(1.0, d.size)) if weighted else None
     if not any(lengths):
         raise InputError(EMPTY)
-    column = working(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.fill(columns[3]))
+    column = working_column(InMemory(d if d.size else np.empty(0, dtype)), dtype, onto.fill(columns[3]))
     return Block((column, *columns), lengths, team.rank), parameters.radius
 
 
@@ -104,7 +112,7 @@ def _between_offsets(call: Call, task: Task, facts: dict[str, Any], team: Team) 
     d, onto = call.d, call.onto
     starts = offsets_of(call.offsets, d.shape)
     lengths, counts, dtype = _stack(d, rows := starts.size - 1, facts | {"axis": "offsets"}, team)
-    name = namer((rows,), (sum(counts[: team.rank]),))
+    name = row_namer((rows,), (sum(counts[: team.rank]),))
     parameters = resolve_parameters(onto, d.shape, vectors=(rows,), name=name)
     longest = int(np.diff(starts).max(initial=0))
     w, lower, upper, center = (
@@ -135,7 +143,7 @@ def on_each_vector(call: Call, task: Task, facts: dict[str, Any], team: Team) ->
     if not math.prod(shape):
         raise InputError(EMPTY)
     d, vectors = d if d.size else np.empty(d.shape, dtype), axes.across(d.shape)
-    name = namer(vectors, (first,) if 0 in axes.outer else ())
+    name = row_namer(vectors, (first,) if 0 in axes.outer else ())
     parameters = resolve_parameters(onto, d.shape, call.axes, None if call.axes is None else vectors, name)
     if team.size > 1 and 0 in axes.inner:
         values, v = on_spread_vectors(d, dtype, onto, parameters, axes, lengths, task, team)

@@ -9,12 +9,20 @@ from numpy.typing import NDArray
 
 from mpiproj.arguments import number, real_array
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import FLOAT64, Column, Constant, InMemory, distinct, filled, working
+from mpiproj.arrays.columns import (
+    FLOAT64,
+    Column,
+    Constant,
+    InMemory,
+    filled,
+    without_repeats,
+    working_column,
+)
 from mpiproj.arrays.labels import Dimension, Pairing
-from mpiproj.arrays.segments import Namer, namer
+from mpiproj.arrays.segments import Namer, row_namer
 from mpiproj.errors import InputError
 from mpiproj.sets.entries import weight_flaws
-from mpiproj.sets.pairing import laid_out, paired, positions_of, refuse_unpaired
+from mpiproj.sets.pairing import lay_out_like_d, pair_by_labels, positions_of, refuse_unpaired
 from mpiproj.storage.foreign import dimensions_of
 from mpiproj.storage.stored import Stored
 
@@ -60,7 +68,7 @@ class Parameters(NamedTuple):
 def _column(value: NDArray | Stored | float, size: int) -> Column:
     if isinstance(value, float):
         return Constant(value, size)
-    return working(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
+    return working_column(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
 
 
 def pair_parameters(
@@ -70,7 +78,9 @@ def pair_parameters(
     if not dimensions:
         refuse_unpaired(onto.per_entry)
         return onto
-    per_entry = {name: paired(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()}
+    per_entry = {
+        name: pair_by_labels(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()
+    }
     if axes is None:
         return onto._replace(per_entry=per_entry)
     if clash := {each.name for each in dimensions_of(onto.radius)} & {dimensions[k].name for k in axes} - {
@@ -82,7 +92,9 @@ def pair_parameters(
         )
     others = [k for k in range(len(shape)) if k not in axes]
     rest = [dimensions[k] for k in others], tuple(shape[k] for k in others)
-    return onto._replace(per_entry=per_entry, radius=paired(onto.radius, "radius", *rest, [len(others) - 1]))
+    return onto._replace(
+        per_entry=per_entry, radius=pair_by_labels(onto.radius, "radius", *rest, [len(others) - 1])
+    )
 
 
 def resolve_parameters(
@@ -114,14 +126,14 @@ def _radii(given: Any, signed: bool, shape: Shape, name: Namer | None) -> NDArra
     if type(given) is float or not (given := real_array(given, "radius")).ndim:
         return number(given, "radius", signed)
     try:
-        radii = np.broadcast_to(np.broadcast_to(filled(distinct(given), FLOAT64), given.shape), shape)
+        radii = np.broadcast_to(np.broadcast_to(filled(without_repeats(given), FLOAT64), given.shape), shape)
     except ValueError:
         raise InputError(f"radius has shape {given.shape}, which does not fit the vectors, {shape}") from None
     if radii.size:
         row = int(
             np.argmin(np.isfinite(radii) & (signed | (radii >= 0)))
         )  # the first bad one, if there is one
-        words = (name or namer(shape))(row)
+        words = (name or row_namer(shape))(row)
         number(float(radii.flat[row]), f"the radius of {words}" if words else "radius", signed)
     return radii
 
@@ -151,7 +163,7 @@ def _per_entry(onto: "Description", name: str, shape: Shape, axes: Sequence[int]
             f"{name} has shape {value.shape} and d has shape {shape}; it must broadcast to d, and with several axes "
             "it cannot be 1-D"
         )
-    return laid_out(value, name, Pairing(positions, ()), shape)
+    return lay_out_like_d(value, name, Pairing(positions, ()), shape)
 
 
 def _scalar(value: float, name: str) -> float:

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import Aligned, InMemory, spread_out
+from mpiproj.arrays.columns import Aligned, InMemory, broadcast_along
 from mpiproj.arrays.labels import Dimension, Pairing, pair
 from mpiproj.errors import InputError
 from mpiproj.storage.foreign import as_array, dimensions_of
@@ -30,7 +30,7 @@ def positions_of(own: int, dimensions: int, axes: Sequence[int] | None) -> tuple
     )
 
 
-def paired(
+def pair_by_labels(
     value: Any, name: str, dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None = None
 ) -> Any:
     """The value in this shape, if its labels pair it otherwise than its position would; else the value itself.
@@ -44,11 +44,11 @@ def paired(
     own_shape, by_position = tuple(value.shape), positions_of(len(own), len(shape), axes)
     if not (pairing := pair(own, own_shape, dimensions, shape, by_position, name)):
         return value
-    result = laid_out(value, name, pairing, shape)
+    result = lay_out_like_d(value, name, pairing, shape)
     return dataclasses.replace(result, paired=True) if isinstance(result, Stored) else result
 
 
-def laid_out(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
+def lay_out_like_d(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
     """An array, in memory or stored, reordered, transposed and broadcast to a shape."""
     if any(side not in (1, shape[axis]) for axis, side in zip(pairing.axes, value.shape, strict=True)):
         raise InputError(f"{name} has shape {value.shape}, which does not fit {shape}")
@@ -64,7 +64,7 @@ def laid_out(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
         return dataclasses.replace(value, column=Aligned(value.column, pairing.axes, shape))
     for axis, order in enumerate(pairing.orders):
         array = array if order is None else array.take(order, axis)
-    array = spread_out(array, pairing.axes, shape)
+    array = broadcast_along(array, pairing.axes, shape)
     return dataclasses.replace(value, column=InMemory(array)) if isinstance(value, Stored) else array
 
 
@@ -72,7 +72,10 @@ def refuse_unpaired(values: Mapping[str, Any]) -> None:
     """Where d has no labels, parameters whose labels differ in order cannot both be paired with it by position."""
     labelled = [(name, value) for name, value in values.items() if dimensions_of(value)]
     for (first, model), (name, value) in itertools.combinations(labelled, 2):
-        if model.shape == value.shape and paired(value, name, dimensions_of(model), model.shape) is not value:
+        if (
+            model.shape == value.shape
+            and pair_by_labels(value, name, dimensions_of(model), model.shape) is not value
+        ):
             raise InputError(
                 f"{first} and {name} have the same labels in another order, and d has none to go by; "
                 "put both in the order of d"

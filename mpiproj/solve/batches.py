@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, share_edges, shares
 from mpiproj.arrays.segments import Batch, Segments
-from mpiproj.errors import InputError, NotConvergedError, located
+from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.result import write_dense
@@ -122,4 +122,4 @@ class Projection(NamedTuple):
             return self.on_block(Block.holding((*entries, center)), float(radii[0]), Team(self.threads))
         except (InputError, NotConvergedError) as error:
             refuse_bad_entries(entries, center, self.onto, one.has_masks, one.where)
-            raise located(error, one.name(0)) from None
+            raise add_location(error, one.name(0)) from None

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiproj.arrays.blocks import Chunk, Position
-from mpiproj.parallel.host import demand
+from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve import classic, sorting
 from mpiproj.solve.bounded import bounded
@@ -70,7 +70,7 @@ def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
     if block.size > WORTH_CHECKING:
         copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.is_exact else 2)
         length = max(block.length, block.size // team.size)
-        demand(8 * copies * length, team, f"method {name!r}", TRY_AUTO)
+        require_memory(8 * copies * length, team, f"method {name!r}", TRY_AUTO)
     values = load(problem, team)
     tau = method.estimate(values, problem.radius, team)
     if not math.isfinite(tau):

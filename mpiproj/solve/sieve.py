@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, Chunk, join
+from mpiproj.arrays.blocks import Block, Chunk, join_chunks
 from mpiproj.errors import BadEntryError
 from mpiproj.kernels import candidates, learn
 from mpiproj.kernels import state as st
@@ -159,7 +159,7 @@ class Pass:
             learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), self.totals)
 
     def candidates(self) -> Chunk:
-        return join([sieve.stored() for sieve in self.sieves])
+        return join_chunks([sieve.stored() for sieve in self.sieves])
 
     def places(self) -> NDArray:
         """The candidates' positions in the block, in new memory. Not with bounds, nor after thinning."""

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import BadEntryError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
-from mpiproj.parallel.host import demand
+from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve.problem import Problem
 
@@ -39,7 +39,7 @@ class Values(NamedTuple):
 
         def admit(total: int) -> None:
             if total > WORTH_CHECKING:
-                demand(
+                require_memory(
                     0 if team.rank else 8 * total * len(self.arrays), team, "the gather on rank 0", TRY_AUTO
                 )
 

@@ -6,8 +6,8 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Box, Grid, Shape, grown, leading, slab_of
-from mpiproj.arrays.columns import Column, assembled
+from mpiproj.arrays.boxes import Box, Grid, Shape, leading_shape, slab_of, tile_shape
+from mpiproj.arrays.columns import Column, assemble_box
 from mpiproj.errors import InputError, MissingExtraError, require
 from mpiproj.storage.raw import unreadable
 
@@ -50,15 +50,15 @@ class ThroughLibrary(Column):
             chunks = tuple(min(pair) for pair in zip(chunks, self.shape, strict=True))
             cache = dataset.id.get_access_plist().get_chunk_cache()[1]
             is_whole = compressed or math.prod(chunks) * self.dtype.itemsize <= cache
-            self.chunks = chunks if is_whole else leading(chunks, _SHORTEST_PART // self.dtype.itemsize)
+            self.chunks = chunks if is_whole else leading_shape(chunks, _SHORTEST_PART // self.dtype.itemsize)
             in_rows = slab_of(chunks, self.shape) == chunks
             count = 1 if math.prod(chunks) >= _WORTH_A_CALL and not in_rows else _CHUNKS_A_CALL
-            self._calls = Grid(self.shape, grown(chunks, self.shape, count * math.prod(chunks)))
+            self._calls = Grid(self.shape, tile_shape(chunks, self.shape, count * math.prod(chunks)))
 
     def box(self, box: Box) -> NDArray:
         if self._calls is None:
             return self._fetch(box)
-        return assembled(box, self._calls.cut(box), self._fetch, self.dtype)
+        return assemble_box(box, self._calls.cut(box), self._fetch, self.dtype)
 
     def _fetch(self, box: Box) -> NDArray:
         try:

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Box, Shape, grown, sides
+from mpiproj.arrays.boxes import Box, Shape, sides, tile_shape
 from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
@@ -227,7 +227,7 @@ class _Sliced(Column):
     def __init__(self, array: Any, name: str) -> None:
         self.array, self.name, self.shape, self.size = array, name, tuple(array.shape), math.prod(array.shape)
         self.dtype = as_array(array[tuple(slice(0, 1) for _ in self.shape)], name).dtype  # once unpacked
-        self.chunks = grown(_chunks_of(array), self.shape, _WORTH_SLICING)
+        self.chunks = tile_shape(_chunks_of(array), self.shape, _WORTH_SLICING)
 
     def box(self, box: Box) -> NDArray:
         with _ONE_AT_A_TIME:

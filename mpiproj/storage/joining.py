@@ -15,8 +15,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import share
-from mpiproj.arrays.boxes import Box, Shape, grown
-from mpiproj.arrays.columns import Column, assembled
+from mpiproj.arrays.boxes import Box, Shape, tile_shape
+from mpiproj.arrays.columns import Column, assemble_box
 from mpiproj.arrays.labels import MOST_LABELS, Dimension
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
@@ -59,7 +59,7 @@ class Joined(Column):
         self.size, self.dtype = math.prod(self.shape), np.result_type(*{part.dtype for part in parts})
         self.masks, self.chunks = (
             any(part.masks for part in parts),
-            grown(largest.unit, largest.shape, _WORTH_OPENING),
+            tile_shape(largest.unit, largest.shape, _WORTH_OPENING),
         )
         self._open: dict[int, tuple[Column, contextlib.ExitStack]] = {}
         self._lock = threading.Lock()
@@ -98,7 +98,7 @@ class Joined(Column):
         inside = edges[bisect.bisect_right(edges, side.start) : bisect.bisect_left(edges, side.stop)]
         cuts = itertools.pairwise(sorted({side.start, *inside, side.stop}))
         with self._lock:
-            return assembled(box, [with_side(*each) for each in cuts], fetch, self.dtype)
+            return assemble_box(box, [with_side(*each) for each in cuts], fetch, self.dtype)
 
 
 def _checksum(column: Column) -> int:

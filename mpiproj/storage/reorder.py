@@ -16,8 +16,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import shares
-from mpiproj.arrays.boxes import Box, Grid, count_before, first_place, grown, sides, slab_of, within
-from mpiproj.arrays.columns import SHORTEST_RUN, Column, Converted, assembled, joined, taken
+from mpiproj.arrays.boxes import Box, Grid, count_before, first_place, sides, slab_of, tile_shape, within
+from mpiproj.arrays.columns import (
+    SHORTEST_RUN,
+    Column,
+    Converted,
+    assemble_box,
+    concatenate_masked,
+    take_by_ranges,
+)
 from mpiproj.errors import WriteError
 from mpiproj.parallel.host import scratch_shortage
 from mpiproj.parallel.team import Team
@@ -70,7 +77,7 @@ class Slabs(_Reordered):
             self._start, min(last + self.slab, last - last % self.period + self.period)
         )
         tail = self._held[start + head.size - self._start : stop - self._start]
-        return joined([head, tail]).astype(self.dtype, copy=False) if head.size else tail
+        return concatenate_masked([head, tail]).astype(self.dtype, copy=False) if head.size else tail
 
 
 class Copied(_Reordered):
@@ -81,7 +88,7 @@ class Copied(_Reordered):
         self.name, self.stack, self.on_disk = name, stack, True
         self.record = np.dtype([("value", self.dtype), ("masked", bool)]) if self.masks else self.dtype
         self.longest = LARGEST_SLAB // 4 // self.dtype.itemsize
-        self.grid = Grid(self.shape, grown(source.unit, self.shape, self.longest))
+        self.grid = Grid(self.shape, tile_shape(source.unit, self.shape, self.longest))
         self._scratch: Raw | None = None
         self._origins: dict[int, int] = {}
         """By tile: where its first entry is in the scratch file, or would be if it were this rank's."""
@@ -140,7 +147,7 @@ class Copied(_Reordered):
             first = self._origins[number] + first_place(within(part, tile), sides(tile))
             return scratch.box((slice(first, first + math.prod(sides(part))),)).reshape(sides(part))
 
-        records = assembled(box, self.grid.cut(box), fetch, self.record)
+        records = assemble_box(box, self.grid.cut(box), fetch, self.record)
         return np.ma.MaskedArray(records["value"], records["masked"]) if self.masks else records
 
     def read(self, start: int, stop: int) -> NDArray:
@@ -154,4 +161,4 @@ class Copied(_Reordered):
         return held[start - first : stop - first]
 
     def take(self, places: NDArray) -> NDArray:
-        return taken(super().read, places, 1)
+        return take_by_ranges(super().read, places, 1)

@@ -13,7 +13,7 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Box, leading, runs, sides
+from mpiproj.arrays.boxes import Box, leading_shape, runs, sides
 from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.errors import InputError
 from mpiproj.storage.attributes import root_attributes
@@ -76,7 +76,7 @@ class _Expanded(Column):
 
     def __init__(self, file: "ResultFile") -> None:
         self.file, self.shape, self.size, self.dtype = file, file.shape, file.size, file.values.dtype
-        self.chunks = leading(file.shape, _WORTH_LOOKING_UP)
+        self.chunks = leading_shape(file.shape, _WORTH_LOOKING_UP)
 
     def box(self, box: Box) -> NDArray:
         starts, length = runs(box, self.shape)

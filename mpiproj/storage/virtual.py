@@ -8,7 +8,7 @@ from typing import NamedTuple
 import h5py
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Box, Shape, leading
+from mpiproj.arrays.boxes import Box, Shape, leading_shape
 from mpiproj.arrays.columns import SHORTEST_RUN
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
@@ -80,7 +80,7 @@ def _chunks_through(mapping: h5py.VirtualSource, shape: Shape, inner: Shape, chu
         region = tuple(min(b - a + 1, side) for a, b, side in zip(first, last, shape, strict=True))
     long = [side for side, length in zip(chunks or (), inner, strict=False) if length > 1]
     if len(long) != sum(length > 1 for length in region):
-        return leading(region, max(SHORTEST_RUN, *long, 1))
+        return leading_shape(region, max(SHORTEST_RUN, *long, 1))
     return tuple(min(long.pop(0), length) if length > 1 else 1 for length in region)
 
 
