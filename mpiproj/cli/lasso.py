@@ -13,7 +13,7 @@ from mpiproj.lasso.functions import SOLVERS, Settings
 from mpiproj.lasso.model_files import Choice, fit_file, predict_file
 from mpiproj.lasso.validation import classes_of, score
 from mpiproj.parallel.team import Team
-from mpiproj.storage.output import Output
+from mpiproj.storage.output import open_output
 
 
 def _add_base(parser: Parser, default: str) -> None:
@@ -131,7 +131,7 @@ def _lasso(options: argparse.Namespace, team: Team, console: Console) -> int:
 
 
 def _predict(options: argparse.Namespace, team: Team, console: Console) -> int:
-    output = Output(
+    output = open_output(
         options.target, [options.model, options.source], options.force, team, replaceable=lambda path: False
     )
     predictions, labels, shift = predict_file(options.model, options.source, options.first_index, team)

@@ -11,7 +11,7 @@ from mpiproj.arrays.blocks import LAP, share, shares
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.layout import Dataset
-from mpiproj.storage.output import Output
+from mpiproj.storage.output import open_output
 from mpiproj.version import __version__
 
 _PIECE = 1 << 18
@@ -76,7 +76,7 @@ def generate(
     began, kind = time.perf_counter(), np.dtype(dtype)
     facts = {"distribution": distribution, "seed": seed}
     with team_for(comm, watched=True).together() as team:
-        output = Output(target, [], force, team, size * kind.itemsize)
+        output = open_output(target, [], force, team, size * kind.itemsize)
         with output.create(
             {"generated_by": f"mpiproj {__version__}", **facts}, {"d": Dataset((size,), kind)}
         ) as draft:

@@ -16,7 +16,7 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet
-from mpiproj.storage.output import Output
+from mpiproj.storage.output import open_output
 
 
 def project_file(
@@ -87,7 +87,7 @@ def project_file(
         if len(paths) > 1:
             team.decide(lambda: refuse_a_forgotten_target(target, paths, dataset))
         size, radius = inputs.d.column.size, inputs.parameters.radius
-        output = Output(target, inputs.files, force, team, size * inputs.dtype.itemsize * bool(dense))
+        output = open_output(target, inputs.files, force, team, size * inputs.dtype.itemsize * bool(dense))
 
         job = (ManyVectors if inputs.vectors > 1 else OneVector)(inputs, method, team, stack)
         (job.write_dense if dense else job.write_sparse)(output)

@@ -21,7 +21,7 @@ from mpiproj.lasso.plot import plot_path
 from mpiproj.lasso.validation import Score, classes_of, cross_validate, find_radii, score
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
-from mpiproj.storage.output import Output
+from mpiproj.storage.output import open_output
 from mpiproj.storage.results import ResultFile, header
 from mpiproj.storage.source import first_bytes
 
@@ -101,12 +101,12 @@ def fit_file(
     began, inputs = time.perf_counter(), [source, *filter(None, [choice.validation])]
     largest = None if choice.largest is None else arguments.number(choice.largest, "radius")
     settings.check()
-    output = Output(target, inputs, force, team)
+    output = open_output(target, inputs, force, team)
     if plot:
         require("matplotlib", "--plot")
         if not plot.lower().endswith(".png") or os.path.realpath(plot) == os.path.realpath(target):
             raise InputError(f"the plot must be a .png file of its own, not {plot}")
-        picture = Output(plot, inputs, force, team, replaceable=_is_our_plot)
+        picture = open_output(plot, inputs, force, team, replaceable=_is_our_plot)
     table = read_table(source, first_index, team)
     columns, labels, first_index = spread(table, team), table.labels, table.first_index
     if not table.width:

@@ -23,7 +23,7 @@ from mpiproj.result import Summary, count_stored
 from mpiproj.sets.base import ConvexSet, describe
 from mpiproj.storage.coordinates import Coordinate, Frame
 from mpiproj.storage.layout import Dataset
-from mpiproj.storage.output import Output
+from mpiproj.storage.output import open_output
 from mpiproj.storage.results import FITTED
 from mpiproj.storage.stored import Stored
 
@@ -99,7 +99,7 @@ def least_squares_file(
         if len(paths) > 1:
             team.decide(lambda: refuse_a_forgotten_target(target, paths, dataset))
         size, radius, nonzeros = math.prod(design.shape), design.parameters.radius, 0
-        output = Output(target, inputs.files, force, team, size * inputs.dtype.itemsize)
+        output = open_output(target, inputs.files, force, team, size * inputs.dtype.itemsize)
 
         fitter, (tiles, grid) = Fitter(design, threads), problem.tiles(team, stack)
         vectors = Grid(*map(tiles.axes.across, grid))

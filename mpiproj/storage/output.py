@@ -94,20 +94,24 @@ class Draft:
 
 
 class Output:
-    """A place for a new file. Making one checks, before any work, that all ranks can write there. Collective."""
+    """A place for a new file, which `open_output` has checked."""
+
+    path: str
+    """Where the file goes, with links resolved."""
 
     def __init__(
-        self,
-        name: str,
-        inputs: Iterable[str],
-        force: bool,
-        team: Team,
-        need: int = 0,
-        replaceable: Callable[[str], bool] = is_result,
+        self, name: str, inputs: Iterable[str], force: bool, team: Team, replaceable: Callable[[str], bool]
     ) -> None:
-        self.name, self.inputs, self.force, self.team = name, list(inputs), force, team
+        self.name = name
+        self.inputs = list(inputs)
+        self.force = force
+        self.team = team
         self.replaceable = replaceable
-        team.watch.stakes = f"{name} was not written"
+
+    def check(self, need: int) -> None:
+        """Raise unless all ranks can write so many bytes here. Collective."""
+        team = self.team
+        team.watch.stakes = f"{self.name} was not written"
         self.path = team.decide(lambda: self._admit(need))
         with self._draft(InputError) as path:
             try:
@@ -115,7 +119,7 @@ class Output:
             except FileNotFoundError:
                 team.watch.poll()
                 host = socket.gethostname()
-                raise InputError(f"cannot write {name}: host {host} does not share its folder") from None
+                raise InputError(f"cannot write {self.name}: host {host} does not share its folder") from None
 
     def _admit(self, need: int) -> str:
         path = os.path.realpath(self.name)
@@ -228,3 +232,17 @@ class Output:
         os.replace(path, self.path)
         self.team.watch.stakes = f"{self.name} was written"
         _sync_folder(os.path.dirname(self.path))
+
+
+def open_output(
+    name: str,
+    inputs: Iterable[str],
+    force: bool,
+    team: Team,
+    need: int = 0,
+    replaceable: Callable[[str], bool] = is_result,
+) -> Output:
+    """Check, before any work, that all ranks can write a file of `need` bytes under this name. Collective."""
+    output = Output(name, inputs, force, team, replaceable)
+    output.check(need)
+    return output
