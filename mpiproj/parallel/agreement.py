@@ -7,34 +7,40 @@ from typing import Any
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 
+_Opinions = dict[str, dict[Any, int]]
+"""For each fact, some of its values, each with a rank that has it."""
+
 
 @functools.lru_cache(256)
 def _digest(facts: tuple[Any, ...]) -> float:
     """48 bits, which a float holds."""
-    return float(int.from_bytes(hashlib.blake2b(ascii(facts).encode(), digest_size=6).digest()))
+    digest = hashlib.blake2b(ascii(facts).encode(), digest_size=6).digest()
+    return float(int.from_bytes(digest))
 
 
 def agree(team: Team, facts: dict[str, Any], *numbers: float) -> list[list[float]]:
     """Check that all ranks have the same facts, and list all ranks' values of each number. Collective."""
+    # Only a digest travels, so that nothing is pickled unless the ranks differ.
     digests, *others = team.meet(_digest(tuple(facts.values())), *numbers)
     if digests.count(digests[0]) != len(digests):
         refuse_disagreement(team, facts)
     return others
 
 
+def _merge(lower_ranks: _Opinions, higher_ranks: _Opinions) -> _Opinions:
+    """Two values of a fact are enough to show that ranks differ, so no more are kept."""
+    merged = {}
+    for fact in lower_ranks.keys() | higher_ranks.keys():
+        values = higher_ranks.get(fact, {}) | lower_ranks.get(fact, {})
+        merged[fact] = dict(list(values.items())[-2:])
+    return merged
+
+
 def refuse_disagreement(team: Team, facts: dict[str, Any]) -> None:
     """Raise for the first fact on which ranks differ; a rank that lacks it has no opinion. Collective."""
-
-    def merge(a: dict, b: dict) -> dict:
-        """For each fact, up to two of its values, each with a rank that has it."""
-        views = {key: b.get(key, {}) | a.get(key, {}) for key in a.keys() | b.keys()}
-        return {key: dict(list(view.items())[-2:]) for key, view in views.items()}
-
-    opinions = team.combine({key: {value: team.rank} for key, value in facts.items()}, merge)
-    for key in sorted(opinions):
-        if len(opinions[key]) > 1:
-            views = (
-                f"rank {rank} has {value}"
-                for value, rank in sorted(opinions[key].items(), key=lambda o: o[1])
-            )
-            raise InputError(f"the ranks disagree on the {key}: {' and '.join(views)}")
+    opinions = team.combine({fact: {value: team.rank} for fact, value in facts.items()}, _merge)
+    for fact in sorted(opinions):
+        if len(opinions[fact]) > 1:
+            by_rank = {rank: value for value, rank in opinions[fact].items()}
+            views = " and ".join(f"rank {rank} has {by_rank[rank]}" for rank in sorted(by_rank))
+            raise InputError(f"the ranks disagree on the {fact}: {views}")

@@ -9,7 +9,8 @@ def load_mpi(start: bool = True) -> Any:
     """Import mpi4py's MPI. Only the main thread calls MPI, so no more thread support is asked for."""
     import mpi4py
 
-    mpi4py.rc.initialize, mpi4py.rc.finalize = False, True
+    mpi4py.rc.initialize = False
+    mpi4py.rc.finalize = True
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
@@ -28,7 +29,8 @@ def _version_text() -> str:
 
 def library_version() -> str:
     """The MPI library's name and version. This does not start MPI."""
-    return " ".join(_version_text().splitlines()[0].strip("\0").split()[:3]).rstrip(",")
+    first_line = _version_text().splitlines()[0].strip("\0")
+    return " ".join(first_line.split()[:3]).rstrip(",")
 
 
 def lacks_pmix() -> bool:

@@ -1,4 +1,7 @@
-"""What a call needs of its ranks, and the team of one process. `ranks.Ranks` is the team of a communicator."""
+"""What a call needs of its ranks, and the team of one process. `ranks.Ranks` is the team of a communicator.
+
+A function whose docstring ends in "Collective." takes a team, and all of its ranks must call it together.
+"""
 
 import contextlib
 import operator
@@ -11,6 +14,22 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import StoppedError
+
+T = TypeVar("T")
+
+HEADER = 18
+"""The most numbers that a rank brings to a meeting: enough for the totals of a pass."""
+
+
+HeaderField = Callable[[int], list[float]]
+"""Gives every rank's number at a position of the header."""
+
+
+class Delivery(NamedTuple):
+    """How many floats each rank sends, and whether to all ranks or to rank 0."""
+
+    counts: Sequence[int]
+    to_all: bool
 
 
 class Watch:
@@ -28,7 +47,8 @@ class Watch:
     def silent(self) -> "Watch":
         """A watch that stops when this one does, and shows no progress."""
         watch = Watch()
-        watch.poll, watch.drafts = self.poll, self.drafts  # type: ignore[method-assign]
+        watch.poll = self.poll  # type: ignore[method-assign]
+        watch.drafts = self.drafts
         return watch
 
     def poll(self) -> None:
@@ -41,23 +61,6 @@ class Watch:
         for path in list(self.drafts):
             with contextlib.suppress(OSError):
                 os.unlink(path)
-
-
-T = TypeVar("T")
-
-HEADER = 18
-"""The most numbers that a rank brings to a meeting: enough for the totals of a pass."""
-
-
-HeaderField = Callable[[int], list[float]]
-"""Gives every rank's number at a position of the header."""
-
-
-class Delivery(NamedTuple):
-    """How many floats each rank sends, and whether to all ranks or to rank 0."""
-
-    counts: Sequence[int]
-    to_all: bool
 
 
 class Team:
@@ -105,7 +108,7 @@ class Team:
         `inbox` in rank order. Returns a matrix whose rows start with each rank's numbers, until the next collective.
         """
         self.watch.poll()
-        [count], _ = plan(lambda k: [numbers.item(k)])
+        [count] = plan(lambda position: [numbers.item(position)]).counts
         if count:
             inbox[:count] = pack(count)
         return numbers[None]
@@ -118,6 +121,10 @@ class Team:
         """Reduce a small object in rank order. All ranks get the very same result."""
         self.watch.poll()
         return value
+
+    def first_found(self, value: T | None) -> T | None:
+        """The value of the lowest rank that has one, such as words for a fault."""
+        return self.combine(value, lambda lower, higher: lower or higher)
 
     def check(self) -> None:
         """Wait for all ranks, and hear of their errors."""

@@ -21,7 +21,8 @@ def run_threads(work: Callable[[Any, int], T], parts: Sequence[Iterable[Any]]) -
     def run(thread: int) -> None:
         try:
             for item in parts[thread]:
-                if min(list(errors), default=thread) < thread:
+                earliest_failed = min(list(errors), default=thread)  # a copy, as other threads add to it
+                if earliest_failed < thread:
                     return
                 results[thread].append(work(item, thread))
         except BaseException as error:
@@ -48,10 +49,14 @@ _MOST_KEPT = 4
 
 
 class Pool(Generic[T]):
-    """Lends each item to one user at a time, whatever the thread. An item that is not returned is just freed."""
+    """Buffers that calls use again, as the page faults of fresh ones cost more than the work at 1e5 entries.
+
+    Each item is lent to one user at a time, whatever the thread. An item that is not returned is just freed.
+    """
 
     def __init__(self, make: Callable[[], T]) -> None:
-        self._make, self._free = make, list[T]()
+        self._make = make
+        self._free: list[T] = []
 
     def borrow(self) -> T:
         try:
