@@ -43,27 +43,29 @@ if _typing.TYPE_CHECKING:
 else:
     # Loaded on first use, so that the command can answer --help and catch signals before numba is imported.
     _HOMES = {
-        "files.load": ("load_result",),
-        "files.project": ("project_file",),
-        "mixtures.least_squares": ("least_squares",),
-        "mixtures.least_squares_file": ("least_squares_file",),
-        "solve.methods": ("METHODS",),
-        "projection": ("project", "project_sparse", "threshold"),
-        "result": ("SparseResult",),
-        "sets.capped": ("CappedSimplex",),
-        "sets.l1_ball": ("L1Ball",),
-        "sets.parity": ("ParityPolytope",),
-        "sets.simplex": ("Simplex",),
+        "METHODS": "solve.methods",
+        "CappedSimplex": "sets.capped",
+        "L1Ball": "sets.l1_ball",
+        "ParityPolytope": "sets.parity",
+        "Simplex": "sets.simplex",
+        "SparseResult": "result",
+        "least_squares": "mixtures.least_squares",
+        "least_squares_file": "mixtures.least_squares_file",
+        "load_result": "files.load",
+        "project": "projection",
+        "project_file": "files.project",
+        "project_sparse": "projection",
+        "threshold": "projection",
     }
 
     def __getattr__(name: str) -> object:
         if name in ("interop", "lasso", "numba"):
             return _importlib.import_module(f"mpiproj.{name}")
-        for home, names in _HOMES.items():
-            if name in names:
-                globals()[name] = getattr(_importlib.import_module(f"mpiproj.{home}"), name)
-                return globals()[name]
-        raise AttributeError(f"module 'mpiproj' has no attribute {name!r}")
+        if name not in _HOMES:
+            raise AttributeError(f"module 'mpiproj' has no attribute {name!r}")
+        value = getattr(_importlib.import_module(f"mpiproj.{_HOMES[name]}"), name)
+        globals()[name] = value  # so that the next use does not come here
+        return value
 
     def __dir__() -> list[str]:
         return [*__all__, "interop", "lasso", "numba"]

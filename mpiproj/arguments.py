@@ -28,9 +28,11 @@ def number(value: Any, name: str, signed: bool = False) -> float:
         if array.ndim:
             raise InputError(f"{name} must be one number, not an array of shape {array.shape}")
         value = float(filled(array, FLOAT64))
-    if not 0 <= (abs(value) if signed else value) < math.inf:
-        raise InputError(f"{name} must be finite{'' if signed else ' and not negative'}, not {value}")
-    return value + 0.0
+    if signed and not math.isfinite(value):
+        raise InputError(f"{name} must be finite, not {value}")
+    if not signed and not 0 <= value < math.inf:
+        raise InputError(f"{name} must be finite and not negative, not {value}")
+    return value + 0.0  # turns -0 into 0
 
 
 def count(value: Any, name: str) -> int:
@@ -54,28 +56,25 @@ def file_name(path: Any, name: str) -> str:
     return os.fsdecode(path)
 
 
+def _axis_number(axis: Any, dimensions: int, names: Sequence[Any]) -> int:
+    if isinstance(axis, str):
+        if names.count(axis) == 1:
+            return names.index(axis)
+        known = f"its dimensions are {', '.join(map(str, names))}" if any(names) else "its axes have no names"
+        raise InputError(f"axis {axis!r} does not name one axis of the array; {known}")
+    try:
+        return range(dimensions)[operator.index(axis)]  # a negative one counts from the end
+    except (TypeError, IndexError):
+        raise InputError(f"axis {axis!r} is not an axis of an array with {dimensions} dimensions") from None
+
+
 def axes_of(axis: Any, dimensions: int, names: Sequence[Any] = ()) -> tuple[int, ...]:
     """One axis or a tuple of them, by number or by name, as ascending numbers from 0."""
-    found = []
-    for each in axis if isinstance(axis, tuple | list) else [axis]:
-        if isinstance(each, str):
-            if names.count(each) != 1:
-                known = (
-                    f"its dimensions are {', '.join(map(str, names))}"
-                    if any(names)
-                    else "its axes have no names"
-                )
-                raise InputError(f"axis {each!r} does not name one axis of the array; {known}")
-            each = names.index(each)
-        try:
-            found.append(range(dimensions)[operator.index(each)])
-        except (TypeError, IndexError):
-            raise InputError(
-                f"axis {each!r} is not an axis of an array with {dimensions} dimensions"
-            ) from None
-    if not found or len(set(found)) < len(found):
+    given = axis if isinstance(axis, tuple | list) else [axis]
+    numbers = [_axis_number(one, dimensions, names) for one in given]
+    if not numbers or len(set(numbers)) < len(numbers):
         raise InputError(f"axis must give at least one axis, and none twice, not {axis!r}")
-    return tuple(sorted(found))
+    return tuple(sorted(numbers))
 
 
 def offsets_of(offsets: Any, shape: tuple[int, ...]) -> NDArray:
@@ -87,11 +86,12 @@ def offsets_of(offsets: Any, shape: tuple[int, ...]) -> NDArray:
         raise InputError(
             f"offsets must be a 1-D array of integers, [0] for no vectors, not {starts.dtype} of shape {starts.shape}"
         )
-    if (starts[0], starts[-1]) != (0, shape[0]):
+    if starts[0] != 0 or starts[-1] != shape[0]:
         raise InputError(
             f"offsets must run from 0 to the length, {shape[0]}, not from {starts[0]} to {starts[-1]}"
         )
-    if (falls := starts[1:] < starts[:-1]).any():
+    falls = starts[1:] < starts[:-1]
+    if falls.any():
         k = int(falls.argmax())
         raise InputError(
             f"offsets must not fall, but go from {starts[k]} to {starts[k + 1]} at index {k + 1}"

@@ -91,10 +91,19 @@ def add_location(error: Exception, place: str) -> Exception:
 
     It stays the same object, since a team marks those that all its ranks have.
     """
-    if place and not getattr(error, "is_located", False):
-        text, count = re.subn(r"at index \d+", lambda found: f"{found[0]} of {place}", str(error), count=1)
-        error.args = (text if count else re.sub("(?=[:;])|$", f" in {place}", text, count=1),)
-        error.is_located = True  # type: ignore[attr-defined]
+    if not place or getattr(error, "is_located", False):
+        return error
+    text = str(error)
+    index = re.search(r"at index \d+", text)
+    if index:
+        cut = index.end()
+        addition = f" of {place}"
+    else:
+        first_clause = re.split("[:;]", text)[0]
+        cut = len(first_clause)
+        addition = f" in {place}"
+    error.args = (text[:cut] + addition + text[cut:],)
+    error.is_located = True  # type: ignore[attr-defined]
     return error
 
 

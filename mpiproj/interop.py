@@ -113,7 +113,7 @@ def pyproximal_operator(
             raise InputError(f"x has {np.size(x)} entries, which do not fit dims {dims}")
         return x if dims is None else np.reshape(x, dims)
 
-    class Projection(base):
+    class Indicator(base):
         def __call__(self, x: NDArray) -> bool:
             return bool(np.all(onto.contains(shaped(x), axis=axis)))
 
@@ -123,7 +123,7 @@ def pyproximal_operator(
         def __reduce__(self) -> tuple:
             return functools.partial(pyproximal_operator, dims=dims, axis=axis, threads=threads), (onto,)
 
-    return Projection(None, False)
+    return Indicator(Op=None, hasgrad=False)
 
 
 def _local(x: Any, onto: ConvexSet) -> tuple[ConvexSet, Any]:
@@ -203,7 +203,7 @@ def pylops_mpi_operator(onto: ConvexSet = UNIT_SIMPLEX, *, threads: int = 1) -> 
         "pylops_mpi.proximal", "pylops_mpi_operator()", "'pylops-mpi>=0.8' pyproximal"
     ).MPIProxOperator
 
-    class Projection(base):
+    class DistributedIndicator(base):
         hasgrad = False
 
         def __init__(self) -> None:
@@ -222,4 +222,4 @@ def pylops_mpi_operator(onto: ConvexSet = UNIT_SIMPLEX, *, threads: int = 1) -> 
         def __reduce__(self) -> tuple:
             return functools.partial(pylops_mpi_operator, threads=threads), (onto,)
 
-    return Projection()
+    return DistributedIndicator()
