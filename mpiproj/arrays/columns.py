@@ -11,7 +11,8 @@ from numpy.typing import DTypeLike, NDArray
 from mpiproj.arrays.boxes import Box, Shape, boxes_of_range, leading_shape, sides, whole_box, within
 from mpiproj.parallel.team import Team
 
-FLOAT32, FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+FLOAT32 = np.dtype(np.float32)
+FLOAT64 = np.dtype(np.float64)
 
 _READ_THROUGH = 512
 """Reading a gap of this many entries costs less than another call to the library."""
@@ -73,10 +74,14 @@ class Column:
 
 def take_by_ranges(read: Callable[[int, int], NDArray], places: NDArray, gap: int) -> NDArray:
     """The entries at ascending positions, from reads that run through gaps of up to this length."""
-    parts = [read(0, 0)]
-    for run in np.split(places, np.flatnonzero(np.diff(places) > gap) + 1) if places.size else ():
-        for part in np.split(run, np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1):
-            parts.append(read(int(part[0]), int(part[-1]) + 1)[part - part[0]])
+    parts = [read(0, 0)]  # gives the type, if there are no places
+    if places.size:
+        after_a_gap = np.flatnonzero(np.diff(places) > gap) + 1
+        for run in np.split(places, after_a_gap):
+            in_a_new_range = np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1
+            for wanted in np.split(run, in_a_new_range):
+                entries = read(int(wanted[0]), int(wanted[-1]) + 1)
+                parts.append(entries[wanted - wanted[0]])
     return concatenate_masked(parts)
 
 
@@ -91,7 +96,8 @@ def assemble_box(box: Box, parts: Sequence[Box], read: Callable[[Box], NDArray],
         return read(parts[0])
     result = np.empty(sides(box), dtype)
     for part in parts:
-        if is_masked(piece := read(part)):
+        piece = read(part)
+        if is_masked(piece):
             result = np.ma.asarray(result)
         result[within(part, box)] = piece
     return result
@@ -104,12 +110,16 @@ class InMemory(Column):
         self.mask = InMemory(np.ma.getmaskarray(array)) if is_masked(array) else None
         self.masks = self.mask is not None
         data = np.asarray(array)
-        flags, self.shape = data.flags, data.shape
+        flags = data.flags
+        self.shape = data.shape
+        self.dtype = data.dtype
+        self.size = data.size
+        self.in_place = flags.c_contiguous and flags.aligned and not self.masks
         if flags.c_contiguous or data.ndim == 1:
+            # A flat view of our own, so that making it read-only leaves the caller's array as it is.
             data = data[:] if data.ndim == 1 else data.reshape(-1)
             data.setflags(write=False)
-        self.array, self.dtype, self.size = data, data.dtype, data.size
-        self.in_place = flags.c_contiguous and flags.aligned and not self.masks
+        self.array = data
 
     def read(self, start: int, stop: int) -> NDArray:
         if self.in_place:
@@ -121,19 +131,27 @@ class InMemory(Column):
         return np.ma.MaskedArray(data, self.mask.box(box)) if self.mask else data
 
     def take(self, places: NDArray) -> NDArray:
-        data = self.array[places if self.array.ndim == 1 else np.unravel_index(places, self.array.shape)]
+        indices = places if self.array.ndim == 1 else np.unravel_index(places, self.array.shape)
+        data = self.array[indices]
         return np.ma.MaskedArray(data, self.mask.take(places)) if self.mask else data
+
+
+def as_column(array: NDArray | Column) -> Column:
+    return array if isinstance(array, Column) else InMemory(array)
 
 
 class Constant(Column):
     """One number, repeated."""
 
     def __init__(self, value: float, size: int) -> None:
-        self.value, self.shape, self.size, self.dtype = value, (size,), size, FLOAT64
+        self.value = value
+        self.shape = (size,)
+        self.size = size
+        self.dtype = FLOAT64
         self._piece = np.empty(0)
 
     def read(self, start: int, stop: int) -> NDArray:
-        piece = self._piece
+        piece = self._piece  # another thread may replace it
         if piece.size < stop - start:
             piece = self._piece = np.full(stop - start, self.value)
         return piece[: stop - start]
@@ -151,12 +169,19 @@ class Converted(Column):
     def __init__(
         self, source: Column, convert: Callable[[NDArray], NDArray], dtype: DTypeLike, masks: bool = False
     ) -> None:
-        self.convert, self.dtype, self.masks = convert, np.dtype(dtype), masks or source.masks
+        self.convert = convert
+        self.dtype = np.dtype(dtype)
+        self.masks = masks or source.masks
         self._follow(source)
 
     def _follow(self, source: Column) -> None:
-        self.source, self.shape, self.size, self.on_disk = source, source.shape, source.size, source.on_disk
-        self.chunks, self.compressed, self.grain = source.chunks, source.compressed, source.grain
+        self.source = source
+        self.shape = source.shape
+        self.size = source.size
+        self.on_disk = source.on_disk
+        self.chunks = source.chunks
+        self.compressed = source.compressed
+        self.grain = source.grain
 
     def over(self, source: Column) -> "Converted":
         """The same function of another view of the source's entries."""
@@ -184,31 +209,34 @@ class Aligned(Column):
     """Another column, transposed and broadcast: its axis k becomes ``axes[k]``, and it repeats along the others."""
 
     def __init__(self, source: Column, axes: Sequence[int], shape: Shape) -> None:
-        self.source, self.axes, self.shape, self.size = source, axes, shape, math.prod(shape)
-        self.dtype, self.masks = source.dtype, source.masks
-        self.on_disk, self.compressed = source.on_disk, source.compressed
+        self.source = source
+        self.axes = axes
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.dtype = source.dtype
+        self.masks = source.masks
+        self.on_disk = source.on_disk
+        self.compressed = source.compressed
         unit = dict(zip(axes, source.unit, strict=True))
         self.chunks = tuple(unit.get(axis, 1) for axis in range(len(shape)))
 
     def box(self, box: Box) -> NDArray:
-        piece = self.source.box(
-            tuple(
-                slice(0, 1) if length == 1 else box[axis]
-                for axis, length in zip(self.axes, self.source.shape, strict=True)
-            )
+        in_source = tuple(
+            slice(0, 1) if length == 1 else box[axis]
+            for axis, length in zip(self.axes, self.source.shape, strict=True)
         )
-        return broadcast_along(piece, self.axes, sides(box))
+        return broadcast_along(self.source.box(in_source), self.axes, sides(box))
 
 
 def broadcast_along(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
     """A view of an array whose axis k becomes ``axes[k]``, repeated along the others to fill a shape."""
     if is_masked(array):
-        data, mask = (
-            broadcast_along(each, axes, shape) for each in (np.asarray(array), np.ma.getmaskarray(array))
-        )
+        data = broadcast_along(np.asarray(array), axes, shape)
+        mask = broadcast_along(np.ma.getmaskarray(array), axes, shape)
         return np.ma.MaskedArray(data, mask)
-    new = [axis for axis in range(len(shape)) if axis not in axes]
-    return np.broadcast_to(np.expand_dims(np.asarray(array).transpose(np.argsort(axes)), new), shape)
+    in_order = np.asarray(array).transpose(np.argsort(axes))
+    new_axes = [axis for axis in range(len(shape)) if axis not in axes]
+    return np.broadcast_to(np.expand_dims(in_order, new_axes), shape)
 
 
 def is_masked(array: Any) -> bool:
@@ -227,8 +255,8 @@ def working_type(dtype: np.dtype) -> np.dtype:
 
 def without_repeats(array: NDArray) -> NDArray:
     """An array without the repeats that broadcasting has made."""
-    box: Any = (*(slice(None) if stride else slice(1) for stride in array.strides), ...)
-    return array[box]
+    box = [slice(None) if stride else slice(1) for stride in array.strides]
+    return array[(*box, ...)]  # the ellipsis keeps an array without axes an array
 
 
 def filled(array: Any, dtype: np.dtype, fill: Any = np.nan) -> NDArray:
@@ -266,13 +294,14 @@ class Window(Column):
     """A range of another column, as a vector."""
 
     def __init__(self, source: Column, start: int, size: int) -> None:
-        self.source, self.start, self.shape, self.size = source, start, (size,), size
-        self.dtype, self.masks, self.on_disk, self.grain = (
-            source.dtype,
-            source.masks,
-            source.on_disk,
-            source.grain,
-        )
+        self.source = source
+        self.start = start
+        self.shape = (size,)
+        self.size = size
+        self.dtype = source.dtype
+        self.masks = source.masks
+        self.on_disk = source.on_disk
+        self.grain = source.grain
 
     def read(self, start: int, stop: int) -> NDArray:
         return self.source.read(self.start + start, self.start + stop)
@@ -282,7 +311,7 @@ class Window(Column):
 
 
 def working_column(column: Column, dtype: np.dtype, fill: float | Column = np.nan) -> Column:
-    """A column whose ranges the kernels accept."""
+    """A column whose ranges the kernels accept: contiguous, of this type, and with `fill` where it is masked."""
     if column.in_place and column.dtype == dtype:
         return column
     if isinstance(fill, Column) and column.masks:
