@@ -1,5 +1,6 @@
 """The public functions for vectors in memory."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -8,20 +9,19 @@ from numpy.typing import ArrayLike, NDArray
 from mpiproj import arguments
 from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.columns import working_type
-from mpiproj.arrays.segments import Outcome
 from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
-from mpiproj.result import SparseResult, sparse_piece, write_dense
+from mpiproj.result import SparseResult
 from mpiproj.sets.base import NAN_POLICIES, ConvexSet, describe
-from mpiproj.sets.call import Call, block_of, check_input, on_each_vector
+from mpiproj.sets.call import Call, Outcome, block_of, check_input, on_each_vector
 from mpiproj.sets.description import Description
 from mpiproj.sets.simplex import Simplex
-from mpiproj.solve import routes
 from mpiproj.solve.batches import Projection
 from mpiproj.solve.methods import METHODS
-from mpiproj.solve.routes import COMPILED, KERNEL, choose_route, solve_as_given
+from mpiproj.solve.routes import COMPILED, KERNEL, choose_route, solve_as_given, solve_block
+from mpiproj.solve.solution import sparse_piece, write_dense
 
 UNIT_SIMPLEX = Simplex()
 
@@ -84,23 +84,27 @@ def project(
     >>> mpiproj.project([1.0, 0.5, 7.0, float("nan")], offsets=[0, 2, 4], nan_policy="omit")
     array([0.75, 0.25, 1.  ,  nan])
     """
-    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
-    if plain and (done := solve_as_given(d, onto, method, threads, axis, True, out is not None)):
-        return (
-            done[1] if out is None else _deliver(done[1], arguments.output(out, done[1].shape, done[1].dtype))
-        )
+    if comm is None and offsets is None and nan_policy in NAN_POLICIES:
+        solved = solve_as_given(d, onto, method, threads, axis, dense=True, copies=out is not None)
+        if solved:
+            _, v = solved
+            return v if out is None else _copy_into(arguments.output(out, v.shape, v.dtype), v)
+
     target = None
     with team_for(comm).together() as team:
         call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
         out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
         if _takes_segments(call, method, team):
-            v: Any = _project_each(call, "project", method, team).per_entry
+            result: Any = _project_each(call, "project", method, team).per_entry
         else:
             block, radius = block_of(call.d, call.onto, team, "project", method)
-            solution = routes.solve_block(call.onto, block, radius, method, team)
+            solution = solve_block(call.onto, block, radius, method, team)
             target = _as_target(out, call.d, call.onto)
-            v = write_dense(block, solution, team, target).reshape(call.d.shape)
-    return out if out is not None and target is not None else _deliver(v, out)
+            result = write_dense(block, solution, team, target).reshape(call.d.shape)
+    # Only now are all ranks known to have succeeded, so only now may a copy reach `out`.
+    if out is None:
+        return result
+    return _copy_into(out, result) if target is None else out
 
 
 def project_sparse(
@@ -136,22 +140,26 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
-    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
-    if plain and axis is None and (done := solve_as_given(d, onto, method, threads, None, True, True)):
-        return SparseResult(*nonzeros(done[1], 0), done[1].shape, done[0])
+    if comm is None and offsets is None and axis is None and nan_policy in NAN_POLICIES:
+        solved = solve_as_given(d, onto, method, threads, axis=None, dense=True, copies=True)
+        if solved:
+            tau, v = solved
+            indices, values = nonzeros(v, 0)
+            return SparseResult(indices, values, v.shape, tau)
+
     with team_for(comm).together() as team:
         call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
         if _takes_segments(call, method, team):
-            taus, v, offset, shape = _project_each(call, "project_sparse", method, team)
-            assert v is not None
+            taus, piece, offset, shape = _project_each(call, "project_sparse", method, team)
+            assert piece is not None
+            indices, values = nonzeros(piece.ravel(), offset)
             tau = taus if call.is_many else float(taus)
-            return SparseResult(*nonzeros(v.ravel(), offset), shape, tau, offset, v.shape)
+            return SparseResult(indices, values, shape, tau, offset, piece.shape)
         block, radius = block_of(call.d, call.onto, team, "project_sparse", method)
-        solution = routes.solve_block(call.onto, block, radius, method, team)
+        solution = solve_block(call.onto, block, radius, method, team)
         shape = _whole_shape(call.d, block, team)
-        return SparseResult(
-            *sparse_piece(block, solution, team), shape, solution.tau, block.offset, call.d.shape
-        )
+        indices, values = sparse_piece(block, solution, team)
+        return SparseResult(indices, values, shape, solution.tau, block.offset, call.d.shape)
 
 
 def threshold(
@@ -189,27 +197,32 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    plain = comm is None and offsets is None and nan_policy in NAN_POLICIES
-    if plain and (done := solve_as_given(d, onto, method, threads, axis, False, False)):
-        return done[0]
+    if comm is None and offsets is None and nan_policy in NAN_POLICIES:
+        solved = solve_as_given(d, onto, method, threads, axis, dense=False, copies=False)
+        if solved:
+            tau, _ = solved
+            return tau
+
     with team_for(comm).together() as team:
         call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
         if _takes_segments(call, method, team):
             taus = _project_each(call, "threshold", method, team).per_vector
             return taus[()] if call.is_many else float(taus)
         block, radius = block_of(call.d, call.onto, team, "threshold", method)
-        return routes.solve_block(call.onto, block, radius, method, team).tau
+        return solve_block(call.onto, block, radius, method, team).tau
 
 
 def project_rows(d: NDArray, onto: ConvexSet, threads: int) -> tuple[NDArray, NDArray]:
     """tau and the result along the last axis of a contiguous array, with NaN for a vector that has no projection."""
-    if done := solve_as_given(d.reshape(-1, d.shape[-1]), onto, "auto", threads, 1, True, False):
-        return done[0].reshape(d.shape[:-1]), done[1].reshape(d.shape)
-    taus, v, _, _ = _project_each(
-        check_input(d, describe(onto, "propagate"), -1), "project", "auto", Team(threads)
-    )
-    assert v is not None
-    return taus, v
+    rows = d.reshape(-1, d.shape[-1])
+    solved = solve_as_given(rows, onto, "auto", threads, axis=1, dense=True, copies=False)
+    if solved:
+        taus, v = solved
+        return taus.reshape(d.shape[:-1]), v.reshape(d.shape)
+    call = check_input(d, describe(onto, "propagate"), axis=-1)
+    outcome = _project_each(call, "project", "auto", Team(threads))
+    assert outcome.per_entry is not None
+    return outcome.per_vector, outcome.per_entry
 
 
 def check_call(
@@ -220,18 +233,23 @@ def check_call(
     if not isinstance(method, str) or method not in METHODS:
         raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
     if description.bounded and method != "auto":
-        name = description.name.replace("-", " ") + " in a box" * description.magnitudes
+        name = description.name.replace("-", " ")
+        if description.magnitudes:
+            name += " in a box"
         raise InputError(f"the {name} takes only method 'auto', not {method!r}")
     team.threads = arguments.count(threads, "threads")
     return description
 
 
 def _takes_segments(call: Call, method: str, team: Team) -> bool:
-    """Whether the route wants segments, and not a block."""
-    if call.is_many or team.size > 1:
-        return call.is_many
+    """Whether d goes to the kernels whole, as a batch, and is not streamed as a block."""
+    if call.is_many:
+        return True
+    if team.size > 1:
+        return False
     weighted = call.onto.per_entry.get("weights") is not None
-    return choose_route(call.onto, method, call.d.size, weighted, True, copies=True) in (KERNEL, COMPILED)
+    route = choose_route(call.onto, method, call.d.size, weighted, in_this_process=True, copies=True)
+    return route in (KERNEL, COMPILED)
 
 
 def _project_each(call: Call, function: str, method: str, team: Team) -> Outcome:
@@ -243,27 +261,30 @@ def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | 
     """`out` as a vector to write to chunk by chunk, unless that could overwrite what is still to be read."""
     if out is None or type(out) not in (np.ndarray, np.memmap) or not out.flags.carray or not out.size:
         return None
-    same = d.flags.c_contiguous and d.ctypes.data == out.ctypes.data and d.itemsize == out.itemsize
-    inputs = [*onto.per_entry.values(), None if same else d]
-    if any(np.may_share_memory(out, each) for each in inputs if hasattr(each, "__array__")):
+    inputs = [value for value in onto.per_entry.values() if hasattr(value, "__array__")]
+    # If it is the very memory of d, each entry has been read by the time that it is written.
+    is_d_itself = d.flags.c_contiguous and d.ctypes.data == out.ctypes.data and d.itemsize == out.itemsize
+    if not is_d_itself:
+        inputs.append(d)
+    if any(np.may_share_memory(out, array) for array in inputs):
         return None
     return np.asarray(out).reshape(-1)
 
 
-def _deliver(v: NDArray, out: NDArray | None) -> NDArray:
-    if out is None:
-        return v
-    if out.size:
+def _copy_into(out: Any, v: NDArray) -> NDArray:
+    if out.size:  # an empty one may have any type
         out[...] = v
     return out
 
 
-def _whole_shape(array: NDArray, block: Block, team: Team) -> tuple[int, ...]:
-    """Blocks whose rows all have one shape are stacked; any others make a vector."""
+def _whole_shape(d: NDArray, block: Block, team: Team) -> tuple[int, ...]:
+    """The shape of all ranks' blocks: stacked, if their rows all have one shape, and else as a vector. Collective."""
     if team.size == 1:
-        return array.shape
-    if not any(team.meet(array.size and array.ndim > 1)[0]):
+        return d.shape
+    [has_rows] = team.meet(d.size > 0 and d.ndim > 1)
+    if not any(has_rows):
         return (block.size,)
-    rows = team.combine({array.shape[1:]} if array.size else set(), lambda a, b: set(sorted(a | b)[:2]))
-    row = rows.pop() if len(rows) == 1 else ()
-    return (block.size // int(np.prod(row)), *row)
+    own_shapes = {d.shape[1:]} if d.size else set()
+    row_shapes = team.combine(own_shapes, lambda a, b: set(sorted(a | b)[:2]))  # two show that they differ
+    row_shape = row_shapes.pop() if len(row_shapes) == 1 else ()
+    return (block.size // math.prod(row_shape), *row_shape)

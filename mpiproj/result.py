@@ -1,4 +1,4 @@
-"""The sparse result, and the writing of a solved block, dense or sparse."""
+"""What the public calls return: the sparse result, and the summary of a job."""
 
 import math
 from typing import Any
@@ -6,11 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.errors import out_of_range, require
-from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
-from mpiproj.parallel.team import Team
-from mpiproj.sets.description import Solution
+from mpiproj.errors import require
 
 
 class SparseResult:
@@ -51,13 +47,17 @@ class SparseResult:
         offset: int = 0,
         piece_shape: tuple[int, ...] | None = None,
     ) -> None:
-        self.indices, self.values, self.shape, self.tau = indices, values, shape, tau
+        self.indices = indices
+        self.values = values
+        self.shape = shape
+        self.tau = tau
         self.size = math.prod(shape)
-        self._offset, self._piece_shape = offset, shape if piece_shape is None else piece_shape
+        self._offset = offset
+        self._piece_shape = shape if piece_shape is None else piece_shape
 
     def __repr__(self) -> str:
-        last = f"{self.tau.size} vectors" if np.ndim(self.tau) else f"tau {self.tau}"
-        return f"<SparseResult: {self.values.size} non-zeros, shape {self.shape}, {last}>"
+        thresholds = f"{self.tau.size} vectors" if np.ndim(self.tau) else f"tau {self.tau}"
+        return f"<SparseResult: {self.values.size} non-zeros, shape {self.shape}, {thresholds}>"
 
     def to_dense(self) -> NDArray:
         """Make an array of the result; under a communicator, of this rank's piece.
@@ -102,88 +102,3 @@ class Summary(dict[str, Any]):
         if name not in self:
             raise AttributeError(name)
         return self[name]
-
-
-def count_stored(v: NDArray) -> int:
-    """The entries of a vector that a sparse result would hold."""
-    return nonzeros(v, 0)[0].size if v.dtype.kind == "c" else count_nonzeros(v)
-
-
-def _rebuilt(chunk: Chunk, solution: Solution, start: int = 0) -> NDArray:
-    solution.rebuild(chunk.frozen(), start, v := np.empty_like(chunk.d))
-    return v
-
-
-def dense_chunk(block: Block, solution: Solution, start: int, stop: int) -> NDArray:
-    """A range of the result."""
-    return _rebuilt(block.read(start, stop), solution, start)
-
-
-def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
-    """Where the result might overflow, try it before anything is written. Collective."""
-
-    def finite(start: int, stop: int, thread: int) -> bool:
-        chunk = block.read(start, stop)
-        return bool((np.isfinite(_rebuilt(chunk, solution, start)) | np.isnan(chunk.d)).all())
-
-    if solution.may_overflow and not team.combine(all(block.sweep(team, finite)), min):
-        raise out_of_range()
-
-
-def from_support(block: Block, solution: Solution) -> tuple[NDArray, NDArray] | None:
-    """The non-zeros' global indices and values, if the search kept all that can be non-zero."""
-    if solution.support is None:
-        return None
-    places, chunk = solution.support
-    which, values = nonzeros(_rebuilt(chunk, solution), 0)
-    order = np.argsort(places[which], kind="stable")
-    return places[which[order]] + block.offset, values[order]
-
-
-def from_chunk_counts(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
-    """The number of non-zeros in each chunk, by its start, if the search's counts settle that. Alike on all ranks."""
-    if solution.chunk_counts is None:
-        return None
-    marks, counted, (places, kept) = solution.chunk_counts
-    # The result never falls as an entry rises, so the ends speak for all entries beyond them.
-    with np.errstate(all="ignore"):
-        at_low, at_tie, at_high = _rebuilt(Chunk(np.array(marks, kept.d.dtype)), solution) != 0
-    if at_low or not at_high:
-        return None
-    step = block.step(team)
-    starts = range(0, block.length, step)
-    counts = np.bincount(places[_rebuilt(kept, solution) != 0] // step, minlength=len(starts))
-    for start, (ties, over) in counted.items():
-        counts[start // step] += over + ties * at_tie
-    return dict(zip(starts, counts.tolist(), strict=True))
-
-
-def sparse_chunk(block: Block, solution: Solution, start: int, stop: int) -> tuple[NDArray, NDArray]:
-    """The global indices and values of the non-zeros in a range of the result."""
-    return nonzeros(dense_chunk(block, solution, start, stop), block.offset + start)
-
-
-def sparse_piece(block: Block, solution: Solution, team: Team) -> tuple[NDArray, NDArray]:
-    """The global indices and values of this rank's non-zeros. Collective."""
-    if piece := from_support(block, solution):
-        return piece
-    parts = block.buffered().sweep(
-        team, lambda start, stop, thread: sparse_chunk(block, solution, start, stop)
-    )
-    indices, values = map(np.concatenate, zip(sparse_chunk(block, solution, 0, 0), *parts, strict=True))
-    return indices, values
-
-
-def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
-    """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
-    piece, dtype = None if solution.gives_nan else from_support(block, solution), block.dtype
-    v = out if out is not None else (np.zeros if piece else np.empty)(block.length, dtype)
-    if not piece:
-        block.sweep(
-            team, lambda start, stop, _: solution.rebuild(block.read(start, stop), start, v[start:stop])
-        )
-        return v
-    if out is not None:
-        block.sweep(team, lambda start, stop, _: v[start:stop].fill(0))
-    v[piece[0] - block.offset] = piece[1]
-    return v

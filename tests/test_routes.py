@@ -17,8 +17,8 @@ from mpiproj import (
     threshold,
 )
 from mpiproj.errors import NotConvergedError
+from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import describe
-from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.solve import bounded, reduction, routes
 from mpiproj.solve.problem import Check, Threshold
 from mpiproj.solve.routes import SHORT, Route, choose_route
@@ -90,7 +90,7 @@ def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
     ids=["sparse", "out", "view"],
 )
 def test_a_long_call_that_returns_no_new_dense_array_is_streamed(call, monkeypatch):
-    for module, name in ((routes, "project_vector"), (reduction, "solve_segments")):
+    for module, name in ((routes, "project_vector"), (reduction, "project_segments")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("this kernel takes and gives whole arrays"))
     assert call(np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)) is not None
 
@@ -117,7 +117,7 @@ def test_a_search_that_does_not_converge_does_not_blame_the_data(monkeypatch):
 
 
 def test_a_row_that_the_kernel_gives_up_on_goes_to_the_search(monkeypatch):
-    d, real = np.random.default_rng(0).random((5, 200)), reduction.solve_segments
+    d, real = np.random.default_rng(0).random((5, 200)), reduction.project_segments
     right = project(d, axis=1)
 
     def gives_up_at_the_second_row(*arguments):
@@ -125,5 +125,5 @@ def test_a_row_that_the_kernel_gives_up_on_goes_to_the_search(monkeypatch):
         arguments[-2][1] = arguments[-1][200:400] = np.nan
         return 1
 
-    monkeypatch.setattr(reduction, "solve_segments", gives_up_at_the_second_row)
+    monkeypatch.setattr(reduction, "project_segments", gives_up_at_the_second_row)
     np.testing.assert_allclose(project(d, axis=1), right, atol=1e-15)

@@ -1,14 +1,22 @@
-"""Boxes of an array, and grids of them. A box is a slice for each axis, with its start and stop given."""
+"""The geometry of an array: its axes, boxes of it, and grids of boxes.
+
+A *box* is a slice for each axis, with its start and stop given. A *place* is a position in C order.
+"""
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 Shape = tuple[int, ...]
 Box = tuple[slice, ...]
+
+
+def ceil_div(count: int, size: int) -> int:
+    """How many parts of this size hold so many items."""
+    return -(-count // size)
 
 
 def whole_box(shape: Shape) -> Box:
@@ -29,7 +37,7 @@ def overlap(one: Box, other: Box) -> Box:
 
 
 def first_place(box: Box, shape: Shape) -> int:
-    """The position of a box's first entry, in C order."""
+    """The place of a box's first entry."""
     place = 0
     for side, length in zip(box, shape, strict=True):
         place = place * length + side.start
@@ -37,17 +45,19 @@ def first_place(box: Box, shape: Shape) -> int:
 
 
 def runs(box: Box, shape: Shape) -> tuple[NDArray, int]:
-    """Where each run of neighbours in a box starts, in C order, and the length of the runs."""
+    """The place at which each run of neighbours in a box starts, and the length of the runs."""
     lengths = sides(box)
-    axis = max((k for k, length in enumerate(lengths) if length < shape[k]), default=0)
+    # A run ends at the last axis that the box does not span. Each index on the axes before that starts another.
+    last_cut = max((axis for axis, length in enumerate(lengths) if length < shape[axis]), default=0)
     starts = np.array(first_place(box, shape))
-    for k in range(axis):
-        starts = np.add.outer(starts, np.arange(lengths[k]) * math.prod(shape[k + 1 :]))
-    return starts.ravel(), math.prod(lengths[axis:])
+    for axis in range(last_cut):
+        stride = math.prod(shape[axis + 1 :])
+        starts = np.add.outer(starts, np.arange(lengths[axis]) * stride)
+    return starts.ravel(), math.prod(lengths[last_cut:])
 
 
 def places_in(box: Box, shape: Shape, places: NDArray) -> NDArray:
-    """Positions in an array, from positions in a box of it."""
+    """Places in an array, from places in a box of it."""
     starts, length = runs(box, shape)
     if starts.size == 1:
         return starts[0] + places
@@ -56,40 +66,44 @@ def places_in(box: Box, shape: Shape, places: NDArray) -> NDArray:
 
 
 def count_before(box: Box, shape: Shape, place: int) -> int:
-    """How many entries of a box come before a position of the array, in C order."""
+    """How many entries of a box come before a place of the array."""
     count = 0
     for axis, side in enumerate(box):
         index, place = divmod(place, math.prod(shape[axis + 1 :]))
-        count += (min(max(index, side.start), side.stop) - side.start) * math.prod(sides(box[axis + 1 :]))
-        if not side.start <= index < side.stop:
+        layers_before = min(max(index, side.start), side.stop) - side.start
+        count += layers_before * math.prod(sides(box[axis + 1 :]))
+        if not side.start <= index < side.stop:  # no layer of the box is cut by the place
             break
     return count
 
 
 def boxes_of_range(shape: Shape, start: int, stop: int) -> Iterator[Box]:
-    """The few boxes of an array that make up a range of its entries in C order."""
+    """The few boxes of an array that make up a range of places: part of a row, whole rows, and part of a row."""
     if not shape:
-        yield from [()] * (stop > start)
+        if start < stop:
+            yield ()
         return
-    row = math.prod(shape[1:])
+    row_length = math.prod(shape[1:])
     while start < stop:
-        index, skipped = divmod(start, row)
-        rows = 0 if skipped else (stop - start) // row
-        if rows:
-            yield (slice(index, index + rows), *whole_box(shape[1:]))
-            start += rows * row
+        row, start_in_row = divmod(start, row_length)
+        whole_rows = 0 if start_in_row else (stop - start) // row_length
+        if whole_rows:
+            yield (slice(row, row + whole_rows), *whole_box(shape[1:]))
+            start += whole_rows * row_length
         else:
-            end = min(stop - index * row, row)
-            yield from ((slice(index, index + 1), *box) for box in boxes_of_range(shape[1:], skipped, end))
-            start = index * row + end
+            stop_in_row = min(stop - row * row_length, row_length)
+            for box in boxes_of_range(shape[1:], start_in_row, stop_in_row):
+                yield (slice(row, row + 1), *box)
+            start = row * row_length + stop_in_row
 
 
 def tile_shape(unit: Shape, shape: Shape, most: int) -> Shape:
     """The sides of a box of whole units with at most so many entries, or else of one unit. Last axes grow first."""
-    result = [max(min(pair), 1) for pair in zip(unit, shape, strict=True)]
+    tile = [max(min(side, length), 1) for side, length in zip(unit, shape, strict=True)]
     for axis in reversed(range(len(shape))):
-        result[axis] = max(min(result[axis] * max(most // math.prod(result), 1), shape[axis]), 1)
-    return tuple(result)
+        factor = max(most // math.prod(tile), 1)
+        tile[axis] = max(min(tile[axis] * factor, shape[axis]), 1)
+    return tuple(tile)
 
 
 def leading_shape(shape: Shape, most: int) -> Shape:
@@ -99,9 +113,10 @@ def leading_shape(shape: Shape, most: int) -> Shape:
 
 def slab_of(chunks: Shape, shape: Shape) -> Shape:
     """The sides of the shortest range in C order that is made of whole chunks."""
-    chunks = tuple(min(pair) for pair in zip(chunks, shape, strict=True))
-    axis = next((k for k, side in enumerate(chunks) if side > 1), len(shape))
-    return (*chunks[: axis + 1], *shape[axis + 1 :])
+    chunks = tuple(min(side, length) for side, length in zip(chunks, shape, strict=True))
+    # From the first axis along which a chunk has several entries, the range must span all later axes.
+    first_thick = next((axis for axis, side in enumerate(chunks) if side > 1), len(shape))
+    return (*chunks[: first_thick + 1], *shape[first_thick + 1 :])
 
 
 class Grid(NamedTuple):
@@ -112,28 +127,68 @@ class Grid(NamedTuple):
 
     @property
     def counts(self) -> Shape:
-        return tuple(-(-length // side) for length, side in zip(self.shape, self.tile, strict=True))
+        """The number of tiles along each axis."""
+        return tuple(map(ceil_div, self.shape, self.tile))
 
     @property
     def size(self) -> int:
         return math.prod(self.counts)
 
     def box(self, number: int) -> Box:
-        result = []
+        """The tile of this number."""
+        last_axis_first = []
         for length, side in zip(self.shape[::-1], self.tile[::-1], strict=True):
-            number, index = divmod(number, -(-length // side))
-            result.append(slice(index * side, min((index + 1) * side, length)))
-        return tuple(result[::-1])
+            number, index = divmod(number, ceil_div(length, side))
+            last_axis_first.append(slice(index * side, min((index + 1) * side, length)))
+        return tuple(reversed(last_axis_first))
 
     def touched_by(self, box: Box) -> list[int]:
         """The numbers of the tiles that a box overlaps."""
-        numbers = [0] if all(sides(box)) else []
+        if not all(sides(box)):
+            return []
+        numbers = [0]
         for part, side, count in zip(box, self.tile, self.counts, strict=True):
-            numbers = [
-                n * count + k for n in numbers for k in range(part.start // side, -(-part.stop // side))
-            ]
+            indices = range(part.start // side, ceil_div(part.stop, side))
+            numbers = [number * count + index for number in numbers for index in indices]
         return numbers
 
     def cut(self, box: Box) -> list[Box]:
         """The parts of a box that lie in each tile."""
         return [overlap(box, self.box(number)) for number in self.touched_by(box)]
+
+
+class Axes(NamedTuple):
+    """The `inner` axes of an array make one vector, and the `outer` ones count the vectors. Both ascend."""
+
+    inner: tuple[int, ...]
+    outer: tuple[int, ...]
+
+    @classmethod
+    def of(cls, inner: tuple[int, ...], dimensions: int) -> "Axes":
+        return cls(inner, tuple(axis for axis in range(dimensions) if axis not in inner))
+
+    @property
+    def order(self) -> tuple[int, ...]:
+        """The transposition after which each vector's entries are neighbours."""
+        return self.outer + self.inner
+
+    def across(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The part of a shape or box that counts the vectors."""
+        return tuple(per_axis[axis] for axis in self.outer)
+
+    def along(self, per_axis: tuple[Any, ...]) -> tuple[Any, ...]:
+        """The part of a shape or box that makes one vector."""
+        return tuple(per_axis[axis] for axis in self.inner)
+
+    def with_along(self, per_axis: tuple[Any, ...], along: tuple[Any, ...]) -> tuple[Any, ...]:
+        """A shape or box with another part `along` the vectors."""
+        result = list(per_axis)
+        for axis, side in zip(self.inner, along, strict=True):
+            result[axis] = side
+        return tuple(result)
+
+    def restore(self, flat: NDArray, shape: Shape) -> NDArray:
+        """A view of entries that lie vector by vector, in the shape that they came from."""
+        transposed = flat.reshape(self.across(shape) + self.along(shape))
+        inverse = sorted(range(len(shape)), key=self.order.__getitem__)
+        return transposed.transpose(inverse)

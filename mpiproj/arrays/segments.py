@@ -7,23 +7,30 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.arrays.boxes import Shape
+from mpiproj.arrays.boxes import Shape, ceil_div
 from mpiproj.parallel.team import Team
 
 Namer = Callable[[int], str]
-"""Words for a vector of a batch, by its number there; none for a lone vector."""
+"""Words for a vector of a batch, such as "row 3", by its number there; none for a lone vector."""
 
 
 def row_namer(shape: Shape, origin: Shape = ()) -> Namer:
     """For vectors laid out in this shape, whose first one is at `origin` of a larger batch."""
 
     def name(row: int) -> str:
-        place = [int(index) for index in np.unravel_index(row, shape)] if shape else []
+        if not shape:
+            return ""
+        indices = [int(index) for index in np.unravel_index(row, shape)]
         for axis, start in enumerate(origin):
-            place[axis] += start
-        return f"row {place[0] if len(place) == 1 else tuple(place)}" if place else ""
+            indices[axis] += start
+        return f"row {indices[0]}" if len(indices) == 1 else f"row {tuple(indices)}"
 
     return name
+
+
+def name_entry(index: int, vector: str) -> str:
+    """Words for an entry of a vector that a `Namer` has named."""
+    return f"index {index} of {vector}" if vector else f"index {index}"
 
 
 class Segments(NamedTuple):
@@ -33,6 +40,7 @@ class Segments(NamedTuple):
     starts: NDArray
     """As a CSR matrix's indptr. Vectors of one length may give just ``[0, length]``."""
     rows: int
+    """The number of vectors."""
     radii: NDArray
     """One for each vector, or one for all."""
     center: NDArray | None = None
@@ -54,43 +62,47 @@ class Segments(NamedTuple):
     def start_of(self, row: int) -> int:
         return int(self.starts[row]) if self.length is None else row * self.length
 
-    def _with(
+    def _changed(
         self, change: Callable[[NDArray], NDArray], starts: NDArray, rows: int, radii: NDArray
     ) -> "Segments":
+        """Other segments, made by applying `change` to d and to each parameter."""
         entries = self.entries.like(map(change, self.entries.arrays)).frozen()
-        return Segments(entries, starts, rows, radii, None if self.center is None else change(self.center))
+        center = None if self.center is None else change(self.center)
+        return Segments(entries, starts, rows, radii, center)
 
     def part(self, first: int, last: int) -> "Segments":
-        """A range of the vectors, with no copy of their entries."""
+        """The vectors from `first` up to `last`, with no copy of their entries."""
         if last - first == self.rows:
             return self
-        start, stop, size = self.start_of(first), self.start_of(last), self.entries.d.size
-        return self._with(
-            lambda array: array[start:stop] if array.size == size else array[: stop - start],
-            self.starts[first : last + 1] - start if self.length is None else self.starts,
-            last - first,
-            self.radii[first:last] if self.radii.size > 1 else self.radii,
-        )
+        start = self.start_of(first)
+        stop = self.start_of(last)
+
+        def cut(array: NDArray) -> NDArray:
+            is_shared = array.size != self.entries.d.size
+            return array[: stop - start] if is_shared else array[start:stop]
+
+        starts = self.starts[first : last + 1] - start if self.length is None else self.starts
+        radii = self.radii[first:last] if self.radii.size > 1 else self.radii
+        return self._changed(cut, starts, last - first, radii)
 
     def unshared(self) -> "Segments":
-        """The same vectors, with every parameter as long as d. Those of unequal lengths share only numbers."""
+        """The same vectors, with every parameter as long as d."""
         size = self.entries.d.size
-        return self._with(
-            lambda array: array if array.size == size else np.tile(array, -(-size // array.size))[:size],
-            self.starts,
-            self.rows,
-            self.radii,
-        )
+
+        def repeated(array: NDArray) -> NDArray:
+            if array.size == size:
+                return array
+            # This is right for unequal lengths too, as all that such vectors can share is one number.
+            return np.tile(array, ceil_div(size, array.size))[:size]
+
+        return self._changed(repeated, self.starts, self.rows, self.radii)
 
     def select(self, rows: NDArray, entries: NDArray) -> "Segments":
-        """The vectors that one mask picks, with those of their entries that another picks, which picks no others."""
-        lengths = self.reduce(np.add, entries.astype(np.int64), 0)[rows]
-        return self.unshared()._with(
-            lambda array: array[entries],
-            np.concatenate([[0], np.cumsum(lengths)]),
-            lengths.size,
-            self.radii[rows] if self.radii.size > 1 else self.radii,
-        )
+        """The vectors that the mask `rows` picks, cut down to the entries that the mask `entries` picks of them."""
+        lengths = self.reduce(np.add, entries.astype(np.int64), initial=0)[rows]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        radii = self.radii[rows] if self.radii.size > 1 else self.radii
+        return self.unshared()._changed(lambda array: array[entries], starts, lengths.size, radii)
 
     def repeat(self, values: NDArray) -> NDArray:
         """One value for each entry, from one for each vector."""
@@ -100,8 +112,10 @@ class Segments(NamedTuple):
         """One value for each vector, from one for each entry."""
         if self.length is not None:
             return operation.reduce(terms.reshape(self.rows, self.length), axis=1, initial=initial)
-        result, filled = np.full(self.rows, initial, np.result_type(terms, initial)), np.diff(self.starts) > 0
-        result[filled] = operation(operation.reduceat(terms, self.starts[:-1][filled]), initial)
+        result = np.full(self.rows, initial, np.result_type(terms, initial))
+        # For an empty vector `reduceat` would give the next one's first term.
+        has_entries = np.diff(self.starts) > 0
+        result[has_entries] = operation(operation.reduceat(terms, self.starts[:-1][has_entries]), initial)
         return result
 
 
@@ -115,6 +129,7 @@ class Batch(NamedTuple):
     """Whether this is all of d as one vector, not a batch that happens to have one."""
 
     def part(self, first: int, last: int) -> "Batch":
+        """The vectors from `first` up to `last`, which keep their names."""
         return self._replace(
             segments=self.segments.part(first, last), name=lambda row: self.name(first + row)
         )
@@ -123,11 +138,11 @@ class Batch(NamedTuple):
         """Words for a position among the flat entries."""
         edges = self.segments.edges
         row = int(np.searchsorted(edges, index, "right")) - 1
-        return f"index {index - edges[row]}" + (f" of {name}" if (name := self.name(row)) else "")
+        return name_entry(index - edges[row], self.name(row))
 
 
 class Task(Protocol):
-    """Work that gives a number for each vector, and perhaps one for each entry."""
+    """Work that gives a number for each vector, and perhaps one for each entry: projecting, or `contains`."""
 
     @property
     def gives_entries(self) -> bool: ...
@@ -137,12 +152,3 @@ class Task(Protocol):
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
         """For one vector that is spread over the ranks. Collective."""
-
-
-class Outcome(NamedTuple):
-    """What a task gave on this rank, and where its block lies in the whole array."""
-
-    per_vector: NDArray
-    per_entry: NDArray | None
-    offset: int
-    whole_shape: Shape

@@ -3,7 +3,7 @@
 import contextlib
 import sys
 
-from mpiproj.arrays.blocks import split_among_ranks
+from mpiproj.arrays.blocks import Block, BlockColumns, split_among_ranks
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import team_for
@@ -15,7 +15,8 @@ def read_file(path: str, ranks: int) -> None:
     """Read each rank's share."""
     team = team_for(load_mpi().COMM_WORLD if ranks > 1 else None)
     with contextlib.ExitStack() as stack:
-        block = split_among_ranks((open_vector(Address(path), stack).column, None, None, None), team)
+        d = open_vector(Address(path), stack).column
+        block = Block(BlockColumns(d), split_among_ranks(d, [], team), team.rank, whole_length=True)
         count_nonzeros(block.read(0, 0).d)
         for start in range(0, block.length, step := block.step(team)):
             block.read(start, min(start + step, block.length))

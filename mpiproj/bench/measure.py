@@ -1,6 +1,5 @@
 """Timing calls in turns, and checking what they return."""
 
-import functools
 import math
 import time
 from collections.abc import Callable, Sequence
@@ -15,7 +14,7 @@ from mpiproj.parallel.team import Team
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet, describe
 from mpiproj.sets.call import block_of
-from mpiproj.verify.optimality import Claim, check_block
+from mpiproj.verify.optimality import Claim, Piece, check_streamed
 
 
 class WrongResultError(RuntimeError):
@@ -71,7 +70,13 @@ def check(
     block, radius = block_of(d, description := describe(onto), team, "check")
     stored = team.combine(v.size if isinstance(v, np.ndarray) else v.values.size)
     claim = Claim(np.array([tau]), np.array([radius]), np.array([stored]), block.dtype)
-    objection = check_block(description, block, claim, functools.partial(_range_of, v, block.offset), team)
+
+    def read(start: int, stop: int) -> Piece:
+        entries = block.read(start - block.offset, stop - block.offset)
+        arrays = (_range_of(v, block.offset, start, stop), *entries)
+        return Piece(start, *(None if array is None else array[None] for array in arrays))
+
+    objection = check_streamed(description, claim, block, read, team)
     require_right(objection is None, f"{description.name} ({objection})")
 
 

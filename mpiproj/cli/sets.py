@@ -7,8 +7,8 @@ from mpiproj.cli.options import Parser, add_force, whole
 from mpiproj.cli.report import counted
 from mpiproj.errors import InputError
 from mpiproj.result import Summary
+from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import NAN_POLICIES, ConvexSet
-from mpiproj.sets.table import SETS, make_set, options_of
 from mpiproj.storage.stored import Address
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from mpiproj.arrays.blocks import LAP, share, shares
+from mpiproj.arrays.boxes import ceil_div
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import Summary
 from mpiproj.storage.layout import Dataset
@@ -62,10 +63,13 @@ def draw(
     """A generated vector in memory, or the range `part` of it."""
     start, stop = part or (0, size)
     d = np.empty(stop - start, dtype)
-    for number in range(start // _PIECE, -(-stop // _PIECE)):
-        first = max(start, number * _PIECE)
-        entries = _piece(distribution, number, size, seed)[first - number * _PIECE :][: stop - first]
-        d[first - start :][: entries.size] = entries
+    for number in range(start // _PIECE, ceil_div(stop, _PIECE)):
+        origin = number * _PIECE
+        first = max(start, origin)
+        last = min(stop, origin + _PIECE)
+        d[first - start : last - start] = _piece(distribution, number, size, seed)[
+            first - origin : last - origin
+        ]
     return d
 
 
@@ -73,18 +77,20 @@ def generate(
     target: str, size: int, distribution: str, dtype: str, seed: int, force: bool, comm: Any
 ) -> Summary:
     """Write a generated vector as the dataset "d". Collective."""
-    began, kind = time.perf_counter(), np.dtype(dtype)
+    began = time.perf_counter()
     facts = {"distribution": distribution, "seed": seed}
+    attributes = {"generated_by": f"mpiproj {__version__}", **facts}
+    dataset = Dataset((size,), np.dtype(dtype))
     with team_for(comm, watched=True).together() as team:
-        output = open_output(target, [], force, team, size * kind.itemsize)
-        with output.create(
-            {"generated_by": f"mpiproj {__version__}", **facts}, {"d": Dataset((size,), kind)}
-        ) as draft:
-            numbers = range(*share(-(-size // _PIECE), team.rank, team.size))
-            write = draft.piece("d", min(numbers.start * _PIECE, size), min(numbers.stop * _PIECE, size))
-            laps = -(-size // (team.size * LAP))
-            for lap, part in enumerate(shares(numbers, laps)):
-                for number in part:
+        output = open_output(target, [], force, team, need=size * dataset.dtype.itemsize)
+        with output.create(attributes, {"d": dataset}) as draft:
+            own_pieces = range(*share(ceil_div(size, _PIECE), team.rank, team.size))
+            write = draft.piece(
+                "d", min(own_pieces.start * _PIECE, size), min(own_pieces.stop * _PIECE, size)
+            )
+            laps = ceil_div(size, team.size * LAP)
+            for lap, numbers in enumerate(shares(own_pieces, laps)):
+                for number in numbers:
                     team.watch.poll()
                     write(number * _PIECE, _piece(distribution, number, size, seed))
                 team.check()

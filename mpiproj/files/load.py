@@ -1,6 +1,7 @@
 """Reading a result file."""
 
 import contextlib
+import itertools
 import math
 import os
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpiproj.arguments import file_name
-from mpiproj.arrays.blocks import share
+from mpiproj.arrays.blocks import share, share_edges
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.ranks import team_for
 from mpiproj.result import SparseResult
@@ -48,11 +49,10 @@ def load_result(path: str | os.PathLike, *, comm: Any = None) -> SparseResult:
         taus = file.tau if file.axis is None else np.array(file.taus.load(), np.float64)
         agree(team, {"call": "load_result", "result": f"size {file.size}, tau {file.tau}"})
         start, stop = share(file.size, team.rank, team.size)
-        parts = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))
-        ranges = (share(stop - start, k, parts) for k in range(parts))
-        indices, values = map(
-            np.concatenate, zip(*(file.entries(start + a, start + b) for a, b in ranges), strict=True)
-        )
-        return SparseResult(
-            indices, values, file.shape, taus, start, None if team.size == 1 else (stop - start,)
-        )
+        reads = max(1, math.ceil((file.values.size + 1) / (team.size * _READ_AT_ONCE)))
+        edges = [start + edge for edge in share_edges(stop - start, reads)]
+        parts = [file.entries(first, last) for first, last in itertools.pairwise(edges)]
+        indices = np.concatenate([indices for indices, _ in parts])
+        values = np.concatenate([values for _, values in parts])
+        piece_shape = file.shape if team.size == 1 else (stop - start,)
+        return SparseResult(indices, values, file.shape, taus, start, piece_shape)

@@ -1,127 +1,151 @@
-"""Projecting each vector along some axes of a file."""
+"""The one loop over tiles, which writes the result of many vectors: projected or fitted, dense or sparse."""
 
 import contextlib
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import offset_and_total
-from mpiproj.arrays.boxes import Box, Grid, first_place, places_in, sides
+from mpiproj.arrays.boxes import Box, Grid, Shape, places_in, sides
 from mpiproj.arrays.columns import FLOAT64
-from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.files.inputs import Inputs
 from mpiproj.files.tiles import Tiles
-from mpiproj.files.writing import result_file, sparse_datasets
+from mpiproj.files.writing import Tally, result_file, sparse_datasets
 from mpiproj.kernels.rebuild import nonzeros
-from mpiproj.parallel.team import Team
-from mpiproj.result import count_stored, dense_chunk
-from mpiproj.solve.batches import Projection
-from mpiproj.solve.routes import solve_block
+from mpiproj.solve.solution import count_stored
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output
 from mpiproj.storage.spool import SparseSpool, Spool
 
 
-class _Piece(NamedTuple):
-    """A box of the result. The first piece of a tile brings the thresholds of its vectors."""
+class ResultPiece(NamedTuple):
+    """A box of the result: a whole tile, or a range of one long vector."""
 
     box: Box
     v: NDArray
     taus: NDArray | None
+    """Those of all the tile's vectors, which only its first piece brings."""
+    skipped: int = 0
+    """The vectors that were left out."""
+    passes: int = 1
 
 
-class ManyVectors:
-    """The job on one rank. It counts the result's `nonzeros`, and the vectors that were `skipped`."""
+class TiledJob(NamedTuple):
+    """What is to be done to each tile, and what its result looks like."""
 
-    tau, gathered = math.nan, 0
+    inputs: Inputs
+    tiles: Tiles
+    solve_tile: Callable[[int], Iterable[ResultPiece]]
+    """Takes the number of a tile. It is not collective."""
+    grid: Grid
+    """The result's tiles. They are the input's, but that a fit's vectors have another length."""
+    piece: Shape
+    """The sides of a `ResultPiece`."""
+    method: str
+    label: str
+    """Of the progress."""
 
-    def __init__(self, inputs: Inputs, method: str, team: Team, stack: contextlib.ExitStack) -> None:
-        self.inputs, self.method, self.team, self.stack = inputs, method, team, stack
-        self.tiles = tiles = Tiles(inputs, team, stack)
-        self.axes, self.shape, self.nonzeros, self.skipped, self.passes = tiles.axes, tiles.shape, 0, 0, 1
-        self.vectors = Grid(*map(self.axes.across, tiles.grid))
-        self.facts: dict[str, Any] = {"method": method}
-        self.facts |= {"nan_policy": inputs.onto.nan_policy} if inputs.onto.nan_policy != "raise" else {}
+    @property
+    def grid_of_taus(self) -> Grid:
+        return Grid(self.tiles.axes.across(self.grid.shape), self.tiles.axes.across(self.grid.tile))
 
-    def _of_a_batch(self, number: int) -> Iterator[_Piece]:
-        box, task = (
-            self.tiles.grid.box(number),
-            Projection(self.inputs.onto, self.method, self.team.threads, True),
-        )
-        taus, flat = task.on_batch(self.tiles.batch(number))
-        assert flat is not None
-        yield _Piece(box, np.ascontiguousarray(self.axes.restore(flat, sides(box))), taus)
+    @property
+    def facts(self) -> dict[str, Any]:
+        """For the result's header."""
+        facts = {"method": self.method}
+        if self.inputs.onto.nan_policy != "raise":
+            facts["nan_policy"] = self.inputs.onto.nan_policy
+        return facts
 
-    def _of_a_long_vector(self, number: int) -> Iterator[_Piece]:
-        box, (block, radius) = self.tiles.grid.box(number), self.tiles.block(number)
-        alone = Team(self.team.threads, self.team.watch.silent())
-        try:
-            solution = solve_block(self.inputs.onto, block, radius, self.method, alone)
-        except (InputError, NotConvergedError) as error:
-            raise add_location(error, self.tiles.name(box)(0)) from None
-        self.passes = max(self.passes, alone.passes)
-        parts = Grid(self.axes.along(self.shape), self.axes.along(self.tiles.piece))
-        for k, part in enumerate(map(parts.box, range(parts.size))):
-            start, inner = first_place(part, parts.shape), dict(zip(self.axes.inner, part, strict=True))
-            piece = tuple(inner.get(axis, side) for axis, side in enumerate(box))
-            v = dense_chunk(block, solution, start, start + math.prod(sides(part)))
-            yield _Piece(piece, v.reshape(sides(piece)), None if k else np.array([solution.tau]))
 
-    def _pieces(self) -> Iterator[_Piece | None]:
-        """All ranks get the same number, which they make up with None. Collective."""
-        tiles, make = self.tiles, self._of_a_long_vector if self.tiles.is_long else self._of_a_batch
-        mine = (piece for number in tiles.mine for piece in make(number))
-        for piece in tiles.in_step(mine, Grid(tiles.grid.tile, tiles.piece).size, "projecting"):
-            if piece and piece.taus is not None:
-                self.skipped += int(np.isnan(piece.taus).sum())
-            yield piece
+Writer = Callable[[ResultPiece | None], int]
+"""Takes this rank's piece of a turn, if it has one, and returns the number of its non-zeros. Collective."""
 
-    def write_dense(self, output: Output) -> None:
-        """Collective."""
-        tiles = self.tiles
-        datasets = {
-            "v": Dataset.in_tiles(tiles.grid, self.inputs.dtype, tiles.piece),
-            "tau": Dataset.in_tiles(self.vectors, FLOAT64),
-        }
-        frame = self.inputs.d.frame()
-        with result_file(output, self.inputs, self.shape, self.facts, datasets, frame, self.team) as draft:
-            write, write_taus = (
-                draft.boxes("v", tiles.grid, tiles.mine),
-                draft.boxes("tau", self.vectors, tiles.mine),
-            )
-            for box, v, taus in filter(None, self._pieces()):
-                write(box, v)
-                self.nonzeros += count_stored(v.reshape(-1))
-                if taus is not None:
-                    write_taus(self.axes.across(box), taus)
 
-    def write_sparse(self, output: Output) -> None:
-        """No rank knows where its non-zeros go until all are found, so they wait beside the output. Collective."""
-        team, dtype, folder = self.team, self.inputs.dtype, os.path.dirname(output.path)
-        entries, all_taus = (
-            SparseSpool(math.prod(self.shape), dtype, folder, team, self.stack),
-            Spool(FLOAT64, folder, self.stack),
-        )
-        for piece in self._pieces():
-            indices, values = nonzeros(piece.v.reshape(-1) if piece else np.empty(0, dtype), 0)
-            entries.add(places_in(piece.box, self.shape, indices) if piece else indices, values)
-            if piece and piece.taus is not None:
-                all_taus.append(piece.taus)
-        (position, total), self.nonzeros = offset_and_total(entries.count, team), entries.count
-        datasets = sparse_datasets(total, dtype) | {"tau": Dataset.in_tiles(self.vectors, FLOAT64)}
-        with result_file(output, self.inputs, self.shape, self.facts, datasets, Frame(), team) as draft:
-            writers = [
-                draft.piece(name, position, position + entries.count) for name in ("indices", "values")
-            ]
-            for arrays in entries:
-                for write, array in zip(writers, arrays, strict=True):
-                    write(position, array)
-                position += arrays[0].size
-            write_taus, start = draft.boxes("tau", self.vectors, self.tiles.mine), 0
-            for box in map(self.vectors.box, self.tiles.mine):
-                write_taus(box, all_taus.read(start, start := start + math.prod(sides(box))))
+def run_tiled_job(job: TiledJob, writer: contextlib.AbstractContextManager[Writer]) -> Tally:
+    """Solve this rank's tiles, and hand the pieces to a `dense_writer` or a `sparse_writer`. Collective."""
+    pieces = (piece for number in job.tiles.own for piece in job.solve_tile(number))
+    pieces_a_tile = Grid(job.grid.tile, job.piece).size
+    stored = 0
+    skipped = 0
+    passes = 1
+    with writer as write:
+        for piece in job.tiles.in_step(pieces, job.label, pieces_a_tile):
+            stored += write(piece)
+            if piece is not None:
+                skipped += piece.skipped
+                passes = max(passes, piece.passes)
+    return Tally(stored, skipped, passes)
+
+
+@contextlib.contextmanager
+def dense_writer(job: TiledJob, output: Output, frame: Frame) -> Iterator[Writer]:
+    """The place of each piece is known beforehand, so it goes straight into the file. Collective."""
+    tiles = job.tiles
+    datasets = {
+        "v": Dataset.in_tiles(job.grid, job.inputs.dtype, job.piece),
+        "tau": Dataset.in_tiles(job.grid_of_taus, FLOAT64),
+    }
+    with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, frame, tiles.team) as draft:
+        write_entries = draft.boxes("v", job.grid, tiles.own)
+        write_taus = draft.boxes("tau", job.grid_of_taus, tiles.own)
+
+        def write(piece: ResultPiece | None) -> int:
+            if piece is None:
+                return 0
+            write_entries(piece.box, piece.v)
+            if piece.taus is not None:
+                write_taus(tiles.axes.across(piece.box), piece.taus)
+            return count_stored(piece.v.reshape(-1))
+
+        yield write
+
+
+@contextlib.contextmanager
+def sparse_writer(job: TiledJob, output: Output, stack: contextlib.ExitStack) -> Iterator[Writer]:
+    """No rank knows where its non-zeros go until all are found, so they wait beside the output. Collective."""
+    dtype = job.inputs.dtype
+    folder = os.path.dirname(output.path)
+    entries = SparseSpool(math.prod(job.grid.shape), dtype, folder, job.tiles.team, stack)
+    taus = Spool(FLOAT64, folder, stack)
+
+    def hold(piece: ResultPiece | None) -> int:
+        if piece is None:  # this rank may still be sent others' entries
+            entries.add(np.empty(0, np.int64), np.empty(0, dtype))
+            return 0
+        places, values = nonzeros(piece.v.reshape(-1), 0)
+        entries.add(places_in(piece.box, job.grid.shape, places), values)
+        if piece.taus is not None:
+            taus.append(piece.taus)
+        return places.size
+
+    yield hold
+    _write_spools(job, output, entries, taus)
+
+
+def _write_spools(job: TiledJob, output: Output, entries: SparseSpool, taus: Spool) -> None:
+    """Collective."""
+    team = job.tiles.team
+    position, total = offset_and_total(entries.count, team)
+    datasets = sparse_datasets(total, job.inputs.dtype)
+    datasets["tau"] = Dataset.in_tiles(job.grid_of_taus, FLOAT64)
+    with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, Frame(), team) as draft:
+        write_indices = draft.piece("indices", position, position + entries.count)
+        write_values = draft.piece("values", position, position + entries.count)
+        for indices, values in entries:
+            write_indices(position, indices)
+            write_values(position, values)
+            position += indices.size
+
+        write_taus = draft.boxes("tau", job.grid_of_taus, job.tiles.own)
+        start = 0
+        for number in job.tiles.own:
+            box = job.grid_of_taus.box(number)
+            stop = start + math.prod(sides(box))
+            write_taus(box, taus.read(start, stop))
+            start = stop

@@ -1,21 +1,31 @@
-"""Projecting all of a file as one vector."""
+"""Projecting all of a file as one vector: read, filter, gather, solve, broadcast, and write."""
 
 import contextlib
+import functools
+import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpiproj.arrays.blocks import Block, offset_and_total
 from mpiproj.arrays.columns import FLOAT64
+from mpiproj.arrays.parameters import as_block
 from mpiproj.errors import InputError
-from mpiproj.files.inputs import Inputs
-from mpiproj.files.writing import result_file, sparse_datasets
+from mpiproj.files.inputs import Inputs, share_as_one_vector
+from mpiproj.files.writing import Tally, result_file, sparse_datasets
 from mpiproj.parallel.team import Team
-from mpiproj.result import count_stored, dense_chunk, from_chunk_counts, from_support, sparse_chunk
-from mpiproj.sets.description import Solution
 from mpiproj.solve.routes import solve_block
+from mpiproj.solve.solution import (
+    Solution,
+    SparseEntries,
+    count_stored,
+    counts_from_search,
+    dense_chunk,
+    entries_from_support,
+    sparse_chunk,
+)
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output
@@ -23,85 +33,128 @@ from mpiproj.storage.output import Draft, Output
 _HELD_BYTES = 1 << 25
 """So much of a rank's sparse piece is held between counting and writing it; the rest is made again."""
 
+_OpenResult = Callable[[dict[str, Dataset], Frame], contextlib.AbstractContextManager[Draft]]
+"""Starts the result file, given its own datasets. Collective."""
 
-class OneVector:
-    """The job on one rank. Making it reads, filters, gathers, solves and broadcasts. Collective."""
 
-    nonzeros = 0
+def project_one_vector(
+    inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
+) -> Tally:
+    """Find tau, and then write this rank's piece of the result. Collective."""
+    d, parameters, lengths = share_as_one_vector(inputs, team, stack)
+    block = as_block(d, inputs.dtype, parameters, lengths, team.rank, whole_length=True)
+    radius = float(np.ravel(parameters.radius)[0])  # along axes that span all of d, it may be an array of one
+    solution = solve_block(inputs.onto, block, radius, method, team)
+    # The summary gives the search's costs, so they are taken before writing adds to them.
+    passes = team.passes
+    gathered = team.gathered
 
-    def __init__(self, inputs: Inputs, method: str, team: Team, stack: contextlib.ExitStack) -> None:
-        self.inputs, self.team, (self.block, radius) = inputs, team, inputs.one_vector(team, stack)
-        self.solution = solve_block(inputs.onto, self.block, radius, method, team)
-        self.passes, self.gathered, self.tau = team.passes, team.gathered, self.solution.tau
-        self.skipped = int(math.isnan(self.tau) and team.rank == 0)
-        self.facts: dict[str, Any] = {"method": method} | ({} if inputs.axes else {"tau": self.tau})
-        self.facts |= {"nan_policy": inputs.onto.nan_policy} if self.solution.gives_nan else {}
+    open_result = functools.partial(_open_result, output, inputs, solution, method, team)
+    if dense:
+        nonzeros = _write_dense(block, solution, inputs, open_result, team)
+    else:
+        nonzeros = _write_sparse(block, solution, open_result, team)
+    is_skipped = math.isnan(solution.tau) and team.rank == 0  # the ranks' counts are added up
+    return Tally(nonzeros, int(is_skipped), passes, gathered, solution.tau)
 
-    @contextlib.contextmanager
-    def _file(self, output: Output, datasets: dict[str, Dataset], frame: Frame) -> Iterator[Draft]:
-        inputs = self.inputs
-        datasets |= {"tau": Dataset(inputs.axes.across(inputs.d.shape), FLOAT64)} if inputs.axes else {}
-        with result_file(output, inputs, inputs.d.shape, self.facts, datasets, frame, self.team) as draft:
-            if inputs.axes and self.team.rank == 0:
-                draft.piece("tau", 0, 1)(0, np.array([self.tau]))
-            yield draft
 
-    def write_dense(self, output: Output) -> None:
-        """Collective."""
-        block, d = self.block, self.inputs.d
+@contextlib.contextmanager
+def _open_result(
+    output: Output,
+    inputs: Inputs,
+    solution: Solution,
+    method: str,
+    team: Team,
+    datasets: dict[str, Dataset],
+    frame: Frame,
+) -> Iterator[Draft]:
+    """tau is an attribute; but if axes were given it is a dataset, as for many vectors. Collective."""
+    facts: dict[str, Any] = {"method": method}
+    if inputs.axes:
+        datasets["tau"] = Dataset(inputs.axes.across(inputs.d.shape), FLOAT64)
+    else:
+        facts["tau"] = solution.tau
+    if solution.gives_nan:
+        facts["nan_policy"] = inputs.onto.nan_policy
+    with result_file(output, inputs, inputs.d.shape, facts, datasets, frame, team) as draft:
+        if inputs.axes and team.rank == 0:
+            write_tau = draft.piece("tau", 0, 1)
+            write_tau(0, np.array([solution.tau]))
+        yield draft
 
-        def work(start: int, stop: int, thread: int) -> int:
-            write(block.offset + start, v := dense_chunk(block, self.solution, start, stop))
+
+def _write_dense(
+    block: Block, solution: Solution, inputs: Inputs, open_result: _OpenResult, team: Team
+) -> int:
+    """Returns the number of this rank's non-zeros. Collective."""
+    with open_result({"v": Dataset(inputs.d.shape, block.dtype)}, inputs.d.frame()) as draft:
+        write = draft.piece("v", block.offset, block.offset + block.length)
+
+        def write_chunk(start: int, stop: int, thread: int) -> int:
+            v = dense_chunk(block, solution, start, stop)
+            write(block.offset + start, v)
             return count_stored(v)
 
-        with self._file(output, {"v": Dataset(d.shape, block.dtype)}, d.frame()) as draft:
-            write = draft.piece("v", block.offset, block.offset + block.length)
-            self.nonzeros = sum(block.sweep(self.team, work, "write"))
-
-    def write_sparse(self, output: Output) -> None:
-        """Collective."""
-        piece = _SparsePiece(self.block, self.solution, self.team)
-        with self._file(output, sparse_datasets(piece.total, self.block.dtype), Frame()) as draft:
-            piece.write(draft.piece)
-        self.nonzeros = sum(piece.counts.values())
+        return sum(block.sweep(team, write_chunk, "write"))
 
 
-class _SparsePiece:
-    """A rank's non-zeros, which have to be counted before any rank knows where to write."""
+class _CountedChunks(NamedTuple):
+    """By the start of each chunk of a block: the number of its non-zeros, and for some chunks those themselves."""
 
-    def __init__(self, block: Block, solution: Solution, team: Team) -> None:
-        self.block, self.solution, self.team = block, solution, team
-        whole = from_support(block, solution)
-        self.held = {0: whole} if whole else {}
-        self.room = _HELD_BYTES
-        counts = {0: whole[0].size} if whole else from_chunk_counts(block, solution, team)
-        self.counts = dict(block.sweep(team, self._count, "count")) if counts is None else counts
-        self.first, self.total = offset_and_total(sum(self.counts.values()), team)
-        self.all_held = team.combine(all(start in self.held for start in self.counts), min)
+    counts: dict[int, int]
+    held: dict[int, SparseEntries]
 
-    def _count(self, start: int, stop: int, thread: int) -> tuple[int, int]:
-        if self.room <= 0:
-            return start, count_stored(dense_chunk(self.block, self.solution, start, stop))
-        indices, values = self.held[start] = sparse_chunk(self.block, self.solution, start, stop)
-        self.room -= indices.nbytes + values.nbytes
-        return start, indices.size
 
-    def write(self, piece: Callable) -> None:
-        edges = np.cumsum([self.first, *self.counts.values()]).tolist()
-        positions = dict(zip(self.counts, edges, strict=False))
-        writers = [piece(name, edges[0], edges[-1]) for name in ("indices", "values")]
+def _count_nonzeros(block: Block, solution: Solution, team: Team) -> _CountedChunks:
+    """Count from what the search has seen if that is enough, and else by a pass over d. Collective."""
+    entries = entries_from_support(block, solution)
+    if entries is not None:
+        return _CountedChunks({0: entries.indices.size}, {0: entries})
+    counts = counts_from_search(block, solution, team)
+    if counts is not None:
+        return _CountedChunks(counts, {})
 
-        def work(start: int, stop: int = 0, thread: int = 0) -> None:
-            if not self.counts[start]:
-                return
-            arrays = self.held.get(start) or sparse_chunk(self.block, self.solution, start, stop)
-            if arrays[0].size != self.counts[start]:
+    held = {}
+    room = _HELD_BYTES
+
+    def count(start: int, stop: int, thread: int) -> tuple[int, int]:
+        nonlocal room
+        if room <= 0:
+            return start, count_stored(dense_chunk(block, solution, start, stop))
+        entries = sparse_chunk(block, solution, start, stop)
+        held[start] = entries
+        room -= entries.indices.nbytes + entries.values.nbytes
+        return start, entries.indices.size
+
+    return _CountedChunks(dict(block.sweep(team, count, "count")), held)
+
+
+def _write_sparse(block: Block, solution: Solution, open_result: _OpenResult, team: Team) -> int:
+    """Returns the number of this rank's non-zeros. All are counted before any rank knows where to write. Collective."""
+    counts, held = _count_nonzeros(block, solution, team)
+    own_count = sum(counts.values())
+    first, total = offset_and_total(own_count, team)
+    positions = dict(zip(counts, itertools.accumulate(counts.values(), initial=first), strict=False))
+    # A sweep is collective, so either all ranks make one or none.
+    all_are_held = team.combine(held.keys() == counts.keys(), min)
+
+    with open_result(sparse_datasets(total, block.dtype), Frame()) as draft:
+        write_indices = draft.piece("indices", first, first + own_count)
+        write_values = draft.piece("values", first, first + own_count)
+
+        def write(start: int, entries: SparseEntries) -> None:
+            if entries.indices.size != counts[start]:
                 raise InputError("the input changed while it was being read; run again when it is complete")
-            for write, array in zip(writers, arrays, strict=True):
-                write(positions[start], array)
+            write_indices(positions[start], entries.indices)
+            write_values(positions[start], entries.values)
 
-        if self.all_held:
-            for start in self.counts:
-                work(start)
+        def write_chunk(start: int, stop: int, thread: int) -> None:
+            if counts[start]:
+                write(start, held[start] if start in held else sparse_chunk(block, solution, start, stop))
+
+        if all_are_held:
+            for start in counts:
+                write(start, held[start])
         else:
-            self.block.sweep(self.team, work, "write")
+            block.sweep(team, write_chunk, "write")
+    return own_count

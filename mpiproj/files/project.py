@@ -1,22 +1,33 @@
-"""The public function for vectors in files."""
+"""The public function that projects the vectors of a file, and its work on a tile of them."""
 
 import contextlib
+import functools
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
+
 from mpiproj.arguments import file_name
-from mpiproj.files.inputs import open_inputs, paths_of, refuse_a_forgotten_target
-from mpiproj.files.many import ManyVectors
-from mpiproj.files.one import OneVector
-from mpiproj.files.writing import described
+from mpiproj.arrays.boxes import Grid, first_place, sides
+from mpiproj.arrays.parameters import as_batch, as_block
+from mpiproj.errors import InputError, NotConvergedError, add_location
+from mpiproj.files.inputs import Inputs, open_inputs, paths_of
+from mpiproj.files.many import ResultPiece, TiledJob, dense_writer, run_tiled_job, sparse_writer
+from mpiproj.files.one import project_one_vector
+from mpiproj.files.tiles import Tiles, open_tiles
+from mpiproj.files.writing import Tally, open_target, summarise
 from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet
-from mpiproj.storage.output import open_output
+from mpiproj.solve.batches import Projection
+from mpiproj.solve.routes import solve_block
+from mpiproj.solve.solution import dense_chunk
+from mpiproj.storage.output import Output
 
 
 def project_file(
@@ -81,31 +92,71 @@ def project_file(
     began = time.perf_counter()
     with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
         description = check_call(onto, method, threads, team, nan_policy)
-        paths, target = paths_of(source), file_name(target, "target")
+        paths = paths_of(source)
+        target = file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
         inputs = open_inputs(paths, dataset, description, axis, team, stack, facts)
-        if len(paths) > 1:
-            team.decide(lambda: refuse_a_forgotten_target(target, paths, dataset))
-        size, radius = inputs.d.column.size, inputs.parameters.radius
-        output = open_output(target, inputs.files, force, team, size * inputs.dtype.itemsize * bool(dense))
+        size = inputs.d.column.size
+        need = size * inputs.dtype.itemsize if dense else 0  # the size of a sparse result is not known yet
+        output = open_target(target, paths, dataset, inputs, force=force, need=need, team=team)
+        if inputs.vectors == 1:
+            tally = project_one_vector(inputs, method, output, team, stack, dense=dense)
+        else:
+            tally = _project_each_vector(inputs, method, output, team, stack, dense=dense)
+        return summarise(tally, inputs, size, method, began, team)
 
-        job = (ManyVectors if inputs.vectors > 1 else OneVector)(inputs, method, team, stack)
-        (job.write_dense if dense else job.write_sparse)(output)
 
-        *counts, passes = team.meet(job.nonzeros, inputs.missing.total, job.skipped, job.passes)
-        nonzeros, missing, skipped = (int(sum(each)) for each in counts)
-        summary = Summary(
-            size=size,
-            nonzeros=nonzeros,
-            tau=None if inputs.axes or math.isnan(job.tau) else job.tau,
-            vectors=inputs.vectors,
-            missing=missing,
-            skipped=skipped,
-            **described(description, radius, inputs, method),
-            gathered=job.gathered,
-            passes=int(max(passes)),
-            ranks=team.size,
-            threads=team.threads,
-            seconds=time.perf_counter() - began,
-        )
-        return team.broadcast(summary)
+def _project_each_vector(
+    inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
+) -> Tally:
+    """Each rank projects the vectors of its own tiles, with no word to the others. Collective."""
+    tiles = open_tiles(inputs, team, stack)
+    project_tile = _project_long_vector if tiles.is_long else _project_tile
+    solve_tile = functools.partial(project_tile, inputs, tiles, method)
+    job = TiledJob(inputs, tiles, solve_tile, tiles.grid, tiles.piece, method, label="projecting")
+    writer = dense_writer(job, output, inputs.d.frame()) if dense else sparse_writer(job, output, stack)
+    return run_tiled_job(job, writer)
+
+
+def _project_tile(inputs: Inputs, tiles: Tiles, method: str, number: int) -> Iterator[ResultPiece]:
+    """A tile that is held whole is one batch, and gives one piece."""
+    axes = tiles.axes
+    box = tiles.grid.box(number)
+    parameters = inputs.parameters.with_radii_of(axes.across(box))
+    parameters = parameters.with_arrays(lambda name, array: tiles.read(name, box))
+    task = Projection(inputs.onto, method, tiles.team.threads, gives_entries=True)
+    taus, flat = task.on_batch(
+        as_batch(tiles.read_d(number), inputs.dtype, parameters, axes, tiles.namer(box))
+    )
+    assert flat is not None
+    del parameters  # its tiles would stay in memory while the piece is written
+    v = np.ascontiguousarray(axes.restore(flat, sides(box)))
+    yield ResultPiece(box, v, taus, skipped=int(np.isnan(taus).sum()))
+
+
+def _project_long_vector(inputs: Inputs, tiles: Tiles, method: str, number: int) -> Iterator[ResultPiece]:
+    """A tile that is one long vector is searched by this rank alone, and its result made a range at a time."""
+    axes = tiles.axes
+    box = tiles.grid.box(number)
+    parameters = inputs.parameters.with_radii_of(axes.across(box))
+    parameters = parameters.with_arrays(lambda name, array: tiles.window(name, box))
+    block = as_block(tiles.window("d", box), inputs.dtype, parameters, (tiles.length,))
+    alone = Team(tiles.team.threads, tiles.team.watch.silent())
+    try:
+        solution = solve_block(inputs.onto, block, float(np.ravel(parameters.radius)[0]), method, alone)
+    except (InputError, NotConvergedError) as error:
+        raise add_location(error, tiles.namer(box)(0)) from None
+
+    ranges = Grid(axes.along(tiles.grid.shape), axes.along(tiles.piece))
+    for index in range(ranges.size):
+        along = ranges.box(index)
+        start = first_place(along, ranges.shape)
+        v = dense_chunk(block, solution, start, start + math.prod(sides(along)))
+        piece_box = axes.with_along(box, along)
+        v = v.reshape(sides(piece_box))
+        if index == 0:
+            yield ResultPiece(
+                piece_box, v, np.array([solution.tau]), int(math.isnan(solution.tau)), alone.passes
+            )
+        else:
+            yield ResultPiece(piece_box, v, taus=None)

@@ -6,23 +6,31 @@ that order. A vector that is itself too long is a tile of its own, and is stream
 """
 
 import contextlib
+import dataclasses
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.axes import batch_along
-from mpiproj.arrays.blocks import Block, share, share_edges
-from mpiproj.arrays.boxes import Box, Grid, Shape, first_place, leading_shape, sides, tile_shape
-from mpiproj.arrays.columns import Aligned, Column, InMemory, Window, working_column
-from mpiproj.arrays.segments import Batch, Namer, row_namer
-from mpiproj.files.inputs import Counted, Inputs
+from mpiproj.arrays.blocks import share, share_edges
+from mpiproj.arrays.boxes import (
+    Axes,
+    Box,
+    Grid,
+    Shape,
+    ceil_div,
+    first_place,
+    leading_shape,
+    sides,
+    tile_shape,
+)
+from mpiproj.arrays.columns import Aligned, Column, Window, as_column
+from mpiproj.arrays.segments import Namer, row_namer
+from mpiproj.files.inputs import Counted, Inputs, MissingCount
 from mpiproj.parallel.team import Team
-from mpiproj.sets.checks import PER_ENTRY, Parameters
 from mpiproj.storage.reorder import in_c_order
-from mpiproj.storage.stored import Stored
 
 T = TypeVar("T")
 
@@ -36,132 +44,141 @@ _BETWEEN_MEETINGS = 16
 """Tiles after which the ranks hear of each other's faults."""
 
 
-def _evened(tile: Shape, unit: Shape, shape: Shape) -> Shape:
-    """As many tiles, of nearly equal size. A result in chunks stores the last of each row at full size."""
-    counts = Grid(shape, tile).counts
-    return tuple(
-        min(-(-length // (count * step)) * step, length)
-        for length, count, step in zip(shape, counts, unit, strict=True)
-    )
-
-
+@dataclasses.dataclass(frozen=True)
 class Tiles:
-    """Making them reads the inputs that have to be reordered. Collective.
+    """Some arrays of d's shape, cut into tiles. `open_tiles` makes them."""
 
-    `others` are further arrays of d's shape. `growth` is how many times larger than a tile its result is.
-    """
+    columns: dict[str, Column]
+    """By name: "d", the parameters that are arrays, and any others."""
+    axes: Axes
+    grid: Grid
+    is_reordered: bool
+    """Whether the columns have the vectors' axes last."""
+    missing: MissingCount
+    team: Team
 
-    def __init__(
-        self,
-        inputs: Inputs,
-        team: Team,
-        stack: contextlib.ExitStack,
-        others: Mapping[str, Column] = {},
-        growth: int = 1,
-    ) -> None:
-        assert inputs.axes is not None
-        self.inputs, self.team, self.axes, self.shape = inputs, team, inputs.axes, inputs.d.shape
-        axes, shape = self.axes, self.shape
-        self.columns = {"d": inputs.d.column, **others}
-        for name, value in zip(PER_ENTRY, inputs.parameters[1:], strict=True):
-            if isinstance(value, Stored | np.ndarray):
-                self.columns[name] = value.column if isinstance(value, Stored) else InMemory(value)
-        self.length = math.prod(axes.along(shape))
-        self.is_long = self.length > LARGEST_TILE
-        unit = tuple(
-            length
-            if axis in axes.inner
-            else min(max(each.unit[axis] for each in self.columns.values()), length)
-            for axis, length in enumerate(shape)
-        )
-        self._reordered = math.prod(unit) * growth > LARGEST_TILE
-        if self._reordered:
-            unit = tuple(length if axis in axes.inner else 1 for axis, length in enumerate(shape))
-        self.grid = Grid(shape, _evened(tile_shape(unit, shape, TILE // growth), unit, shape))
-        self.mine = range(*share(self.grid.size, team.rank, team.size))
-        if self._reordered:
-            self._reorder(stack)
+    @property
+    def own(self) -> range:
+        """The numbers of this rank's tiles."""
+        return range(*share(self.grid.size, self.team.rank, self.team.size))
 
-    def _reorder(self, stack: contextlib.ExitStack) -> None:
-        team, order, size = self.team, self.axes.order, math.prod(self.shape)
-        firsts = share_edges(self.grid.size, team.size)[:-1]
-        edges = [*(self._start(self.grid.box(number)) for number in firsts), size]
-        for name, column in self.columns.items():
-            if order != tuple(sorted(order)):
-                column = Aligned(
-                    column, np.argsort(order).tolist(), tuple(self.shape[axis] for axis in order)
-                )
-            self.columns[name] = in_c_order(
-                column, str(self.inputs.d.address) if name == "d" else name, stack
-            )
-            self.columns[name].prepare(edges, team)
+    @property
+    def length(self) -> int:
+        """Of one vector."""
+        return math.prod(self.axes.along(self.grid.shape))
 
-    def _start(self, box: Box) -> int:
-        """Where a tile starts when the vectors' axes are last."""
-        return first_place(self.axes.across(box), self.axes.across(self.shape)) * self.length
+    @property
+    def is_long(self) -> bool:
+        """Whether a tile is one vector that is too long to hold."""
+        return self.length > LARGEST_TILE
 
     @property
     def piece(self) -> Shape:
         """The sides of what is held at once: a tile, or a range of a long vector."""
-        inner = dict(zip(self.axes.inner, leading_shape(self.axes.along(self.shape), TILE), strict=True))
-        return (
-            tuple(inner.get(k, side) for k, side in enumerate(self.grid.tile))
-            if self.is_long
-            else self.grid.tile
-        )
+        if not self.is_long:
+            return self.grid.tile
+        return self.axes.with_along(self.grid.tile, leading_shape(self.axes.along(self.grid.shape), TILE))
 
-    def in_step(self, items: Iterator[T], per_tile: int, label: str) -> Iterator[T | None]:
-        """This rank's items, and then None for as long as other ranks have more. Collective."""
-        turns = per_tile * -(-self.grid.size // self.team.size)
+    def start_of(self, box: Box) -> int:
+        """Where a tile starts when the vectors' axes are last."""
+        first_vector = first_place(self.axes.across(box), self.axes.across(self.grid.shape))
+        return first_vector * self.length
+
+    def read(self, name: str, box: Box) -> NDArray:
+        """A tile of an array, valid until the next is read."""
+        if not self.is_reordered:
+            return self.columns[name].box(box)
+        start = self.start_of(box)
+        flat = self.columns[name].read(start, start + math.prod(sides(box)))
+        return self.axes.restore(flat, sides(box))
+
+    def read_d(self, number: int) -> NDArray:
+        """A tile of d, whose missing entries are counted."""
+        d = self.read("d", self.grid.box(number))
+        self.missing.note(number * math.prod(self.grid.tile), d)
+        return d
+
+    def window(self, name: str, box: Box) -> Column:
+        """A tile that is one long vector of an array."""
+        column = Counted(self.columns[name], self.missing) if name == "d" else self.columns[name]
+        return Window(column, self.start_of(box), self.length)
+
+    def namer(self, box: Box) -> Namer:
+        """Names the vectors of a tile by their places in the whole array."""
+        vectors = self.axes.across(box)
+        return row_namer(sides(vectors), origin=tuple(side.start for side in vectors))
+
+    def in_step(self, items: Iterable[T], label: str, items_a_tile: int = 1) -> Iterator[T | None]:
+        """This rank's items, and then None for as long as other ranks have more. Collective.
+
+        So all ranks take the same number of turns, and the work in each turn may hold collectives.
+        """
+        remaining = iter(items)
+        turns = items_a_tile * ceil_div(self.grid.size, self.team.size)
         for turn in range(1, turns + 1):
             self.team.watch.poll()
-            yield next(items, None)
+            yield next(remaining, None)
             if turn % _BETWEEN_MEETINGS == 0 or turn == turns:
                 self.team.check()
                 self.team.watch.advance(label, turn, turns)
 
-    def read(self, name: str, box: Box) -> NDArray:
-        """A tile of an array, valid until the next is read."""
-        if not self._reordered:
-            return self.columns[name].box(box)
-        start = self._start(box)
-        return self.axes.restore(self.columns[name].read(start, start + math.prod(sides(box))), sides(box))
 
-    def window(self, name: str, box: Box) -> Column:
-        """A long vector of an array."""
-        column = Counted(self.columns[name], self.inputs.missing) if name == "d" else self.columns[name]
-        return Window(column, self._start(box), self.length)
+def _stored_unit(columns: Collection[Column], axes: Axes, shape: Shape) -> Shape:
+    """The sides of the smallest box of whole vectors that every column gives at full speed."""
+    unit = tuple(min(max(column.unit[axis] for column in columns), shape[axis]) for axis in range(len(shape)))
+    return axes.with_along(unit, axes.along(shape))
 
-    def name(self, box: Box) -> Namer:
-        across = self.axes.across(box)
-        return row_namer(sides(across), tuple(side.start for side in across))
 
-    def _parameters(self, box: Box) -> Parameters:
-        radius = (parameters := self.inputs.parameters).radius
-        return parameters._replace(radius=radius if np.isscalar(radius) else radius[self.axes.across(box)])
+def _even_grid(shape: Shape, unit: Shape, most: int) -> Grid:
+    """Tiles of whole units, with at most so many entries unless one unit has more."""
+    counts = Grid(shape, tile_shape(unit, shape, most)).counts
+    # As many tiles, but of nearly equal size, since a result in chunks stores the last of each row at full size.
+    tile = tuple(
+        min(ceil_div(length, count * side) * side, length)
+        for length, count, side in zip(shape, counts, unit, strict=True)
+    )
+    return Grid(shape, tile)
 
-    def entries(self, number: int) -> NDArray:
-        """A tile of d, whose missing entries are counted."""
-        self.inputs.missing.note(
-            number * math.prod(self.grid.tile), d := self.read("d", self.grid.box(number))
-        )
-        return d
 
-    def batch(self, number: int) -> Batch:
-        box, inputs = self.grid.box(number), self.inputs
-        arrays = {name: self.read(name, box) for name in PER_ENTRY if name in self.columns}
-        d = self.entries(number)
-        return batch_along(
-            d, inputs.dtype, inputs.onto, self._parameters(box)._replace(**arrays), self.axes, self.name(box)
-        )
+def _vectors_last(column: Column, axes: Axes) -> Column:
+    order = axes.order
+    if order == tuple(sorted(order)):
+        return column
+    return Aligned(column, np.argsort(order).tolist(), tuple(column.shape[axis] for axis in order))
 
-    def block(self, number: int) -> tuple[Block, float]:
-        """A long vector, whole on this rank, and its radius."""
-        box, inputs = self.grid.box(number), self.inputs
-        windows = {
-            name: Stored(self.window(name, box), None, ()) for name in PER_ENTRY if name in self.columns
-        }
-        parameters = self._parameters(box)._replace(**windows)
-        columns = parameters.columns(self.length)
-        d = working_column(self.window("d", box), inputs.dtype, inputs.onto.fill(columns[3]))
-        return Block((d, *columns), (self.length,)), float(np.ravel(parameters.radius)[0])
+
+def open_tiles(
+    inputs: Inputs,
+    team: Team,
+    stack: contextlib.ExitStack,
+    others: Mapping[str, Column] = {},
+    growth: int = 1,
+) -> Tiles:
+    """Cut the inputs into tiles, and read those that have to be reordered. Collective.
+
+    `others` are further arrays of d's shape. `growth` is how many times larger than a tile its result is.
+    """
+    axes = inputs.axes
+    assert axes is not None
+    shape = inputs.d.shape
+    columns = {"d": inputs.d.column, **others}
+    columns |= {name: as_column(array) for name, array in inputs.parameters.arrays.items()}
+
+    unit = _stored_unit(columns.values(), axes, shape)
+    is_reordered = math.prod(unit) * growth > LARGEST_TILE
+    if is_reordered:  # the unit is then one vector
+        unit = axes.with_along((1,) * len(shape), axes.along(shape))
+    grid = _even_grid(shape, unit, TILE // growth)
+    tiles = Tiles(columns, axes, grid, is_reordered, inputs.missing, team)
+    if not is_reordered:
+        return tiles
+
+    # With the vectors' axes last, each rank's tiles are one range of each column.
+    first_tiles = share_edges(grid.size, team.size)[:-1]
+    edges = [*(tiles.start_of(grid.box(number)) for number in first_tiles), math.prod(shape)]
+    reordered = {}
+    for name, column in columns.items():
+        words = str(inputs.d.address) if name == "d" else name
+        reordered[name] = in_c_order(_vectors_last(column, axes), words, stack)
+        reordered[name].prepare(edges, team)
+    return dataclasses.replace(tiles, columns=reordered)

@@ -1,29 +1,108 @@
-"""What every result file holds beside its entries: the header, copied parameters, and the input's coordinates."""
+"""What every job writes beside its entries: a result's header, parameters and coordinates, and the summary."""
 
 import contextlib
 import json
 import math
-from collections.abc import Iterator, Mapping
-from typing import Any
+import time
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpiproj.arrays.blocks import share
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import FLOAT64
+from mpiproj.arrays.columns import FLOAT64, Column
+from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs
 from mpiproj.parallel.team import Team
-from mpiproj.sets.description import Description
+from mpiproj.result import Summary
 from mpiproj.storage.coordinates import Frame
+from mpiproj.storage.joining import misfit
 from mpiproj.storage.layout import Dataset
-from mpiproj.storage.output import Draft, Output
+from mpiproj.storage.output import Draft, Output, open_output
 from mpiproj.storage.results import OWN_NAMES, header
+from mpiproj.storage.source import open_vector
+from mpiproj.storage.stored import Address
 
 _COPIED_AT_ONCE = 1 << 20
 
 
+def _refuse_a_forgotten_target(target: str, first_path: str, dataset: str | None) -> None:
+    """With several inputs, an output that could be one more of them most likely is."""
+    with contextlib.ExitStack() as stack:
+        try:
+            first = open_vector(Address(first_path, dataset), stack)
+            assert first.address
+            last = open_vector(Address(target, first.address.dataset), stack)
+        except InputError:
+            return
+        if not misfit(last, first, 0):
+            raise InputError(
+                f"{target} could be one more of the inputs, and is not replaced, even with --force; is OUT missing? "
+                "If it is meant, remove it first"
+            )
+
+
+def open_target(
+    target: str,
+    paths: Sequence[str],
+    dataset: str | None,
+    inputs: Inputs,
+    *,
+    force: bool,
+    need: int,
+    team: Team,
+) -> Output:
+    """Check, before any work, that a result of `need` bytes can be written, and costs nobody's data. Collective."""
+    if len(paths) > 1:
+        team.decide(lambda: _refuse_a_forgotten_target(target, paths[0], dataset))
+    return open_output(target, inputs.files, force, team, need)
+
+
 def sparse_datasets(count: int, dtype: np.dtype) -> dict[str, Dataset]:
     return {"indices": Dataset((count,), np.dtype(np.int64)), "values": Dataset((count,), dtype)}
+
+
+def _on_dimensions(dataset: Dataset, dimensions: tuple[str, ...], frame: Frame) -> Dataset:
+    """A dataset with the names of its axes and the links to their coordinates, if the result has any."""
+    if not frame.dimensions:
+        return dataset
+    return dataset._replace(dimensions=dimensions, attributes=frame.links(dimensions))
+
+
+def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame) -> dict[str, Dataset]:
+    """The datasets that the job fills. Only a dense result has a frame."""
+    own = dict(datasets)
+    if frame.dimensions:
+        own["v"] = _on_dimensions(own["v"], frame.dimensions, frame)
+        if inputs.axes:
+            own["tau"] = _on_dimensions(own["tau"], inputs.axes.across(frame.dimensions), frame)
+    return own
+
+
+def _parameter_dataset(name: str, column: Column, inputs: Inputs, shape: Shape, frame: Frame) -> Dataset:
+    """A parameter with a value for each entry of the result gets its shape and its dimensions."""
+    has_the_shape = column.shape == shape if inputs.axes else column.size == math.prod(shape)
+    if has_the_shape and name not in ("radius", "matrix"):
+        return _on_dimensions(Dataset(shape, FLOAT64), frame.dimensions, frame)
+    return _on_dimensions(Dataset(column.shape, FLOAT64), (), frame)
+
+
+def _attributes(inputs: Inputs, frame: Frame) -> dict[str, Any]:
+    attributes: dict[str, Any] = {"set": inputs.onto.name, "dataset": inputs.dataset}
+    if inputs.axes:
+        attributes["axis"] = np.array(inputs.axes.inner)
+    if frame.dimensions:
+        attributes["frame"] = json.dumps(sorted({*frame.dimensions, *frame.coordinates}))
+    return attributes | inputs.record.attributes
+
+
+def _copy_share(column: Column, name: str, draft: Draft, team: Team) -> None:
+    """Write this rank's share of a column as the dataset `name`."""
+    start, stop = share(column.size, team.rank, team.size)
+    write = draft.piece(name, start, stop)
+    for first in range(start, stop, _COPIED_AT_ONCE):
+        write(first, column.read(first, min(first + _COPIED_AT_ONCE, stop)))
 
 
 @contextlib.contextmanager
@@ -36,56 +115,65 @@ def result_file(
     frame: Frame,
     team: Team,
 ) -> Iterator[Draft]:
-    """Write a result whose own datasets the caller fills. A `frame` names the axes of v. Collective."""
-    frame, copies, all_datasets = frame.renamed(OWN_NAMES), dict(inputs.copies), dict(datasets)
-    names = {
-        "v": frame.dimensions,
-        "tau": inputs.axes.across(frame.dimensions) if inputs.axes and frame.dimensions else (),
-    }
-    for name, column in inputs.copies.items():
-        is_whole = (
-            name not in ("radius", "matrix")
-            and column.size == math.prod(shape)
-            and (not inputs.axes or column.shape == shape)
-        )
-        all_datasets[name] = Dataset(shape if is_whole else column.shape, FLOAT64)
-        names[name] = frame.dimensions if is_whole else ()
-    for name in all_datasets.keys() & names.keys() if frame.dimensions else ():
-        all_datasets[name] = all_datasets[name]._replace(
-            dimensions=names[name], attributes=frame.links(names[name])
-        )
-    for name, (dimensions, column, attributes) in frame.coordinates.items():
-        if all(
-            side == shape[frame.dimensions.index(each)]
-            for each, side in zip(dimensions, column.shape, strict=True)
-        ):
-            words = column.load() if column.dtype == object else None
-            all_datasets[name] = Dataset(column.shape, column.dtype, None, dimensions, attributes, words)
-            copies |= {name: column} if words is None else {}
+    """Write a result of this shape, whose own `datasets` the caller fills. Collective.
 
-    attributes = {"set": inputs.onto.name, "dataset": inputs.dataset}
-    attributes |= {"axis": np.array(inputs.axes.inner)} if inputs.axes else {}
-    attributes |= (
-        {"frame": json.dumps(sorted({*frame.dimensions, *frame.coordinates}))} if frame.dimensions else {}
-    )
-    with output.create(
-        header(shape, attributes | inputs.attributes | facts, inputs.copies), all_datasets
-    ) as draft:
-        for name, column in copies.items():
-            start, stop = share(column.size, team.rank, team.size)
-            write = draft.piece(name, start, stop)
-            for first in range(start, stop, _COPIED_AT_ONCE):
-                write(first, column.read(first, min(first + _COPIED_AT_ONCE, stop)))
+    `facts` are further attributes, and a `frame` gives the names and coordinates of the axes of v.
+    """
+    frame = frame.renamed(OWN_NAMES)
+    all_datasets = _own_datasets(datasets, inputs, frame)
+    to_copy = dict(inputs.record.copies)
+    for name, column in to_copy.items():
+        all_datasets[name] = _parameter_dataset(name, column, inputs, shape, frame)
+    for name, (dimensions, column, attributes) in frame.coordinates.items():
+        if column.shape != tuple(shape[frame.dimensions.index(dimension)] for dimension in dimensions):
+            continue
+        is_text = column.dtype == object  # which is laid out with the metadata, and not written later
+        words = column.load() if is_text else None
+        all_datasets[name] = Dataset(column.shape, column.dtype, None, dimensions, attributes, words)
+        if not is_text:
+            to_copy[name] = column
+
+    root_attributes = header(shape, _attributes(inputs, frame) | facts, inputs.record.copies)
+    with output.create(root_attributes, all_datasets) as draft:
+        for name, column in to_copy.items():
+            _copy_share(column, name, draft, team)
         yield draft
 
 
-def described(onto: Description, radius: Any, inputs: Inputs, method: str) -> dict[str, Any]:
-    """The keys of a summary that say what the job was."""
-    radius = radius if np.isscalar(radius) else None
-    return {
-        "set": onto.name,
-        "at_most": bool(onto.switches),
-        "radius": radius,
-        "dataset": inputs.dataset,
-        "method": method,
-    }
+class Tally(NamedTuple):
+    """What a job has counted on one rank."""
+
+    nonzeros: int
+    skipped: int
+    """The vectors that were left out."""
+    passes: int = 1
+    gathered: int = 0
+    tau: float = math.nan
+    """Of a job on one vector."""
+
+
+def summarise(tally: Tally, inputs: Inputs, size: int, method: str, began: float, team: Team) -> Summary:
+    """The summary of a job whose result has `size` entries, the same on all ranks. Collective."""
+    nonzeros, missing, skipped, passes = team.meet(
+        tally.nonzeros, inputs.missing.total, tally.skipped, tally.passes
+    )
+    radius = inputs.parameters.radius
+    summary = Summary(
+        size=size,
+        nonzeros=int(sum(nonzeros)),
+        tau=None if inputs.axes or math.isnan(tally.tau) else tally.tau,
+        vectors=inputs.vectors,
+        missing=int(sum(missing)),
+        skipped=int(sum(skipped)),
+        set=inputs.onto.name,
+        at_most=bool(inputs.onto.switches),
+        radius=radius if np.isscalar(radius) else None,
+        dataset=inputs.dataset,
+        method=method,
+        gathered=tally.gathered,
+        passes=int(max(passes)),
+        ranks=team.size,
+        threads=team.threads,
+        seconds=time.perf_counter() - began,
+    )
+    return team.broadcast(summary)

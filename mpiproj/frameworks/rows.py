@@ -5,9 +5,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from mpiproj.arguments import axes_of
+from mpiproj.arrays.parameters import PER_ENTRY
 from mpiproj.errors import InputError
 from mpiproj.sets.base import ConvexSet
-from mpiproj.sets.checks import PER_ENTRY
 from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import positions_of
 
@@ -37,7 +37,7 @@ class Rows(NamedTuple):
 
 def differentiable(onto: Any) -> Description:
     """The description of a set that the frameworks take. It is made afresh, as tracing must change no object."""
-    if not isinstance(onto, ConvexSet) or (description := onto._describe()).steps:
+    if not isinstance(onto, ConvexSet) or (description := onto._describe()).is_parity:
         raise InputError(f"onto must be a Simplex, a CappedSimplex or an L1Ball, not {onto!r}")
     if isinstance(description.radius, (int, float)) and not abs(description.radius) < math.inf:
         raise InputError(f"radius must be finite, not {description.radius}")

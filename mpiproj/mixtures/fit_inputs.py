@@ -6,53 +6,30 @@ import zlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import numpy as np
-
-from mpiproj.arrays.axes import Axes
-from mpiproj.arrays.boxes import Box, Grid
+from mpiproj.arrays.boxes import ceil_div
 from mpiproj.arrays.columns import InMemory
-from mpiproj.files.inputs import Inputs, address_attributes, open_inputs, open_parameters, recorded
-from mpiproj.files.tiles import Tiles
+from mpiproj.arrays.parameters import Parameters
+from mpiproj.files.inputs import Inputs, address_attributes, open_inputs, open_parameters, record_parameters
+from mpiproj.files.tiles import Tiles, open_tiles
 from mpiproj.mixtures.design import Design, check_design
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
-from mpiproj.sets.checks import Parameters
 from mpiproj.sets.description import Description
 from mpiproj.storage.foreign import files_behind
 from mpiproj.storage.stored import Stored
 
 
 class FitInputs(NamedTuple):
-    """`inputs` describes y, with the attributes and copies that the result needs."""
+    """An open least-squares problem."""
 
     inputs: Inputs
+    """y as its d, with all that the result records. Parameters with a value an entry fit x, and are the design's."""
     design: Design
     matrix: Any
     """As it was given, or opened."""
 
-    def tiles(self, team: Team, stack: contextlib.ExitStack) -> tuple[Tiles, Grid]:
-        """The tiles of y, and the same grid over x. Collective."""
-        length, count = self.design.matrix.shape
-        tiles = Tiles(self.inputs, team, stack, growth=-(-count // length))
-        tile = tuple(count if axis == self.design.axis else side for axis, side in enumerate(tiles.grid.tile))
-        return tiles, Grid(self.design.shape, tile)
 
-    def parameters(self, box: Box) -> Parameters:
-        """Those of a box of x."""
-        radius, *per_entry = self.design.parameters
-        across = box[: self.design.axis] + box[self.design.axis + 1 :]
-        parts = (
-            each.column.box(box)
-            if isinstance(each, Stored)
-            else each[box]
-            if isinstance(each, np.ndarray)
-            else each
-            for each in per_entry
-        )
-        return Parameters(radius[across] if np.ndim(radius) else radius, *parts)
-
-
-def open_design(
+def open_fit(
     A: Any,
     paths: Sequence[str],
     dataset: str | None,
@@ -62,33 +39,45 @@ def open_design(
     stack: contextlib.ExitStack,
     facts: dict[str, Any],
 ) -> FitInputs:
-    """Open a problem, and check that the ranks agree on it. Collective.
+    """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective.
 
     An address without a file is in the inputs, which must all have the same there.
     """
+    # The set is x's, so y is opened with one that has no parameters and refuses no type.
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
     inputs = open_inputs(paths, dataset, bare, None, team, stack, facts)
-    opened, behind, in_input = open_parameters(
-        {"matrix": A, **onto.per_entry}, paths, lambda own: None, team, stack
-    )
-    files, y = [*inputs.files, *files_behind(onto.radius), *behind], inputs.d
-    matrix = opened.pop("matrix")
+    y = inputs.d
+    opened = open_parameters({"matrix": A, **onto.per_entry}, paths, lambda stored: None, team, stack)
+    matrix = opened.values.pop("matrix")
     design = check_design(
-        matrix, y.shape, y.column.dtype, y.dimensions, onto._replace(per_entry=opened), axis
+        matrix, y.shape, y.column.dtype, y.dimensions, onto._replace(per_entry=opened.values), axis
     )
-    axes = Axes.of((design.axis,), len(y.shape))
-    attributes, copies = recorded(design.onto, design.parameters, axes, in_input)
+
+    record = record_parameters(design.onto, design.parameters, design.axes, opened.in_input)
     if isinstance(matrix, Stored) and matrix.address:
-        attributes |= address_attributes("matrix", matrix.address, in_input)
+        record.attributes.update(address_attributes("matrix", matrix.address, opened.in_input))
     else:
-        copies["matrix"] = InMemory(design.matrix)
-    checksums = {name: zlib.crc32(column.read(0, column.size).tobytes()) for name, column in copies.items()}
+        record.copies["matrix"] = InMemory(design.matrix)
+    checksums = {name: zlib.crc32(copy.read(0, copy.size).tobytes()) for name, copy in record.copies.items()}
+    [axis] = design.axes.inner
     agree(
-        team, {"axis": design.axis, "set": onto.title, "matrix and parameters": str((attributes, checksums))}
+        team, {"axis": axis, "set": onto.title, "matrix and parameters": str((record.attributes, checksums))}
     )
-    attributes |= {"inputs": len(paths)} if len(paths) > 1 else {}
-    return FitInputs(
-        dataclasses.replace(inputs, axes=axes, files=files, attributes=attributes, copies=copies),
-        design,
-        matrix,
+    if len(paths) > 1:
+        record.attributes["inputs"] = len(paths)
+
+    inputs = dataclasses.replace(
+        inputs,
+        onto=design.onto,
+        axes=design.axes,
+        parameters=Parameters(design.parameters.radius, design.parameters.masked_as),
+        files=[*inputs.files, *files_behind(onto.radius), *opened.files],
+        record=record,
     )
+    return FitInputs(inputs, design, matrix)
+
+
+def open_fit_tiles(fit: FitInputs, team: Team, stack: contextlib.ExitStack) -> Tiles:
+    """The tiles of y, small enough that their x fits in memory too. Collective."""
+    rows, columns = fit.design.matrix.shape
+    return open_tiles(fit.inputs, team, stack, growth=ceil_div(columns, rows))

@@ -1,22 +1,22 @@
 """Least squares on a set, for vectors in memory."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.axes import Axes, batch_along
 from mpiproj.arrays.blocks import shares
+from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import FLOAT64, filled, working_type
-from mpiproj.arrays.segments import Batch, Namer, row_namer
+from mpiproj.arrays.parameters import Parameters, as_batch
+from mpiproj.arrays.segments import Batch, Namer, name_entry, row_namer
 from mpiproj.errors import InputError
 from mpiproj.mixtures.active_set import Factor
 from mpiproj.mixtures.design import Design, check_design
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet, describe
-from mpiproj.sets.checks import Parameters
 from mpiproj.solve.batches import Projection
 from mpiproj.storage.foreign import as_array, dimensions_of
 
@@ -27,86 +27,110 @@ _WORTH_REDUCING = 16
 """From so many vectors with the same missing entries, factorising their matrix costs less than it saves."""
 
 
+class _Fits(NamedTuple):
+    """Some vectors to be fitted. Each array has a row for each."""
+
+    y: NDArray
+    x: NDArray
+    """NaN until a row has been fitted."""
+    starts: Batch
+    """The points to start from, with the parameters of each vector's set."""
+    has_a_point: NDArray
+    """Whether a vector's set is not empty."""
+
+    def part(self, first: int, last: int) -> "_Fits":
+        rows = slice(first, last)
+        return _Fits(self.y[rows], self.x[rows], self.starts.part(first, last), self.has_a_point[rows])
+
+
 class Fitter:
     """Fits the vectors of arrays that are shaped like y, or like a box of it."""
 
     def __init__(self, design: Design, threads: int) -> None:
-        self.design, self.threads, self.factor = design, threads, Factor(design.matrix)
-        self.axes = Axes.of((design.axis,), len(design.shape))
-        self.skipped = 0
+        self.design = design
+        self.threads = threads
+        self.factor = Factor(design.matrix)
 
-    def _starts(self, shape: tuple[int, ...], parameters: Parameters, name: Namer) -> tuple[Batch, NDArray]:
-        """Each vector's parameters and start, and whether its set has a point. Projecting checks them all."""
-        onto = self.design.onto
-        centre = np.broadcast_to(
-            0.0 if parameters.center is None else np.nan_to_num(filled(parameters.center, FLOAT64)), shape
-        )
-        batch = batch_along(centre, FLOAT64, onto, parameters, self.axes, name)
-        segments = batch.segments
-        given = (*segments.entries[1:], segments.center)
-        is_shared = segments.radii.size == 1 and all(
-            each is None or each.size == segments.length for each in given
-        )
-        taus, _ = Projection(onto, "auto", 1, False).on_batch(
-            batch.part(0, 1)._replace(name=row_namer(())) if is_shared else batch
-        )
-        return batch, np.broadcast_to(~np.isnan(taus), segments.rows)
-
-    def _fit_some(self, y: NDArray, starts: Batch, possible: NDArray, x: NDArray) -> None:
-        """Fill the rows of x, which come in as NaN."""
-        onto, matrix = self.design.onto, self.design.matrix
-
-        def fit(rows: NDArray, factor: Factor, reduced: NDArray) -> None:
-            segments = starts.segments
-            some = segments if rows.all() else segments.select(rows, segments.repeat(rows))
-            x[rows] = factor.fit(reduced, onto, some).reshape(-1, x.shape[1])
-
-        reduced = self.factor.reduced(y)
-        whole = np.isfinite(reduced).all(axis=1)
-        if (ready := whole & possible).any():
-            fit(ready, self.factor, reduced if ready.all() else reduced[ready])
-        if whole.all():
-            return
-        rows = np.flatnonzero(~whole)
-        missing, infinite = np.isnan(y[rows]), np.isinf(y[rows])
-        if (bad := infinite | missing if onto.nan_policy == "raise" else infinite).any():
-            row, index = np.argwhere(bad)[0].tolist()
-            place = f"index {index}" + (f" of {words}" if (words := starts.name(rows[row])) else "")
-            raise InputError(
-                f"y is infinite at {place}"
-                if infinite[row, index]
-                else f"y is masked or NaN at {place}; see nan_policy"
-            )
-        if not missing.any(axis=1).all():
-            raise InputError("y overflows beside A; rescale them")
-        if onto.nan_policy == "omit":
-            keys = np.packbits(missing, axis=1)
-            _, firsts, patterns = np.unique(
-                keys.view(f"V{keys.shape[1]}").ravel(), return_index=True, return_inverse=True
-            )
-            for number, present in enumerate(~missing[firsts]):
-                chosen = np.zeros(len(y), bool)
-                chosen[rows[patterns == number]] = True
-                if present.any() and (chosen := chosen & possible).any():
-                    factor = Factor(matrix[present], chosen.sum() >= _WORTH_REDUCING)
-                    fit(chosen, factor, factor.reduced(np.ascontiguousarray(y[chosen][:, present])))
-
-    def __call__(self, y: NDArray, parameters: Parameters, name: Namer) -> NDArray:
-        """x for an array, given parameters that fit that x."""
-        axes, (length, count) = self.axes, self.design.matrix.shape
-        shape = tuple(count if axis in axes.inner else side for axis, side in enumerate(y.shape))
+    def fit(self, y: NDArray, parameters: Parameters, name: Namer) -> tuple[NDArray, int]:
+        """x for an array, given parameters that fit that x; and the number of vectors that were left out."""
+        axes = self.design.axes
+        length, columns = self.design.matrix.shape
+        shape_of_x = axes.with_along(y.shape, (columns,))
         rows = filled(y.transpose(axes.order), working_type(y.dtype)).reshape(-1, length)
-        starts, possible = self._starts(shape, parameters, name)
-        x, step = np.full((len(rows), count), np.nan, rows.dtype), max(_WORK_A_CALL // (length * count), 1)
+        x = np.full((len(rows), columns), np.nan, rows.dtype)
+        starts = self._starts(shape_of_x, parameters, name)
+        fits = _Fits(rows, x, starts, self._has_a_point(starts))
 
-        def work(some: range, thread: int) -> None:
-            part = slice(some.start, some.stop)
-            self._fit_some(rows[part], starts.part(some.start, some.stop), possible[part], x[part])
+        step = max(_WORK_A_CALL // (length * columns), 1)
+        by_thread = shares(range(len(rows)), min(self.threads, len(rows)))
+        calls = [[share[first : first + step] for first in range(0, len(share), step)] for share in by_thread]
+        run_threads(lambda call, thread: self._fit_all(fits.part(call.start, call.stop)), calls)
+        return axes.restore(x, shape_of_x), int(np.isnan(x[:, 0]).sum())
 
-        parts = shares(range(len(rows)), min(self.threads, len(rows)))
-        run_threads(work, [[each[k : k + step] for k in range(0, len(each), step)] for each in parts])
-        self.skipped += int(np.isnan(x[:, 0]).sum())
-        return axes.restore(x, shape)
+    def _starts(self, shape: Shape, parameters: Parameters, name: Namer) -> Batch:
+        """Each fit starts from its set's centre, or from 0."""
+        center = 0.0 if parameters.center is None else np.nan_to_num(filled(parameters.center, FLOAT64))
+        return as_batch(np.broadcast_to(center, shape), FLOAT64, parameters, self.design.axes, name)
+
+    def _has_a_point(self, starts: Batch) -> NDArray:
+        """Projecting the starts shows which sets are empty, and raises for a bad weight or bound."""
+        segments = starts.segments
+        _, w, lower, upper = segments.entries
+        arrays = [array for array in (w, lower, upper, segments.center) if array is not None]
+        if segments.radii.size == 1 and all(array.size == segments.length for array in arrays):
+            starts = starts.part(0, 1)._replace(name=row_namer(()))  # all have the same set
+        taus, _ = Projection(self.design.onto, "auto", threads=1, gives_entries=False).on_batch(starts)
+        return np.broadcast_to(~np.isnan(taus), segments.rows)
+
+    def _fit_chosen(self, fits: _Fits, chosen: NDArray, factor: Factor, reduced_y: NDArray) -> None:
+        """Fill the rows of x that a mask chooses. `reduced_y` has only those."""
+        starts = fits.starts.segments
+        if not chosen.all():
+            starts = starts.select(rows=chosen, entries=starts.repeat(chosen))
+        fits.x[chosen] = factor.fit(reduced_y, self.design.onto, starts).reshape(-1, fits.x.shape[1])
+
+    def _fit_all(self, fits: _Fits) -> None:
+        # Reducing spreads a NaN or an infinity, so the vectors that have one show without a pass over y.
+        reduced_y = self.factor.reduced(fits.y)
+        is_complete = np.isfinite(reduced_y).all(axis=1)
+        chosen = is_complete & fits.has_a_point
+        if chosen.any():
+            self._fit_chosen(fits, chosen, self.factor, reduced_y if chosen.all() else reduced_y[chosen])
+        if is_complete.all():
+            return
+        incomplete = np.flatnonzero(~is_complete)
+        self._refuse_bad_entries(fits, incomplete)
+        if self.design.onto.nan_policy == "omit":
+            self._fit_around_gaps(fits, incomplete)
+
+    def _refuse_bad_entries(self, fits: _Fits, incomplete: NDArray) -> None:
+        """Raise unless these rows only lack entries, and the policy allows that."""
+        is_missing = np.isnan(fits.y[incomplete])
+        is_infinite = np.isinf(fits.y[incomplete])
+        is_bad = is_infinite | is_missing if self.design.onto.nan_policy == "raise" else is_infinite
+        if is_bad.any():
+            row, index = np.argwhere(is_bad)[0].tolist()
+            place = name_entry(index, fits.starts.name(incomplete[row]))
+            if is_infinite[row, index]:
+                raise InputError(f"y is infinite at {place}")
+            raise InputError(f"y is masked or NaN at {place}; see nan_policy")
+        if not is_missing.any(axis=1).all():
+            raise InputError("y overflows beside A; rescale them")
+
+    def _fit_around_gaps(self, fits: _Fits, incomplete: NDArray) -> None:
+        """Vectors that lack the same entries are fitted together, on the other rows of the matrix."""
+        is_missing = np.isnan(fits.y[incomplete])
+        packed = np.packbits(is_missing, axis=1)
+        keys = packed.view(f"V{packed.shape[1]}").ravel()  # one item a row, which sorts far faster than rows
+        _, examples, pattern_of_row = np.unique(keys, return_index=True, return_inverse=True)
+        for pattern, is_present in enumerate(~is_missing[examples]):
+            chosen = np.zeros(len(fits.y), bool)
+            chosen[incomplete[pattern_of_row == pattern]] = True
+            chosen &= fits.has_a_point
+            if is_present.any() and chosen.any():
+                factor = Factor(self.design.matrix[is_present], reduce=chosen.sum() >= _WORTH_REDUCING)
+                y = np.ascontiguousarray(fits.y[chosen][:, is_present])
+                self._fit_chosen(fits, chosen, factor, factor.reduced(y))
 
 
 def least_squares(
@@ -158,4 +182,5 @@ def least_squares(
     array = as_array(y, "y")
     design = check_design(A, array.shape, array.dtype, dimensions_of(y), describe(onto, nan_policy), axis)
     fitter = Fitter(design, arguments.count(threads, "threads"))
-    return fitter(array, design.parameters, row_namer(fitter.axes.across(array.shape)))
+    x, _ = fitter.fit(array, design.parameters, row_namer(design.axes.across(array.shape)))
+    return x

@@ -4,7 +4,7 @@ import contextlib
 import math
 import os
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,41 +12,21 @@ from numpy.typing import ArrayLike
 
 from mpiproj import arguments
 from mpiproj.arrays.boxes import Grid, sides
-from mpiproj.arrays.columns import FLOAT64, InMemory
-from mpiproj.files.inputs import paths_of, refuse_a_forgotten_target
-from mpiproj.files.writing import described, result_file
-from mpiproj.mixtures.fit_inputs import FitInputs, open_design
+from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.files.inputs import paths_of
+from mpiproj.files.many import ResultPiece, TiledJob, dense_writer, run_tiled_job
+from mpiproj.files.writing import Tally, open_target, summarise
+from mpiproj.mixtures.fit_inputs import FitInputs, open_fit, open_fit_tiles
 from mpiproj.mixtures.least_squares import Fitter
 from mpiproj.parallel.ranks import team_for
+from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX
-from mpiproj.result import Summary, count_stored
+from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet, describe
 from mpiproj.storage.coordinates import Coordinate, Frame
-from mpiproj.storage.layout import Dataset
-from mpiproj.storage.output import open_output
+from mpiproj.storage.output import Output
 from mpiproj.storage.results import FITTED
 from mpiproj.storage.stored import Stored
-
-
-def _frame(problem: FitInputs) -> Frame:
-    """y's, with the axis of the matrix's columns in place of that of its rows."""
-    own, axis, columns = problem.inputs.d.frame(), problem.design.axis, problem.design.columns
-    if not own.dimensions:
-        return own
-    kept = {
-        name: each for name, each in own.coordinates.items() if own.dimensions[axis] not in each.dimensions
-    }
-    name = str(columns.name or "component")
-    while name in kept or name in own.dimensions:
-        name += "_"
-    found = problem.matrix.frame().coordinates if isinstance(problem.matrix, Stored) else {}
-    if columns.name in found:
-        kept[name] = found[columns.name]._replace(dimensions=(name,))
-    elif (labels := columns.labels()) is not None:
-        labels = np.asarray(labels)
-        values = labels if labels.dtype.kind in "iuf" else np.array(list(map(str, labels)), object)
-        kept[name] = Coordinate((name,), InMemory(values), {})
-    return Frame((*own.dimensions[:axis], name, *own.dimensions[axis + 1 :]), kept, own.grid_mapping)
 
 
 def least_squares_file(
@@ -92,44 +72,71 @@ def least_squares_file(
     """
     began = time.perf_counter()
     with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
-        description, threads = describe(onto, nan_policy), arguments.count(threads, "threads")
-        paths, target = paths_of(source), arguments.file_name(target, "target")
+        description = describe(onto, nan_policy)
+        team.threads = arguments.count(threads, "threads")
+        paths = paths_of(source)
+        target = arguments.file_name(target, "target")
         facts = {"call": "least_squares_file", "target": target}
-        inputs, design, _ = problem = open_design(A, paths, dataset, description, axis, team, stack, facts)
-        if len(paths) > 1:
-            team.decide(lambda: refuse_a_forgotten_target(target, paths, dataset))
-        size, radius, nonzeros = math.prod(design.shape), design.parameters.radius, 0
-        output = open_output(target, inputs.files, force, team, size * inputs.dtype.itemsize)
+        fit = open_fit(A, paths, dataset, description, axis, team, stack, facts)
+        size = math.prod(fit.design.shape)
+        need = size * fit.inputs.dtype.itemsize
+        output = open_target(target, paths, dataset, fit.inputs, force=force, need=need, team=team)
+        tally = _fit_each_vector(fit, output, team, stack)
+        summary = summarise(tally, fit.inputs, size, FITTED, began, team)
+        del summary["gathered"], summary["passes"]  # these are costs of a search, which a fit does not make
+        return summary
 
-        fitter, (tiles, grid) = Fitter(design, threads), problem.tiles(team, stack)
-        vectors = Grid(*map(tiles.axes.across, grid))
-        datasets = {"v": Dataset.in_tiles(grid, inputs.dtype), "tau": Dataset.in_tiles(vectors, FLOAT64)}
-        facts = {"method": FITTED} | ({"nan_policy": nan_policy} if nan_policy != "raise" else {})
-        with result_file(output, inputs, design.shape, facts, datasets, _frame(problem), team) as draft:
-            write, write_taus = draft.boxes("v", grid, tiles.mine), draft.boxes("tau", vectors, tiles.mine)
-            for number in tiles.in_step(iter(tiles.mine), 1, "fitting"):
-                if number is not None:
-                    box, across = grid.box(number), vectors.box(number)
-                    x = np.ascontiguousarray(
-                        fitter(tiles.entries(number), problem.parameters(box), tiles.name(box))
-                    )
-                    write(box, x)
-                    write_taus(across, np.full(sides(across), np.nan))
-                    nonzeros += count_stored(x.reshape(-1))
 
-        nonzeros, missing, skipped = (
-            int(sum(each)) for each in team.meet(nonzeros, inputs.missing.total, fitter.skipped)
+def _fit_each_vector(fit: FitInputs, output: Output, team: Team, stack: contextlib.ExitStack) -> Tally:
+    """Each rank fits the vectors of its own tiles, with no word to the others. Collective."""
+    design = fit.design
+    axes = design.axes
+    fitter = Fitter(design, team.threads)
+    tiles = open_fit_tiles(fit, team, stack)
+    grid_of_x = Grid(design.shape, axes.with_along(tiles.grid.tile, axes.along(design.shape)))
+
+    def fit_tile(number: int) -> Iterator[ResultPiece]:
+        box = grid_of_x.box(number)
+        vectors = axes.across(box)
+        parameters = design.parameters.with_radii_of(vectors)
+        parameters = parameters.with_arrays(
+            lambda name, array: array.box(box) if isinstance(array, Column) else array[box]
         )
-        summary = Summary(
-            size=size,
-            nonzeros=nonzeros,
-            tau=None,
-            vectors=inputs.vectors,
-            missing=missing,
-            skipped=skipped,
-            **described(description, radius, inputs, FITTED),
-            ranks=team.size,
-            threads=threads,
-            seconds=time.perf_counter() - began,
-        )
-        return team.broadcast(summary)
+        x, skipped = fitter.fit(tiles.read_d(number), parameters, tiles.namer(box))
+        no_thresholds = np.full(sides(vectors), np.nan)
+        yield ResultPiece(box, np.ascontiguousarray(x), no_thresholds, skipped)
+
+    job = TiledJob(fit.inputs, tiles, fit_tile, grid_of_x, grid_of_x.tile, FITTED, label="fitting")
+    return run_tiled_job(job, dense_writer(job, output, _frame_of_x(fit)))
+
+
+def _frame_of_x(fit: FitInputs) -> Frame:
+    """y's, with the axis of the matrix's columns in place of that of its rows."""
+    frame = fit.inputs.d.frame()
+    if not frame.dimensions:
+        return frame
+    axes = fit.design.axes
+    [replaced] = axes.along(frame.dimensions)
+    coordinates = {name: kept for name, kept in frame.coordinates.items() if replaced not in kept.dimensions}
+    name = str(fit.design.columns.name or "component")
+    while name in coordinates or name in frame.dimensions:
+        name += "_"
+    coordinate = _coordinate_of_columns(fit, name)
+    if coordinate is not None:
+        coordinates[name] = coordinate
+    return Frame(axes.with_along(frame.dimensions, (name,)), coordinates, frame.grid_mapping)
+
+
+def _coordinate_of_columns(fit: FitInputs, dimension: str) -> Coordinate | None:
+    """The matrix's own, with its attributes, if it is in a file that has one; else one made of its labels."""
+    columns = fit.design.columns
+    stored = fit.matrix.frame().coordinates if isinstance(fit.matrix, Stored) else {}
+    if columns.name in stored:
+        return stored[columns.name]._replace(dimensions=(dimension,))
+    labels = columns.labels()
+    if labels is None:
+        return None
+    labels = np.asarray(labels)
+    if labels.dtype.kind not in "iuf":
+        labels = np.array([str(label) for label in labels], object)
+    return Coordinate((dimension,), InMemory(labels), {})

@@ -26,13 +26,17 @@ class ConvexSet:
 
     @functools.cached_property
     def _description(self) -> Description:
+        """`_describe`, once it is known to be a set that the solver can honour."""
         onto = self._describe()
-        known = {"weights", "center"} if onto.magnitudes else {"weights"}
-        if set(onto.per_entry) - known not in (set(), {"lower", "upper"}):
+        bounds = set(onto.per_entry) - {"weights"}
+        if onto.magnitudes:
+            bounds.discard("center")
+        if bounds and bounds != {"lower", "upper"}:
             raise NotImplementedError(
                 f"the shared solver takes weights, and both bounds or neither: {onto.name}"
             )
-        if onto.magnitudes and (onto.bounded > onto.centered or not onto.at_most):
+        is_boxed_without_centre = onto.bounded and not onto.centered
+        if onto.magnitudes and (is_boxed_without_centre or not onto.at_most):
             raise NotImplementedError(
                 f"the shared solver takes magnitudes only at_most, and in a box only with a centre: {onto.name}"
             )
@@ -82,7 +86,8 @@ class ConvexSet:
         array([ True, False])
         """
         with team_for(comm).together() as team:
-            return contains(check_input(v, describe(self, nan_policy), axis, offsets, "v"), rtol, team)
+            call = check_input(v, describe(self, nan_policy), axis, offsets, name="v")
+            return contains(call, rtol, team)
 
 
 def describe(onto: Any, nan_policy: Any = "raise") -> Description:
@@ -91,7 +96,9 @@ def describe(onto: Any, nan_policy: Any = "raise") -> Description:
         raise InputError(f"onto must be a set, such as Simplex(radius=2) or L1Ball(), not {onto!r}")
     if not isinstance(nan_policy, str) or nan_policy not in NAN_POLICIES:
         raise InputError(f"nan_policy must be one of {', '.join(NAN_POLICIES)}, not {nan_policy!r}")
-    return onto._description if nan_policy == "raise" else onto._description._replace(nan_policy=nan_policy)
+    if nan_policy == "raise":
+        return onto._description
+    return onto._description._replace(nan_policy=nan_policy)
 
 
 def ready_for(onto: Any, length: int) -> Ready | None:
@@ -101,7 +108,8 @@ def ready_for(onto: Any, length: int) -> Ready | None:
     ready = onto._ready
     if ready is None or ready.length != length:
         try:
-            ready = vars(onto)["_ready"] = make_ready(onto._description, length)
+            ready = make_ready(onto._description, length)
         except InputError:
             return None
+        vars(onto)["_ready"] = ready  # the sets are frozen
     return ready

@@ -2,103 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arguments import number, real_array
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import (
-    FLOAT64,
-    Column,
-    Constant,
-    InMemory,
-    filled,
-    without_repeats,
-    working_column,
-)
-from mpiproj.arrays.labels import Dimension, Pairing
+from mpiproj.arrays.columns import FLOAT64, filled, without_repeats
+from mpiproj.arrays.labels import Pairing
+from mpiproj.arrays.parameters import PER_ENTRY, Parameters, Value
 from mpiproj.arrays.segments import Namer, row_namer
 from mpiproj.errors import InputError
+from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
+from mpiproj.sets.description import Description
 from mpiproj.sets.entries import weight_flaws
-from mpiproj.sets.pairing import lay_out_like_d, pair_by_labels, positions_of, refuse_unpaired
-from mpiproj.storage.foreign import dimensions_of
+from mpiproj.sets.pairing import lay_out_like_d, positions_of
 from mpiproj.storage.stored import Stored
-
-if TYPE_CHECKING:
-    from mpiproj.sets.description import Description
-
-PER_ENTRY = ("weights", "lower", "upper", "center")
-"""The parameters that have one value an entry, in the order of a block's columns."""
-
-Value: TypeAlias = NDArray | Stored | float | None
-
-
-class Parameters(NamedTuple):
-    """A set's parameters, known to fit d. Along axes, an array has been broadcast to d's shape."""
-
-    radius: Any
-    """A float, or an array with one for each vector."""
-    weights: Value = None
-    lower: Value = None
-    upper: Value = None
-    center: Value = None
-
-    @property
-    def weighted(self) -> bool:
-        """Whether the weights may differ from 1."""
-        return self.weights is not None and not (isinstance(self.weights, float) and self.weights == 1)
-
-    @property
-    def in_effect(self) -> tuple[Value, ...]:
-        return self.weights if self.weighted else None, self.lower, self.upper, self.center
-
-    def columns(self, size: int) -> list[Column | None]:
-        """The parameters of one vector."""
-        return [None if value is None else _column(value, size) for value in self.in_effect]
-
-    def shaped(self, shape: Shape) -> "Parameters":
-        """With arrays in d's shape, where those of one vector may have had only its length."""
-        return Parameters(
-            self.radius, *(each.reshape(shape) if isinstance(each, np.ndarray) else each for each in self[1:])
-        )
-
-
-def _column(value: NDArray | Stored | float, size: int) -> Column:
-    if isinstance(value, float):
-        return Constant(value, size)
-    return working_column(value.column if isinstance(value, Stored) else InMemory(value), FLOAT64)
-
-
-def pair_parameters(
-    onto: "Description", dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None
-) -> "Description":
-    """The set, with those of its parameters that have labels laid out by the labels of d."""
-    if not dimensions:
-        refuse_unpaired(onto.per_entry)
-        return onto
-    per_entry = {
-        name: pair_by_labels(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()
-    }
-    if axes is None:
-        return onto._replace(per_entry=per_entry)
-    if clash := {each.name for each in dimensions_of(onto.radius)} & {dimensions[k].name for k in axes} - {
-        None,
-        "dim_0",
-    }:
-        raise InputError(
-            f"radius has the dimension {clash.pop()!r}, along which the vectors lie; give one for each vector"
-        )
-    others = [k for k in range(len(shape)) if k not in axes]
-    rest = [dimensions[k] for k in others], tuple(shape[k] for k in others)
-    return onto._replace(
-        per_entry=per_entry, radius=pair_by_labels(onto.radius, "radius", *rest, [len(others) - 1])
-    )
 
 
 def resolve_parameters(
-    onto: "Description",
+    onto: Description,
     shape: Shape,
     axes: Sequence[int] | None = None,
     vectors: Shape | None = None,
@@ -106,77 +30,102 @@ def resolve_parameters(
 ) -> Parameters:
     """Check all but the entries of arrays, which the kernels check as they read them.
 
-    If there are many vectors, `vectors` is the shape that they are laid out in.
+    d has this `shape`. If it holds many vectors, `vectors` is the shape that they are laid out in, `axes` are those
+    of one vector unless offsets cut them, and `name` words one for an error.
     """
-    signed = onto.takes_any_radius
-    radius = (
-        number(onto.radius, "radius", signed)
-        if vectors is None
-        else _radii(onto.radius, signed, vectors, name)
-    )
+    radius: Any
+    if vectors is None:
+        radius = number(onto.radius, "radius", signed=onto.takes_any_radius)
+    else:
+        radius = _check_radii(onto, vectors, name or row_namer(vectors))
+
+    masked_as: float | None = onto.masked_as
+    if onto.nan_policy != "raise":
+        masked_as = math.nan
+    elif onto.centered:
+        masked_as = None
+
     if len(onto.per_entry) <= 1 and onto.per_entry.get("weights") is None:
-        return Parameters(radius)
-    parameters = Parameters(radius, *(_per_entry(onto, each, shape, axes) for each in PER_ENTRY))
-    if onto.centered and not onto.bounded:
-        return parameters._replace(lower=-math.inf, upper=math.inf)
-    return parameters
+        return Parameters(radius, masked_as)
+    values = {key: _check_per_entry(onto, key, shape, axes) for key in PER_ENTRY}
+    if onto.centered and not onto.bounded:  # folding about the centre needs a box
+        values["lower"] = -math.inf
+        values["upper"] = math.inf
+    return Parameters(radius, masked_as, **values)
 
 
-def _radii(given: Any, signed: bool, shape: Shape, name: Namer | None) -> NDArray | float:
-    if type(given) is float or not (given := real_array(given, "radius")).ndim:
-        return number(given, "radius", signed)
+def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | float:
+    """One radius for all vectors, or an array with one for each."""
+    signed = onto.takes_any_radius
+    given: Any = onto.radius if type(onto.radius) is float else real_array(onto.radius, "radius")
+    if type(given) is float or not given.ndim:
+        return number(given, "radius", signed=signed)
+    # An array that the caller has broadcast is converted without its repeats, which could be very many.
+    radii = np.broadcast_to(filled(without_repeats(given), FLOAT64), given.shape)
     try:
-        radii = np.broadcast_to(np.broadcast_to(filled(without_repeats(given), FLOAT64), given.shape), shape)
+        radii = np.broadcast_to(radii, vectors)
     except ValueError:
-        raise InputError(f"radius has shape {given.shape}, which does not fit the vectors, {shape}") from None
-    if radii.size:
-        row = int(
-            np.argmin(np.isfinite(radii) & (signed | (radii >= 0)))
-        )  # the first bad one, if there is one
-        words = (name or row_namer(shape))(row)
-        number(float(radii.flat[row]), f"the radius of {words}" if words else "radius", signed)
+        raise InputError(
+            f"radius has shape {given.shape}, which does not fit the vectors, {vectors}"
+        ) from None
+    is_good = np.isfinite(radii) & (signed | (radii >= 0))
+    if not is_good.all():
+        row = int(np.argmin(is_good))
+        words = f"the radius of {name(row)}" if name(row) else "radius"
+        number(float(radii.flat[row]), words, signed=signed)  # raises, in the words for any bad number
     return radii
 
 
-def _per_entry(onto: "Description", name: str, shape: Shape, axes: Sequence[int] | None) -> Value:
+def _check_per_entry(onto: Description, name: str, shape: Shape, axes: Sequence[int] | None) -> Value:
+    """A parameter as a number, or as an array or column with a value for each entry of d."""
     given = onto.per_entry.get(name)
     if given is None:
         if name in onto.per_entry and name != "weights":
             raise InputError(f"{name} must be a number or an array; use an infinity for no bound")
         return None
     if type(given) is float:
-        return _scalar(given, name)
+        return _check_scalar(given, name)
+
     value: Any = given if isinstance(given, Stored) else real_array(given, name)
-    if isinstance(value, Stored) and value.column.dtype.kind == "c":
+    is_stored = isinstance(value, Stored)
+    if is_stored and value.column.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex")
     if not value.shape:
-        return _scalar(
-            filled(value.column.read(0, 1) if isinstance(value, Stored) else value, FLOAT64).item(), name
-        )
-    if axes is None:
-        if value.shape != shape:
-            _check_shape(value.shape, shape, name)
-        return value
+        only_entry = value.column.read(0, 1) if is_stored else value
+        return _check_scalar(filled(only_entry, FLOAT64).item(), name)
+
+    if axes is not None:
+        value = _broadcast(value, name, shape, axes)
+    elif value.shape != shape:
+        _check_shape(value.shape, shape, name)
+    return value.column if is_stored else value
+
+
+def _check_scalar(value: float, name: str) -> float:
+    if name == "weights" and not LIGHTEST <= value <= HEAVIEST:
+        for flaw in weight_flaws(value):
+            if flaw.where:
+                raise InputError(f"the weight {value} is {flaw.words}{flaw.advice}")
+    return value
+
+
+def _broadcast(value: Any, name: str, shape: Shape, axes: Sequence[int]) -> Any:
+    """The parameter of many vectors, in d's shape."""
     positions = positions_of(len(value.shape), len(shape), axes)
     if positions is None:
         raise InputError(
             f"{name} has shape {value.shape} and d has shape {shape}; it must broadcast to d, and with several axes "
             "it cannot be 1-D"
         )
-    return lay_out_like_d(value, name, Pairing(positions, ()), shape)
+    return lay_out_like_d(value, name, Pairing(positions, orders=()), shape)
 
 
-def _scalar(value: float, name: str) -> float:
-    for bad, what, advice in weight_flaws(value) if name == "weights" else ():
-        if bad:
-            raise InputError(f"the weight {value} is {what}{advice}")
-    return value
-
-
-def _check_shape(shape: tuple[int, ...], wanted: tuple[int, ...], name: str) -> None:
-    """One value an entry: d's own shape, or a vector of its length."""
-    sides = [[length for length in each if length != 1] for each in (shape, wanted)]
-    if math.prod(shape) != math.prod(wanted) or (sides[0] != sides[1] and min(map(len, sides)) > 1):
+def _check_shape(shape: Shape, wanted: Shape, name: str) -> None:
+    """The parameter of one vector has d's own shape, or else one of the two is flat. Axes of length 1 do not count."""
+    sides = [length for length in shape if length != 1]
+    wanted_sides = [length for length in wanted if length != 1]
+    is_either_flat = len(sides) <= 1 or len(wanted_sides) <= 1
+    if math.prod(shape) != math.prod(wanted) or not (sides == wanted_sides or is_either_flat):
         raise InputError(
             f"{name} has shape {shape} and d has shape {wanted}; give one value for each entry of d"
         )

@@ -1,7 +1,8 @@
 """The one place that names the first bad entry. Kernels only report that there is one."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,92 +10,100 @@ from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.parallel.team import Team
+from mpiproj.sets.description import Description
 
-if TYPE_CHECKING:
-    from mpiproj.sets.description import Description
+_MEND = "; remove or replace that entry"
+_KEEP_IN_RANGE = f"; its square must fit a float, so keep it within {LIGHTEST:.2g} to {HEAVIEST:.2g}"
 
 
-def weight_flaws(w: Any) -> list[tuple[Any, str, str]]:
-    """Each way in which weights can be bad: where, what they are, and advice."""
-    extreme = (w > HEAVIEST) | ((w > 0) & (w < LIGHTEST))
+class Flaw(NamedTuple):
+    """A way in which entries can be bad."""
+
+    where: Any
+    """True at each entry that is bad in this way."""
+    words: str
+    advice: str = ""
+
+
+def weight_flaws(w: Any) -> list[Flaw]:
+    """For one weight or an array of them."""
+    is_extreme = (w > HEAVIEST) | ((w > 0) & (w < LIGHTEST))
     return [
-        (w != w, "masked or NaN", ""),
-        (abs(w) == np.inf, "infinite", ""),
-        (w < 0, "negative", ""),
-        (
-            extreme,
-            "out of range",
-            f"; its square must fit a float, so keep it within {LIGHTEST:.2g} to {HEAVIEST:.2g}",
-        ),
+        Flaw(np.isnan(w), "masked or NaN"),
+        Flaw(abs(w) == np.inf, "infinite"),
+        Flaw(w < 0, "negative"),
+        Flaw(is_extreme, "out of range", _KEEP_IN_RANGE),
     ]
 
 
-def _flaws(chunk: Chunk, center: Any, onto: "Description", has_masks: bool) -> list[tuple[Any, str, str]]:
-    """Each way in which entries can be bad: where, what is wrong, and advice."""
+def _flaws(chunk: Chunk, center: Any, onto: Description, has_masks: bool) -> list[Flaw]:
+    """Of several flaws in one entry, the first in this list is the one to name."""
     d, w, lower, upper = chunk
-    nan = "masked or NaN" if has_masks and np.isnan(onto.masked_as) else "NaN"
-    mend = "; remove or replace that entry"
-    flaws = [
-        (np.isnan(d), f"d is {nan}", f"{mend}, or choose a nan_policy"),
-        (np.isinf(np.abs(d)) if d.dtype.kind == "c" else d == np.inf, "d is infinite", mend),
-    ]
+    flaws = []
+    if center is not None:  # first, as a masked d has taken the centre's value
+        flaws.append(Flaw(~np.isfinite(center), "the centre is masked, NaN or infinite"))
+
+    nan_words = "d is masked or NaN" if has_masks and math.isnan(onto.masked_as) else "d is NaN"
+    flaws.append(Flaw(np.isnan(d), nan_words, f"{_MEND}, or choose a nan_policy"))
+    is_infinite = np.isinf(np.abs(d)) if d.dtype.kind == "c" else d == np.inf
+    flaws.append(Flaw(is_infinite, "d is infinite", _MEND))
     if not onto.takes_minus_infinity:
-        flaws.append((d == -np.inf, "d is -inf", f", which {onto.name} does not take"))
+        flaws.append(Flaw(d == -np.inf, "d is -inf", f", which {onto.name} does not take"))
+
     if w is not None:
-        flaws += [(bad, f"the weight is {what}", advice) for bad, what, advice in weight_flaws(w)]
+        flaws += [flaw._replace(words=f"the weight is {flaw.words}") for flaw in weight_flaws(w)]
     if lower is not None and upper is not None:
         flaws += [
-            (np.isnan(lower) | np.isnan(upper), "a bound is masked or NaN", ""),
-            (lower > upper, "the set is empty: lower is over upper", ""),
-            ((lower == np.inf) | (upper == -np.inf), "the set is empty: no number meets the bounds", ""),
+            Flaw(np.isnan(lower) | np.isnan(upper), "a bound is masked or NaN"),
+            Flaw(lower > upper, "the set is empty: lower is over upper"),
+            Flaw((lower == np.inf) | (upper == -np.inf), "the set is empty: no number meets the bounds"),
         ]
     if center is not None:
-        flaws += [
-            (~np.isfinite(center), "the centre is masked, NaN or infinite", ""),
-            ((center < lower) | (center > upper), "the centre is outside the box", ""),
-        ]
-        flaws.insert(0, flaws.pop(-2))  # a masked d has taken the centre's value
-    if onto.nan_policy != "raise":
-        present = ~np.isnan(d)
-        return [(bad & present, what, advice) for bad, what, advice in flaws]
+        flaws.append(Flaw((center < lower) | (center > upper), "the centre is outside the box"))
+
+    if onto.nan_policy != "raise":  # a missing entry is no flaw, and its parameters are not used
+        is_present = ~np.isnan(d)
+        return [flaw._replace(where=flaw.where & is_present) for flaw in flaws]
     return flaws
 
 
 @np.errstate(all="ignore")
 def refuse_bad_entries(
-    chunk: Chunk, center: Any, onto: "Description", has_masks: bool, where: Callable[[int], str]
+    chunk: Chunk, center: Any, onto: Description, where: Callable[[int], str], *, has_masks: bool
 ) -> None:
     """Raise for the first bad entry, if any. `where` words a position in the chunk, counted in C order."""
-    flaws, shape = _flaws(chunk, center, onto, has_masks), chunk.d.shape
-    found = [
-        (int(np.broadcast_to(bad, shape).argmax()), k) for k, (bad, _, _) in enumerate(flaws) if bad.any()
-    ]
+
+    def first_index(flaw: Flaw) -> int:
+        return int(np.broadcast_to(flaw.where, chunk.d.shape).argmax())
+
+    found = [flaw for flaw in _flaws(chunk, center, onto, has_masks) if flaw.where.any()]
     if found:
-        index, k = min(found)
-        raise InputError(f"{flaws[k][1]} at {where(index)}{flaws[k][2]}") from None
+        flaw = min(found, key=first_index)
+        raise InputError(f"{flaw.words} at {where(first_index(flaw))}{flaw.advice}") from None
 
 
-def refuse_bad_block(block: Block, onto: "Description", team: Team) -> None:
+def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
     """Raise for the first bad entry of the whole vector, if any. Collective.
 
     A method stops at whichever bad entry it meets, and another rank, thread or pass might have met an earlier
     one. So each rank reads its block again, as far as its own first; the lowest rank's error prevails.
     """
-    has_masks, errors = block.columns[0] is not None and block.columns[0].masks, dict[int, InputError]()
+    errors: dict[int, InputError] = {}  # by the start of their chunk
 
     def work(start: int, stop: int, thread: int) -> None:
-        if start < min(list(errors), default=block.length):
-            try:
-                first, chunk = block.offset + start, block.read(start, stop)
-                refuse_bad_entries(
-                    chunk,
-                    block.center_at(start, stop - start),
-                    onto,
-                    has_masks,
-                    lambda k: f"index {first + k}",
-                )
-            except InputError as error:
-                errors[start] = error
+        earliest = min(list(errors), default=block.length)  # a copy, as other threads add to it
+        if start >= earliest:
+            return
+        try:
+            refuse_bad_entries(
+                block.read(start, stop),
+                block.center_at(start, stop - start),
+                onto,
+                where=lambda index: f"index {block.offset + start + index}",
+                has_masks=block.columns.d.masks,
+            )
+        except InputError as error:
+            errors[start] = error
 
     block.buffered().sweep(team, work)
     if errors:

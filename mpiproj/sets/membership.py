@@ -1,6 +1,11 @@
-"""Whether points lie in a set."""
+"""Whether points lie in a set.
+
+A test first *measures* some figures of each point, such as its sum. The figures of a point's chunks, or of its
+blocks on several ranks, can be *merged*. From the figures of the whole point the test says whether it *holds*.
+"""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +16,7 @@ from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import Call, block_of, on_each_vector
-from mpiproj.sets.description import Description, Membership
+from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries
 
 _DEFAULT_RTOL = {32: 1e-5, 64: 1e-12}
@@ -21,88 +26,131 @@ _FLOAT32_ROUNDING = 1e-7
 """An entry of weight 0 is outside the sums, and may pass its bound by this much of itself."""
 
 
-class _BoxAndSum(NamedTuple):
-    """The test of every set that has no steps of its own."""
+class _BoxAndSumTest(NamedTuple):
+    """For every set but the parity polytope."""
 
     onto: Description
 
     def measure(self, points: Segments) -> NDArray:
-        """Per point: the weighted sum, the sum of its terms' magnitudes, the weighted distance to the bounds, the
-        number of entries that rule the point out, and the sum of the weights."""
-        (v, w, lower, upper), center = points.entries, points.center
+        """A row for each figure that `holds` names, and a column for each point."""
+        v, w, lower, upper = points.entries
         w = np.broadcast_to(1.0 if w is None else w, v.shape)
-        v = np.abs(v) if self.onto.magnitudes and center is None else v
-        terms, sizes = (v, np.abs(v)) if center is None else (np.abs(v - center), np.abs(v) + np.abs(center))
-        outside = np.abs(v - np.clip(v, 0.0 if lower is None else lower, upper))
-        hopeless = ~np.isfinite(v) | ((w == 0) & (outside > _FLOAT32_ROUNDING * np.abs(v)))
-        return np.array(
-            [
-                points.reduce(np.add, term, 0.0)
-                for term in (w * terms, w * sizes, w * outside, 1.0 * hopeless, w)
-            ]
-        )
+        if points.center is None:
+            v = np.abs(v) if self.onto.magnitudes else v
+            terms = v
+            sizes = np.abs(v)
+        else:
+            terms = np.abs(v - points.center)
+            sizes = np.abs(v) + np.abs(points.center)
+        past_bounds = np.abs(v - np.clip(v, 0.0 if lower is None else lower, upper))
+        # The weighted distance to the bounds would not see an entry of weight 0.
+        rules_out = ~np.isfinite(v) | ((w == 0) & (past_bounds > _FLOAT32_ROUNDING * np.abs(v)))
+        summands = (w * terms, w * sizes, w * past_bounds, rules_out.astype(float), w)
+        return np.array([points.reduce(np.add, summand, initial=0.0) for summand in summands])
 
     def merge(self, a: NDArray, b: NDArray) -> NDArray:
         return a + b
 
     def holds(self, figures: NDArray, radius: NDArray | float, rtol: float, limits: np.finfo) -> NDArray:
-        total, size, outside, hopeless, weight = figures
+        total, size, past_bounds, ruling_out, total_weight = figures
         miss = np.maximum(total - radius, 0) if self.onto.at_most else np.abs(total - radius)
-        slack = rtol * np.maximum(size, np.abs(radius)) + weight * float(limits.tiny)
-        return (hopeless == 0) & np.isfinite(total) & (miss + outside <= slack)
+        slack = rtol * np.maximum(size, np.abs(radius)) + total_weight * float(limits.tiny)
+        return (ruling_out == 0) & np.isfinite(total) & (miss + past_bounds <= slack)
+
+
+class _ParityTest(NamedTuple):
+    """A point of the cube is in the polytope if its l1 distance from the nearest odd vertex is at least 1."""
+
+    base: float
+
+    def measure(self, points: Segments) -> NDArray:
+        """A row for each figure that `holds` names, and a column for each point: three sums, then two maxima."""
+        v = points.entries.d - self.base
+        depth = np.minimum(v, 1 - v)  # from the nearer face of the cube, and negative outside it
+        summands = ((v >= 0.5).astype(float), np.maximum(depth, 0), np.abs(points.entries.d))
+        sums = [points.reduce(np.add, summand, initial=0.0) for summand in summands]
+        maxima = [points.reduce(np.maximum, values, initial=0.0) for values in (depth, -depth)]
+        return np.array(sums + maxima)
+
+    def merge(self, a: NDArray, b: NDArray) -> NDArray:
+        return np.concatenate([a[:3] + b[:3], np.maximum(a[3:], b[3:])])
+
+    def holds(self, figures: NDArray, radius: NDArray | float, rtol: float, limits: np.finfo) -> NDArray:
+        ones, depths, size, deepest, past_cube = figures
+        # If the nearest vertex is even, the nearest odd one has the deepest entry on the other face.
+        distance = np.where(ones % 2, depths, depths + 1 - 2 * deepest)
+        return (past_cube <= rtol) & (distance >= 1 - rtol - float(limits.eps) * size)
+
+
+class _Measured(NamedTuple):
+    """A test's figures of some points, and how many entries of each went into them."""
+
+    figures: NDArray
+    lengths: NDArray
 
 
 class _Containment(NamedTuple):
     """The task of testing each vector. It gives 1 for inside and 0 for outside."""
 
     onto: Description
-    test: Membership
+    test: _BoxAndSumTest | _ParityTest
     rtol: float | None
     gives_entries: bool = False
 
-    def _figures(self, points: Segments, where: Any) -> NDArray:
-        """The test's, and last the number of entries that count."""
-        points = points.unshared()
-        v, omits = points.entries.d, self.onto.nan_policy == "omit"
-        stand_in = (
-            np.where(np.isnan(v), np.nan, 0.0) if self.onto.nan_policy != "raise" else np.zeros(v.size, bool)
+    def _refuse_bad_parameters(self, points: Segments, where: Callable[[int], str]) -> None:
+        """A bad entry of the point only puts it outside, so zeros stand in for all but the missing ones."""
+        v = points.entries.d
+        if self.onto.nan_policy == "raise":
+            stand_in: NDArray = np.zeros(v.size, bool)
+        else:
+            stand_in = np.where(np.isnan(v), np.nan, 0.0)
+        refuse_bad_entries(
+            points.entries._replace(d=stand_in), points.center, self.onto, where, has_masks=False
         )
-        refuse_bad_entries(points.entries._replace(d=stand_in), points.center, self.onto, False, where)
-        wide = v.astype(np.result_type(v, np.float64), copy=False)
-        points = points._replace(entries=points.entries._replace(d=wide))
-        if omits:
-            points = points.select(np.ones(points.rows, bool), ~np.isnan(v))
-        return np.vstack([self.test.measure(points), np.diff(points.edges)])
 
-    def _merge(self, a: NDArray, b: NDArray) -> NDArray:
-        return np.vstack([self.test.merge(a[:-1], b[:-1]), a[-1] + b[-1]])
+    def _measure(self, points: Segments, where: Callable[[int], str]) -> _Measured:
+        points = points.unshared()
+        self._refuse_bad_parameters(points, where)
+        v = points.entries.d
+        in_double = v.astype(np.result_type(v, np.float64), copy=False)
+        points = points._replace(entries=points.entries._replace(d=in_double))
+        if self.onto.nan_policy == "omit":
+            points = points.select(rows=np.ones(points.rows, bool), entries=~np.isnan(v))
+        return _Measured(self.test.measure(points), np.diff(points.edges))
 
-    def _holds(self, figures: NDArray, radius: NDArray | float, dtype: np.dtype) -> NDArray:
+    def _merge(self, a: _Measured, b: _Measured) -> _Measured:
+        return _Measured(self.test.merge(a.figures, b.figures), a.lengths + b.lengths)
+
+    def _holds(self, measured: _Measured, radius: NDArray | float, dtype: np.dtype) -> NDArray:
         limits = np.finfo(dtype)
         rtol = _DEFAULT_RTOL[limits.bits] if self.rtol is None else self.rtol
-        return self.test.holds(figures[:-1], radius, rtol, limits) | (figures[-1] == 0)
+        return self.test.holds(measured.figures, radius, rtol, limits) | (measured.lengths == 0)
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, None]:
         points = batch.segments
-        return self._holds(self._figures(points, batch.where), points.radii, points.entries.d.dtype), None
+        return self._holds(self._measure(points, batch.where), points.radii, points.entries.d.dtype), None
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, None]:
-        def work(start: int, stop: int, thread: int) -> NDArray:
+        def measure(start: int, stop: int, thread: int) -> _Measured:
             point = Segments.one(block.read(start, stop), radius, block.center_at(start, stop - start))
-            return self._figures(point, lambda k: f"index {block.offset + start + k}")
+            return self._measure(point, lambda index: f"index {block.offset + start + index}")
 
-        figures = functools.reduce(self._merge, block.buffered().sweep(team, work), work(0, 0, 0))
-        figures = team.combine(figures, self._merge)
-        return team.decide(lambda: float(self._holds(figures, radius, block.dtype)[0])), None
+        by_chunk = block.buffered().sweep(team, measure)
+        of_no_entries = measure(0, 0, 0)
+        measured = team.combine(functools.reduce(self._merge, by_chunk, of_no_entries), self._merge)
+        # Rank 0 decides, so that no difference in rounding can give the ranks different answers.
+        return team.decide(lambda: float(self._holds(measured, radius, block.dtype)[0])), None
 
 
 @np.errstate(all="ignore")
 def contains(call: Call, rtol: float | None, team: Team) -> Any:
     """`ConvexSet.contains`. Collective."""
     onto = call.onto
-    task = _Containment(
-        onto, onto.steps or _BoxAndSum(onto), None if rtol is None else arguments.number(rtol, "rtol")
-    )
+    test = _BoxAndSumTest(onto) if onto.parity_base is None else _ParityTest(onto.parity_base)
+    task = _Containment(onto, test, None if rtol is None else arguments.number(rtol, "rtol"))
     if call.is_many:
-        return on_each_vector(call, task, {"call": "contains"}, team).per_vector.astype(bool)[()]
-    return bool(task.on_block(*block_of(call.d, onto, team, "contains"), team)[0])
+        inside = on_each_vector(call, task, {"call": "contains"}, team).per_vector
+        return inside.astype(bool)[()]
+    block, radius = block_of(call.d, onto, team, "contains")
+    is_inside, _ = task.on_block(block, radius, team)
+    return bool(is_inside)

@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.parameters import PER_ENTRY
 from mpiproj.kernels.row_lanes import SAFE_RADII
-from mpiproj.sets.checks import PER_ENTRY, resolve_parameters
+from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 
 
@@ -27,7 +28,7 @@ class Ready:
         parameters = resolve_parameters(onto, (length,))
         self.description, self.length, self.radius = onto, length, parameters.radius
         self.radii, self.starts = np.array([self.radius]), np.array([0, length])
-        self.weighted, self.has_own_kernel = parameters.weighted, bool(onto.steps or onto.bounded)
+        self.weighted, self.has_own_kernel = parameters.weighted, onto.is_parity or onto.bounded
         self._parameters = parameters
 
     @functools.cached_property

@@ -12,11 +12,9 @@ from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
-from mpiproj.result import write_dense
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries
 from mpiproj.solve import reduction, routes
-from mpiproj.solve.missing import has_no_point
 from mpiproj.solve.routes import (
     COMPILED,
     LANES,
@@ -28,9 +26,35 @@ from mpiproj.solve.routes import (
     solve_block,
 )
 from mpiproj.solve.sample import plan_for
+from mpiproj.solve.solution import write_dense
 
 _PER_CALL = 1 << 18
 """Entries for one call of a kernel. Copies of so many stay in the cache, and Ctrl-C is soon heard."""
+
+_CLEARLY = 1e-5
+"""Bounds that miss the radius by this share of their size miss it beyond the rounding of any type."""
+
+
+@np.errstate(all="ignore")
+def _has_no_point(onto: Description, segments: Segments) -> NDArray:
+    """The vectors for which the set is clearly empty. The search judges the others, but takes far longer."""
+    d, w, lower, upper = segments.entries
+    if w is None:
+        w = np.ones(d.size)
+    if onto.magnitudes or (onto.at_most and lower is None):  # these hold their centre, or 0
+        return np.zeros(segments.rows, bool)
+    if lower is None or upper is None:
+        has_allowed = segments.reduce(np.logical_or, (d > -np.inf) & (w > 0), initial=False)
+        has_weightless = segments.reduce(np.logical_or, w == 0, initial=False)
+        return ~has_allowed & ~(has_weightless & (segments.radii == 0))
+
+    def weighted_sum(bounds: NDArray) -> NDArray:
+        return segments.reduce(np.add, np.where(w > 0, w * bounds, 0.0), initial=0.0)
+
+    is_too_small = segments.radii < weighted_sum(lower - _CLEARLY * np.abs(lower))
+    if onto.at_most:
+        return is_too_small
+    return is_too_small | (segments.radii > weighted_sum(upper + _CLEARLY * np.abs(upper)))
 
 
 def _cuts(segments: Segments, parts: int) -> list[int]:
@@ -82,7 +106,7 @@ class Projection(NamedTuple):
         else:
             places = plan_for((segments.length,)).places if route is COMPILED else None
             longest, scratch = segments.length or routes.SHORT, SCRATCH.borrow()
-            undone = reduction.solve_segments(
+            undone = reduction.project_segments(
                 self.onto, segments, route is LANES, longest, places, scratch, taus, out
             )
             SCRATCH.give_back(scratch)
@@ -100,10 +124,12 @@ class Projection(NamedTuple):
     def _settle_missing(self, batch: Batch, rows: NDArray, taus: NDArray, out: NDArray | None) -> NDArray:
         """Finish those of some vectors that have missing entries or no point, all at once. Returns which they are."""
         segments = batch.segments.unshared()
-        refuse_bad_entries(segments.entries, segments.center, self.onto, batch.has_masks, batch.where)
+        refuse_bad_entries(
+            segments.entries, segments.center, self.onto, batch.where, has_masks=batch.has_masks
+        )
         missing = np.isnan(segments.entries.d)
         partial = rows & segments.reduce(np.logical_or, missing, False)
-        settled = partial | (rows & has_no_point(self.onto, segments)) if (rows > partial).any() else partial
+        settled = partial | (rows & _has_no_point(self.onto, segments)) if (rows > partial).any() else partial
         if out is not None:
             out[segments.repeat(settled)] = np.nan
         if self.onto.nan_policy == "omit" and partial.any():
@@ -119,7 +145,7 @@ class Projection(NamedTuple):
     def _search(self, one: Batch) -> tuple[float, NDArray | None]:
         entries, _, _, radii, center = one.segments
         try:
-            return self.on_block(Block.holding((*entries, center)), float(radii[0]), Team(self.threads))
+            return self.on_block(Block.holding(entries, center=center), float(radii[0]), Team(self.threads))
         except (InputError, NotConvergedError) as error:
-            refuse_bad_entries(entries, center, self.onto, one.has_masks, one.where)
+            refuse_bad_entries(entries, center, self.onto, one.where, has_masks=one.has_masks)
             raise add_location(error, one.name(0)) from None

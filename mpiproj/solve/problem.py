@@ -1,6 +1,7 @@
 """The one problem that every set hands to a method, and its answer."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,6 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
+from mpiproj.parallel.team import Team
 
 
 class Problem(NamedTuple):
@@ -24,12 +26,12 @@ class Problem(NamedTuple):
 
     @property
     def bounded(self) -> bool:
-        return self.block.columns[2] is not None
+        return self.block.columns.lower is not None
 
     @property
     def is_exact(self) -> bool:
         """Whether there are neither weights nor bounds. Such a problem is solved exactly, on a grid."""
-        return self.block.columns[1] is None and not self.bounded
+        return self.block.columns.w is None and not self.bounded
 
 
 class Support(NamedTuple):
@@ -63,7 +65,7 @@ class Check(NamedTuple):
 
 
 class Threshold(NamedTuple):
-    """tau, as floats to be subtracted in turn."""
+    """tau, as floats to be subtracted in turn, since one float may not hold enough of its digits."""
 
     terms: tuple[float, ...]
     support: Support | None = None
@@ -84,6 +86,10 @@ class Threshold(NamedTuple):
         return np.array(self.terms, np.float64)
 
 
+FindThreshold = Callable[[Problem, Team], Threshold]
+"""A method. Collective."""
+
+
 class Bracket(NamedTuple):
     """Where tau is expected. Entries whose ratio is `tie` are counted, not kept; sums are taken at `centre`."""
 
@@ -95,4 +101,5 @@ class Bracket(NamedTuple):
 
 def bounds_slack(dtype: np.dtype) -> float:
     """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
-    return 4 * 2.0 ** (-23 if dtype.itemsize == 4 else -52)
+    epsilon = 2.0**-23 if dtype.itemsize == 4 else 2.0**-52
+    return 4 * epsilon

@@ -1,17 +1,17 @@
-"""Projection onto any set, from its description: of a block, and of segments."""
+"""Projection onto any set, from its description: it is reduced to the one problem that methods and kernels solve."""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, Chunk, Position
+from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.kernels import row_lanes, rows
 from mpiproj.kernels.rebuild import rebuild
 from mpiproj.parallel.team import Team
-from mpiproj.sets.description import Description, FindThreshold, Solution
-from mpiproj.solve.missing import around_missing
-from mpiproj.solve.problem import Problem, Threshold, bounds_slack
-from mpiproj.solve.variables import fold, folded_set, unfold
+from mpiproj.sets.description import Description
+from mpiproj.solve import variables
+from mpiproj.solve.problem import FindThreshold, Problem, Threshold, bounds_slack
+from mpiproj.solve.solution import Solution
 
 _LIMITS = {
     limits.dtype.itemsize: (float(limits.max), float(limits.max) * float(limits.eps) / 8)
@@ -20,62 +20,38 @@ _LIMITS = {
 """By a float's size: the largest one, and a number so small that adding it to any cannot overflow."""
 
 
-@np.errstate(all="ignore")
-def _moduli(chunk: Chunk, at: Position = 0) -> Chunk:
-    return chunk._replace(d=np.abs(chunk.d)).frozen()
-
-
-@np.errstate(all="ignore")
-def _restore_phases(d: NDArray, moduli: NDArray, shrunk: NDArray, out: NDArray) -> None:
-    moduli = np.where(moduli > 0, moduli, 1)
-    for part, target in ((d.real, out.real), (d.imag, out.imag)):
-        target[...] = np.where(shrunk == moduli, part, part / moduli * shrunk) + 0.0
-
-
 def _may_overflow(problem: Problem, threshold: Threshold, tau: float) -> bool:
     """Whether an entry of the result might pass the largest number of its type."""
-    largest, last_place = _LIMITS[problem.block.dtype.itemsize]
+    largest, harmless = _LIMITS[problem.block.dtype.itemsize]
     if problem.bounded:  # an entry stays under its bounds' size, or under that of d and tau * w
-        return threshold.largest_parameter * max(abs(tau), 1) > last_place
+        return threshold.largest_parameter * max(abs(tau), 1) > harmless
     if problem.is_exact:
         return problem.radius > largest / 2
-    return -tau / largest * problem.radius > last_place  # it is at most radius / w, and has gained -tau * w
+    return -tau / largest * problem.radius > harmless  # it is at most radius / w, and has gained -tau * w
 
 
-def _solve_folded(
+def project_block(
     onto: Description, block: Block, radius: float, find: FindThreshold, team: Team
 ) -> Solution:
-    def folded(chunk: Chunk, at: Position) -> tuple[Chunk, NDArray]:
-        return fold(chunk, block.center_at(at, chunk.d.size))
+    """Project a vector that is spread over the ranks. Collective.
 
-    inner = solve_block(folded_set(onto), block.through(lambda *where: folded(*where)[0]), radius, find, team)
+    Each change of variables takes one trait off the set or the entries, and comes back here with what is left.
+    """
 
-    def write(chunk: Chunk, start: int, out: NDArray) -> None:
-        mirrored, signs = folded(chunk, start)
-        inner.rebuild(mirrored, start, out)
-        unfold(signs, out)
+    def solver_for(simpler: Description) -> variables.Solver:
+        return lambda changed: project_block(simpler, changed, radius, find, team)
 
-    return inner._replace(rebuild=write, support=None)
-
-
-def solve_block(onto: Description, block: Block, radius: float, find: FindThreshold, team: Team) -> Solution:
-    """Project a vector that is spread over the ranks. Collective."""
     if onto.centered:
-        return _solve_folded(onto, block, radius, find, team)
+        return variables.solve_folded(block, solver_for(variables.folded_set(onto)))
     if onto.nan_policy != "raise":
-        strict = onto._replace(nan_policy="raise")
-        return around_missing(onto, block, lambda whole: solve_block(strict, whole, radius, find, team), team)
-    if onto.steps:
-        return onto.steps.solve_block(block, find, team)
+        return variables.solve_around_missing(
+            block, onto, solver_for(onto._replace(nan_policy="raise")), team
+        )
+    if onto.parity_base is not None:
+        return variables.solve_parity(block, onto.parity_base, find, team)
     if block.dtype.kind == "c":
-        real = solve_block(onto, block.through(_moduli), radius, find, team)
+        return variables.solve_moduli(block, solver_for(onto))
 
-        def write_complex(chunk: Chunk, start: int, out: NDArray) -> None:
-            moduli = _moduli(chunk)
-            real.rebuild(moduli, start, shrunk := np.empty_like(moduli.d))
-            _restore_phases(chunk.d, moduli.d, shrunk, out)
-
-        return Solution(real.tau, write_complex)
     problem = Problem(block, radius, onto.magnitudes, onto.at_most, onto.above_lower)
     threshold = find(problem, team)
     tau = threshold.tau
@@ -83,11 +59,11 @@ def solve_block(onto: Description, block: Block, radius: float, find: FindThresh
     def write(chunk: Chunk, start: int, out: NDArray) -> None:
         rebuild(*chunk, onto.magnitudes, threshold.array, out)
 
-    risk = _may_overflow(problem, threshold, tau)
-    return Solution(tau, write, threshold.support, threshold.chunk_counts, risk)
+    may_overflow = _may_overflow(problem, threshold, tau)
+    return Solution(tau, write, threshold.support, threshold.chunk_counts, may_overflow)
 
 
-def solve_segments(
+def project_segments(
     onto: Description,
     segments: Segments,
     in_lanes: bool,
@@ -99,39 +75,69 @@ def solve_segments(
 ) -> int:
     """Project the vectors of up to `longest` entries that the kernels can, and return the number of the others.
 
-    Those keep a tau of NaN, as do empty ones. Each vector is sampled at `places`, if there are any.
+    It fills `taus`, and `out` if there is one. The others keep a tau of NaN, as do empty vectors. With `in_lanes`,
+    vectors are first tried side by side. Each vector is sampled at `places`, if there are any.
     """
-    (d, w, lower, upper), starts, _, radii, center = segments
+    entries, starts, _, radii, center = segments
+    d, w, lower, upper = entries
     if center is not None:
         segments = segments.unshared()
-        mirrored, signs = fold(segments.entries, segments.center)
-        inner = segments._replace(entries=mirrored, center=None)
-        undone = solve_segments(folded_set(onto), inner, False, longest, None, scratch, taus, out)
+        mirrored, signs = variables.fold(segments.entries, segments.center)
+        folded = segments._replace(entries=mirrored, center=None)
+        undone = project_segments(
+            variables.folded_set(onto),
+            folded,
+            in_lanes=False,
+            longest=longest,
+            places=None,
+            scratch=scratch,
+            taus=taus,
+            out=out,
+        )
         if out is not None:
             with np.errstate(invalid="ignore"):  # what is undone holds any bits
-                unfold(signs, out)
+                variables.unfold(signs, out)
         return undone
+
     if d.dtype.kind == "c":
-        moduli = _moduli(segments.entries)
-        shrunk = None if out is None else np.zeros(out.size, moduli.d.dtype)
-        undone = solve_segments(
-            onto, segments._replace(entries=moduli), in_lanes, longest, places, scratch, taus, shrunk
-        )
-        if out is not None and shrunk is not None:
-            _restore_phases(d, moduli.d, shrunk, out)
+        moduli = variables.moduli_of(entries)
+        real = segments._replace(entries=moduli)
+        if out is None:
+            return project_segments(onto, real, in_lanes, longest, places, scratch, taus, out=None)
+        shrunk = np.zeros(out.size, moduli.d.dtype)
+        undone = project_segments(onto, real, in_lanes, longest, places, scratch, taus, shrunk)
+        variables.restore_phases(d, moduli.d, shrunk, out)
         return undone
-    out = np.empty(min(longest, d.size), d.dtype) if out is None else out
-    if onto.steps:
-        return onto.steps.solve_segments(segments, longest, scratch, taus, out)
+
+    if out is None:  # the kernels write each vector's result all the same, one over the other
+        out = np.empty(min(longest, d.size), d.dtype)
+    if onto.parity_base is not None:
+        return rows.reflect_rows(d, starts, longest, onto.parity_base, scratch, taus, out)
     if lower is not None and upper is not None:
-        switches, slack = (onto.at_most, onto.above_lower), bounds_slack(d.dtype)
+        slack = bounds_slack(d.dtype)
         return rows.clip_rows(
-            d, w, lower, upper, starts, longest, *switches, radii, slack, scratch, taus, out
+            d,
+            w,
+            lower,
+            upper,
+            starts,
+            longest,
+            onto.at_most,
+            onto.above_lower,
+            radii,
+            slack,
+            scratch,
+            taus,
+            out,
         )
-    if not in_lanes:
+
+    # The last kernel takes the vectors whose tau is NaN: all, or those that the lanes could not solve.
+    if in_lanes:
+        undone = row_lanes.shrink_rows(d, starts, onto.magnitudes, onto.at_most, radii, scratch, taus, out)
+        if not undone:
+            return 0
+    else:
         taus.fill(np.nan)
-    elif not row_lanes.shrink_rows(d, starts, onto.magnitudes, onto.at_most, radii, scratch, taus, out):
-        return 0
     return rows.shrink_rows(
         d, w, starts, longest, onto.magnitudes, onto.at_most, radii, places, scratch, taus, out
     )

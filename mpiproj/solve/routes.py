@@ -17,12 +17,13 @@ from mpiproj.kernels.sample import size_for
 from mpiproj.kernels.search import scratch_for
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
-from mpiproj.result import refuse_overflow
 from mpiproj.sets.base import ready_for
-from mpiproj.sets.description import Description, FindThreshold, Solution
+from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_block
 from mpiproj.solve import methods, reduction
+from mpiproj.solve.problem import FindThreshold
 from mpiproj.solve.sample import plan_for
+from mpiproj.solve.solution import Solution, refuse_overflow
 
 SHORT = 1 << 16
 """Up to this length, passes of Newton's method over a whole vector cost less than the search's steps in Python."""
@@ -76,7 +77,7 @@ def choose_route(
     KERNEL   up to `SHORT` entries                                        one kernel on all entries, one by one
     ======== ============================================================ ======================================
 
-    Plain means that the set has no weights, bounds, centre or steps. COMPILED takes and gives whole arrays, so a
+    Plain means a simplex or a ball with no weights, bounds or centre. COMPILED takes and gives whole arrays, so a
     call for which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch one by
     one. A vector that LANES cannot solve goes to KERNEL, and from there to SEARCH, which either solves it or says
     what is wrong.
@@ -139,17 +140,19 @@ def solve_as_given(
     rows, flat = len(d) if axis else 1, d.ravel() if axis else d
     taus, v = np.empty(rows), np.empty(flat.size, dtype)
     segments = Segments(Chunk(flat, *ready.vectors), ready.starts, rows, ready.radii)
-    undone = reduction.solve_segments(description, segments, route is LANES, length, places, scratch, taus, v)
+    undone = reduction.project_segments(
+        description, segments, route is LANES, length, places, scratch, taus, v
+    )
     SCRATCH.give_back(scratch)
     return None if undone else (taus, v.reshape(d.shape)) if axis else (taus.item(), v)
 
 
 def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
     """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
-    route = choose_route(onto, method, block.size, block.columns[1] is not None, False)
+    route = choose_route(onto, method, block.size, block.columns.w is not None, in_this_process=False)
     find: FindThreshold = functools.partial(methods.run_named, method) if route is NAMED else methods.run_auto
     try:
-        solution = reduction.solve_block(onto, block, radius, find, team)
+        solution = reduction.project_block(onto, block, radius, find, team)
     except BadEntryError as error:
         if isinstance(shared := team.share(error), BadEntryError):
             refuse_bad_block(block, onto, team)

@@ -17,14 +17,13 @@ from numpy.typing import NDArray
 from mpiproj.arrays.blocks import Block
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
-from mpiproj.sets.parity import Reflection
 
 _EPS = 2.0**-52
 _NOWHERE = 2**63 - 1
 
 
 class Piece(NamedTuple):
-    """Columns from `start` on of the inputs and of the claimed result. A parameter may have one row for all."""
+    """Columns from `start` on of the claimed result and of the inputs. A parameter may have one row for all."""
 
     start: int
     v: Any
@@ -34,62 +33,10 @@ class Piece(NamedTuple):
     upper: Any = None
     center: Any = None
 
-
-class _Findings(NamedTuple):
-    """For each row: the first entry that is wrong by itself; some maxima, with their entries; some sums."""
-
-    wrong: NDArray
-    peaks: NDArray
-    places: NDArray
-    sums: NDArray
-
-    def merge(self, other: "_Findings") -> "_Findings":
-        higher = other.peaks > self.peaks
-        peaks, places = np.maximum(self.peaks, other.peaks), np.where(higher, other.places, self.places)
-        return _Findings(np.minimum(self.wrong, other.wrong), peaks, places, self.sums + other.sums)
-
-
-Sweep = Callable[[Callable[[Piece], _Findings]], _Findings]
-"""Examines all pieces."""
-
-_Condition = tuple[NDArray, Callable[[int], str]]
-"""The rows that break it, and words for one of them."""
-
-
-def first_broken(conditions: Sequence[_Condition]) -> tuple[int, str] | None:
-    """The first row that breaks a condition, and the words of the first that it breaks."""
-    broken = [(int(rows.argmax()), k) for k, (rows, _) in enumerate(conditions) if rows.any()]
-    row, which = min(broken, default=(-1, -1))
-    return (row, conditions[which][1](row)) if broken else None
-
-
-def _halves(x: NDArray) -> tuple[NDArray, NDArray]:
-    head = (x.view(np.int64) & -(1 << 27)).view(np.float64)
-    return head, x - head
-
-
-def _less(d: NDArray, tau: NDArray, w: NDArray) -> NDArray:
-    """``d - tau * w`` without the product's rounding, which would swamp v when d is large."""
-    (a, b), (c, e) = _halves(tau), _halves(w)
-    product = tau * w
-    error = (((a * c - product) + a * e) + b * c) + b * e
-    return (d - product) - np.where(np.isfinite(product), error, 0)
-
-
-def _found(wrong: NDArray, peaks: list[NDArray], terms: list[Any], places: NDArray) -> _Findings:
-    """The findings in matrices whose columns are at these places."""
-    first = np.where(wrong.any(axis=1), places[wrong.argmax(axis=1)], _NOWHERE)
-    sums = np.array([np.broadcast_to(term, wrong.shape).sum(axis=1, dtype=np.float64) for term in terms])
-    return _Findings(
-        first,
-        np.array([each.max(axis=1) for each in peaks]),
-        np.array([places[each.argmax(axis=1)] for each in peaks]),
-        sums,
-    )
-
-
-def _places(piece: Piece) -> NDArray:
-    return piece.start + np.arange(piece.d.shape[1])
+    @property
+    def places(self) -> NDArray:
+        """The index of each column in the whole vector."""
+        return self.start + np.arange(self.d.shape[1])
 
 
 class Claim(NamedTuple):
@@ -104,229 +51,338 @@ class Claim(NamedTuple):
     """What stands for NaN: 0 in a sparse result."""
 
 
+class _Findings(NamedTuple):
+    """For each row: the first entry that is wrong by itself; some maxima, with their places; some sums."""
+
+    first_wrong: NDArray
+    maxima: NDArray
+    places: NDArray
+    sums: NDArray
+
+    def merge(self, later: "_Findings") -> "_Findings":
+        return _Findings(
+            first_wrong=np.minimum(self.first_wrong, later.first_wrong),
+            maxima=np.maximum(self.maxima, later.maxima),
+            places=np.where(later.maxima > self.maxima, later.places, self.places),
+            sums=self.sums + later.sums,
+        )
+
+
+def _findings(is_wrong: NDArray, maxima_of: list[NDArray], sums_of: list[Any], places: NDArray) -> _Findings:
+    """The findings in matrices whose columns are at these places."""
+    sums = [np.broadcast_to(terms, is_wrong.shape).sum(axis=1, dtype=np.float64) for terms in sums_of]
+    return _Findings(
+        first_wrong=np.where(is_wrong.any(axis=1), places[is_wrong.argmax(axis=1)], _NOWHERE),
+        maxima=np.array([values.max(axis=1) for values in maxima_of]),
+        places=np.array([places[values.argmax(axis=1)] for values in maxima_of]),
+        sums=np.array(sums),
+    )
+
+
+_Examine = Callable[[Piece], _Findings]
+
+Sweep = Callable[[_Examine], _Findings]
+"""Examines all pieces, and merges the findings."""
+
+Condition = tuple[NDArray, Callable[[int], str]]
+"""True for the rows that break it, and words for one of them."""
+
+
+def first_broken(conditions: Sequence[Condition]) -> tuple[int, str] | None:
+    """The first row that breaks a condition, and the words of the first that it breaks."""
+    broken = [(int(rows.argmax()), number) for number, (rows, _) in enumerate(conditions) if rows.any()]
+    if not broken:
+        return None
+    row, number = min(broken)
+    _, words_for = conditions[number]
+    return row, words_for(row)
+
+
+def _only_for(rows: NDArray, conditions: Sequence[Condition]) -> list[Condition]:
+    return [(breaks & rows, words_for) for breaks, words_for in conditions]
+
+
+def _halves(x: NDArray) -> tuple[NDArray, NDArray]:
+    """The leading 26 bits of each float, and the rest. Products of such halves round little or not at all."""
+    head = (x.view(np.int64) & -(1 << 27)).view(np.float64)
+    return head, x - head
+
+
+def _shifted(d: NDArray, tau: NDArray, w: NDArray) -> NDArray:
+    """``d - tau * w`` without the product's rounding, which would swamp v when d is large."""
+    tau_head, tau_tail = _halves(tau)
+    w_head, w_tail = _halves(w)
+    product = tau * w
+    error = (((tau_head * w_head - product) + tau_head * w_tail) + tau_tail * w_head) + tau_tail * w_tail
+    return (d - product) - np.where(np.isfinite(product), error, 0)
+
+
+def _doubtful_columns(piece: Piece, tau: float) -> NDArray:
+    """Of one row without bounds. A zero whose d is well under the threshold is right, and adds to no sum."""
+    safe = tau - 1e-9 * abs(tau)
+    is_under = piece.d < safe if piece.w is None else (piece.d < safe * piece.w) & (piece.w > 0)
+    is_doubtful = ~is_under[0] | (piece.v[0] != 0)
+    is_doubtful[0] = True  # a maximum needs a column
+    return is_doubtful
+
+
 class Checker:
     """Holds the rows of a result to the conditions."""
 
     def __init__(self, onto: Description, claim: Claim, sweep: Sweep) -> None:
-        self.onto, self.claim, self._all_pieces, self.limits = onto, claim, sweep, np.finfo(claim.dtype)
-        self.skipped, self.rtol = np.isnan(claim.taus), 1e-6 if self.limits.bits == 32 else 1e-13
-        self.taus, self.radii = (
-            np.where(self.skipped, 0.0, claim.taus),
-            np.broadcast_to(claim.radii, claim.taus.shape),
-        )
+        self.onto = onto
+        self.claim = claim
+        self._sweep = sweep
+        self.limits = np.finfo(claim.dtype)
+        self.rtol = 1e-6 if self.limits.bits == 32 else 1e-13
+        self.is_skipped = np.isnan(claim.taus)
+        self.taus = np.where(self.is_skipped, 0.0, claim.taus)
+        self.radii = np.broadcast_to(claim.radii, claim.taus.shape)
         self.is_slack = (self.taus == 0) & onto.at_most
-        # A radius that does not bind says nothing of the result's size.
-        self.shared_error = (
-            self.rtol * np.where(self.is_slack, 0, np.abs(self.radii)) / np.maximum(claim.stored, 1)
-        )
-
-    def _without_missing(self, piece: Piece) -> Piece:
-        """Missing entries become ones that can take no share, and that have none."""
-        if self.onto.nan_policy == "raise" or not (missing := np.isnan(piece.d)).any():
-            return piece
-        base = self.onto.steps.base if isinstance(self.onto.steps, Reflection) else 0.0
-        neutral = base, -np.inf if self.onto.takes_minus_infinity else 0.0, 1.0, 0.0, 0.0, 0.0
-        arrays = (
-            each if each is None else np.where(missing, x, each)
-            for each, x in zip(piece[1:], neutral, strict=True)
-        )
-        return Piece(piece.start, *arrays)
-
-    def _sweep(self, examine: Callable[[Piece], _Findings]) -> _Findings:
-        return self._all_pieces(lambda piece: examine(self._without_missing(piece)))
-
-    def _examine(self, piece: Piece, slack: Any = 0.0) -> _Findings:
-        places, tau = _places(piece), self.taus[:, None]
-        _, v, d, w, lower, upper, center = piece
-        if (
-            len(d) == 1 and lower is None and np.ndim(slack) == 0
-        ):  # a zero whose d is well under the threshold is right
-            safe = tau - 1e-9 * np.abs(tau)
-            doubtful = ~(d < safe if w is None else (d < safe * w) & (w > 0))[0] | (v[0] != 0)
-            doubtful[0] = True
-            places, v, d, w = (
-                places[doubtful],
-                v[:, doubtful],
-                d[:, doubtful],
-                w if w is None else w[:, doubtful],
-            )
-        d, v, w = d.astype(np.float64), v.astype(np.float64), np.ones((1, 1)) if w is None else w
-        lower, upper = (0.0, np.inf) if lower is None else (lower, upper)
-        slack = slack + self.rtol * np.abs(v) + float(self.limits.tiny)
-        wrong = ~((v >= lower - slack) & (v <= upper + slack) & np.isfinite(v) & (d < np.inf) & (w >= 0))
-        wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > slack)
-        wrong |= (d == -np.inf) & (v != 0)
-        x, live = _less(d, tau, w), (w > 0) & (d > -np.inf)
-        noise = (
-            slack
-            + self.shared_error[:, None] / w
-            + 4 * _EPS * np.minimum(np.abs(x), 1e308)
-            + 2.0**-100 * np.abs(d)
-        )
-        floors = np.where(live & (v < upper - slack), (x - v - noise) / w, -np.inf)
-        caps = np.where(live & (v > lower + slack), (v - x - noise) / w, -np.inf)
-        heights, sizes = (v, np.abs(v)) if center is None else (v - lower, np.abs(v) + np.abs(lower))
-        return _found(wrong, [floors, caps], [w * heights, w * sizes, w], places)
-
-    def _examine_magnitudes(self, piece: Piece) -> _Findings:
-        moduli, shrunk = np.abs(piece.d), np.abs(piece.v)
-        turned = (np.abs(piece.v / shrunk - piece.d / moduli) > 8 * self.limits.eps) & (
-            shrunk > self.limits.tiny
-        )
-        return self._examine(piece._replace(v=np.where(turned, np.nan, shrunk), d=moduli))
-
-    def _examine_about_a_center(self, piece: Piece) -> _Findings:
-        """Mirrored so that d lies over the centre, which is then the lower bound."""
-        over = piece.d >= piece.center
-        v, d, lower = (np.where(over, each, -each) for each in (piece.v, piece.d, piece.center))
-        return self._examine(
-            piece._replace(v=v, d=d, lower=lower, upper=np.where(over, piece.upper, -piece.lower))
-        )
-
-    def _conditions(self, findings: _Findings, slack: Any = 0.0) -> list[_Condition]:
-        (total, size, weight), (floor, cap), places = (
-            findings.sums,
-            findings.peaks * [[1], [-1]],
-            findings.places,
-        )
-        taus, radii = self.taus, self.radii
-        miss = np.where(self.is_slack, total - radii, np.abs(total - radii))
-        allowed = slack + self.rtol * np.maximum(size, np.abs(radii)) + weight * float(self.limits.tiny)
-        rounding = 2 * np.abs(np.spacing(taus))
-        return [
-            (
-                findings.wrong != _NOWHERE,
-                lambda k: f"the entry at index {findings.wrong[k]} is not one that this input and set allow",
-            ),
-            (
-                ~(miss <= allowed),
-                lambda k: f"the weighted sum is {total[k]:.16g}, not the radius {radii[k]:.16g}",
-            ),
-            (
-                ~(floor <= cap),
-                lambda k: (
-                    f"no one threshold explains the entries at indices {places[0, k]} and {places[1, k]}"
-                ),
-            ),
-            (
-                ~((floor <= rounding) & (cap >= -rounding)),
-                lambda k: f"the recorded tau, {taus[k]:.16g}, is not the threshold of these entries",
-            ),
-        ]
-
-    def _parity(self, base: float) -> list[_Condition]:
-        """Either v is d clipped and that lies in the polytope, or v lies on the facet that the clipped d violates."""
-        eps, clipped = float(self.limits.eps), self.taus == 0
-
-        def survey(piece: Piece) -> _Findings:
-            d = piece.d.astype(np.float64)
-            depth = np.minimum(d - base, base + 1 - d)
-            wrong = ~(np.abs(piece.v - np.clip(d, base, base + 1)) <= eps)
-            return _found(
-                wrong, [depth], [d >= base + 0.5, np.maximum(depth, 0), np.abs(piece.v)], _places(piece)
-            )
-
-        cube = self._sweep(survey)
-        (ones, depths, size), deepest = cube.sums, cube.peaks[0]
-        flip = np.where(ones % 2, -1, cube.places[0])[:, None]
-        depths = depths + np.where(ones % 2, 0, np.minimum(1 - deepest, 1) - np.maximum(deepest, 0))
-
-        def facet(piece: Piece) -> _Findings:
-            d = piece.d.astype(np.float64)
-            top = (d >= base + 0.5) ^ (_places(piece) == flip)
-            y, u = (np.where(top, base + 1 - x, x - base) for x in (d, piece.v.astype(np.float64)))
-            return self._examine(
-                Piece(piece.start, u, y), eps + np.where(np.isfinite(y) & (y < -(2.0**51)), -_EPS * y, 0)
-            )
-
-        on_facet = [] if clipped.all() else self._conditions(self._sweep(facet), eps * size)
-        return [
-            (
-                clipped & (cube.wrong != _NOWHERE),
-                lambda k: f"the entry at index {cube.wrong[k]} is not d clipped to the cube",
-            ),
-            (
-                clipped & ~(depths >= 1 - self.rtol),
-                lambda k: "d clipped to the cube lies outside the polytope",
-            ),
-            (self.taus > self.rtol, lambda k: "tau is positive"),
-            *((rows > clipped, words) for rows, words in on_facet),
-        ]
-
-    def _missing(self) -> list[_Condition]:
-        """NaN must stand just where the policy puts it. Within rounding of the bounds' reach, either is right."""
-        onto, radii = self.onto, self.radii
-
-        def survey(piece: Piece) -> _Findings:
-            missing, w = np.isnan(piece.d), 1.0 if piece.w is None else piece.w
-            is_blank = np.isnan(piece.v) if np.isnan(self.claim.blank) else piece.v == 0
-            counts = ~missing & (w > 0)
-            bounds = (0.0, np.inf) if piece.lower is None else (piece.lower, piece.upper)
-            reach = [np.where(counts & (piece.d.real > -np.inf), w * bound, 0) for bound in bounds]
-            sizes = [np.where(np.isfinite(each), np.abs(each), 0) for each in reach]
-            wrong = (missing | self.skipped[:, None]) > is_blank
-            return _found(wrong, [], [missing, ~missing, *reach, *sizes], _places(piece))
-
-        found = self._all_pieces(survey)
-        missing, present, least, most, least_size, most_size = found.sums
-        must = (present == 0) | ((missing > 0) & (onto.nan_policy == "propagate"))
-        is_empty = (least + self.rtol * least_size > radii) | (
-            (most - self.rtol * most_size <= radii) & (not onto.at_most)
-        )
-        return [
-            (
-                found.wrong != _NOWHERE,
-                lambda k: f"the entry at index {found.wrong[k]} should have been left out",
-            ),
-            (must > self.skipped, lambda k: "the vector should have been left out"),
-            (
-                self.skipped > (must | (is_empty & (not onto.magnitudes))),
-                lambda k: "the vector was left out, but has a projection",
-            ),
-        ]
+        # The promised error is shared by the entries. A radius that does not bind says nothing of the result's size.
+        binding_radii = np.where(self.is_slack, 0, np.abs(self.radii))
+        self.error_an_entry = self.rtol * binding_radii / np.maximum(claim.stored, 1)
 
     @np.errstate(all="ignore")
     def objection(self) -> tuple[int, str] | None:
         """The first row that is not the projection, and why."""
         onto = self.onto
-        if isinstance(onto.steps, Reflection):
-            conditions = self._parity(onto.steps.base)
+        if onto.parity_base is not None:
+            conditions = self._parity_conditions(onto.parity_base)
         else:
-            examine = (
-                self._examine_about_a_center
-                if onto.centered
-                else self._examine_magnitudes
-                if onto.magnitudes
-                else self._examine
-            )
-            conditions = [
-                ((self.taus < 0) & onto.at_most, lambda k: "tau is negative"),
-                *self._conditions(self._sweep(examine)),
-            ]
-        conditions = [(rows > self.skipped, words) for rows, words in conditions]
-        conditions += (
-            [(self.skipped, lambda k: "tau is NaN")] if onto.nan_policy == "raise" else self._missing()
-        )
+            conditions = [((self.taus < 0) & onto.at_most, lambda row: "tau is negative")]
+            conditions += self._threshold_conditions(self._sweep_present(self._examine_for_the_set))
+        conditions = _only_for(~self.is_skipped, conditions)
+        if onto.nan_policy == "raise":
+            conditions.append((self.is_skipped, lambda row: "tau is NaN"))
+        else:
+            conditions += self._missing_conditions()
         return first_broken(conditions)
 
+    def _sweep_present(self, examine: _Examine) -> _Findings:
+        return self._sweep(lambda piece: examine(self._without_missing(piece)))
 
-def check_block(
-    onto: Description, block: Block, claim: Claim, read: Callable[[int, int], NDArray], team: Team
+    def _without_missing(self, piece: Piece) -> Piece:
+        """Missing entries become ones that can take no share, and that have none."""
+        if self.onto.nan_policy == "raise":
+            return piece
+        is_missing = np.isnan(piece.d)
+        if not is_missing.any():
+            return piece
+
+        def neutral(array: Any, value: float) -> Any:
+            return None if array is None else np.where(is_missing, value, array)
+
+        return Piece(
+            piece.start,
+            v=neutral(piece.v, self.onto.parity_base or 0.0),
+            d=neutral(piece.d, -np.inf if self.onto.takes_minus_infinity else 0.0),
+            w=neutral(piece.w, 1.0),
+            lower=neutral(piece.lower, 0.0),
+            upper=neutral(piece.upper, 0.0),
+            center=neutral(piece.center, 0.0),
+        )
+
+    def _examine_for_the_set(self, piece: Piece) -> _Findings:
+        """A ball is first turned into a box cut by one sum."""
+        if self.onto.centered:
+            # Mirrored so that d lies over the centre, which is then the lower bound.
+            is_over = piece.d >= piece.center
+            piece = piece._replace(
+                v=np.where(is_over, piece.v, -piece.v),
+                d=np.where(is_over, piece.d, -piece.d),
+                lower=np.where(is_over, piece.center, -piece.center),
+                upper=np.where(is_over, piece.upper, -piece.lower),
+            )
+        elif self.onto.magnitudes:
+            # An entry that has not kept its sign or phase becomes NaN, which is wrong by itself.
+            moduli = np.abs(piece.d)
+            shrunk = np.abs(piece.v)
+            turn = np.abs(piece.v / shrunk - piece.d / moduli)
+            is_turned = (turn > 8 * self.limits.eps) & (shrunk > self.limits.tiny)
+            piece = piece._replace(v=np.where(is_turned, np.nan, shrunk), d=moduli)
+        return self._examine(piece)
+
+    def _examine(self, piece: Piece, slack: Any = 0.0) -> _Findings:
+        """The findings that `_threshold_conditions` needs. `slack` is by how much more an entry may be off."""
+        _, v, d, w, lower, upper, center = piece
+        places = piece.places
+        if len(d) == 1 and lower is None and np.ndim(slack) == 0:  # of a sparse result this leaves very few
+            keep = _doubtful_columns(piece, self.taus[0])
+            places = places[keep]
+            v = v[:, keep]
+            d = d[:, keep]
+            w = None if w is None else w[:, keep]
+        d = d.astype(np.float64)
+        v = v.astype(np.float64)
+        if w is None:
+            w = np.ones((1, 1))
+        if lower is None:
+            lower = 0.0
+            upper = np.inf
+
+        slack = slack + self.rtol * np.abs(v) + float(self.limits.tiny)
+        is_valid = (v >= lower - slack) & (v <= upper + slack) & np.isfinite(v) & (d < np.inf) & (w >= 0)
+        is_wrong = ~is_valid
+        is_wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > slack)
+        is_wrong |= (d == -np.inf) & (v != 0)
+
+        unclipped = _shifted(d, self.taus[:, None], w)
+        noise = (
+            slack
+            + self.error_an_entry[:, None] / w
+            + 4 * _EPS * np.minimum(np.abs(unclipped), 1e308)
+            + 2.0**-100 * np.abs(d)
+        )
+        bears_on_tau = (w > 0) & (d > -np.inf)
+        floors = np.where(bears_on_tau & (v < upper - slack), (unclipped - v - noise) / w, -np.inf)
+        negated_caps = np.where(bears_on_tau & (v > lower + slack), (v - unclipped - noise) / w, -np.inf)
+
+        heights = v if center is None else v - lower
+        sizes = np.abs(v) if center is None else np.abs(v) + np.abs(lower)
+        return _findings(is_wrong, [floors, negated_caps], [w * heights, w * sizes, w], places)
+
+    def _threshold_conditions(self, findings: _Findings, slack: Any = 0.0) -> list[Condition]:
+        """v is feasible, and the recorded tau explains it. `slack` is by how much more the sum may be off."""
+        total, size, total_weight = findings.sums
+        floor, negated_cap = findings.maxima
+        cap = -negated_cap
+        floor_at, cap_at = findings.places
+        taus = self.taus
+        radii = self.radii
+        miss = np.where(self.is_slack, total - radii, np.abs(total - radii))
+        allowed = slack + self.rtol * np.maximum(size, np.abs(radii)) + total_weight * float(self.limits.tiny)
+        rounding = 2 * np.abs(np.spacing(taus))
+        # Each test is the negation of what should hold, so that NaN breaks it.
+        return [
+            (
+                findings.first_wrong != _NOWHERE,
+                lambda row: (
+                    f"the entry at index {findings.first_wrong[row]} is not one that this input and set allow"
+                ),
+            ),
+            (
+                ~(miss <= allowed),
+                lambda row: f"the weighted sum is {total[row]:.16g}, not the radius {radii[row]:.16g}",
+            ),
+            (
+                ~(floor <= cap),
+                lambda row: (
+                    f"no one threshold explains the entries at indices {floor_at[row]} and {cap_at[row]}"
+                ),
+            ),
+            (
+                ~((floor <= rounding) & (cap >= -rounding)),
+                lambda row: f"the recorded tau, {taus[row]:.16g}, is not the threshold of these entries",
+            ),
+        ]
+
+    def _parity_conditions(self, base: float) -> list[Condition]:
+        """Either v is d clipped and that lies in the polytope, or v lies on the facet that the clipped d violates."""
+        eps = float(self.limits.eps)
+        is_clipped = self.taus == 0
+
+        def examine_cube(piece: Piece) -> _Findings:
+            d = piece.d.astype(np.float64)
+            depth = np.minimum(d - base, base + 1 - d)
+            is_wrong = ~(np.abs(piece.v - np.clip(d, base, base + 1)) <= eps)
+            sums_of = [d >= base + 0.5, np.maximum(depth, 0), np.abs(piece.v)]
+            return _findings(is_wrong, [depth], sums_of, piece.places)
+
+        cube = self._sweep_present(examine_cube)
+        ones, depths, size = cube.sums
+        [deepest] = cube.maxima
+        [deepest_at] = cube.places
+        # If the nearest vertex is even, the nearest odd one has the deepest entry on the other face.
+        is_odd = ones % 2 == 1
+        flipped_at = np.where(is_odd, -1, deepest_at)[:, None]
+        distance = depths + np.where(is_odd, 0, np.minimum(1 - deepest, 1) - np.maximum(deepest, 0))
+
+        def examine_facet(piece: Piece) -> _Findings:
+            """Seen from the odd vertex, v is the projection of d onto the unit simplex."""
+            d = piece.d.astype(np.float64)
+            v = piece.v.astype(np.float64)
+            is_at_top = (d >= base + 0.5) ^ (piece.places == flipped_at)
+            d_depth = np.where(is_at_top, base + 1 - d, d - base)
+            v_depth = np.where(is_at_top, base + 1 - v, v - base)
+            is_rounded = np.isfinite(d_depth) & (d_depth < -(2.0**51))
+            slack = eps + np.where(is_rounded, -_EPS * d_depth, 0)
+            return self._examine(Piece(piece.start, v_depth, d_depth), slack)
+
+        conditions: list[Condition] = [
+            (
+                is_clipped & (cube.first_wrong != _NOWHERE),
+                lambda row: f"the entry at index {cube.first_wrong[row]} is not d clipped to the cube",
+            ),
+            (
+                is_clipped & ~(distance >= 1 - self.rtol),
+                lambda row: "d clipped to the cube lies outside the polytope",
+            ),
+            (self.taus > self.rtol, lambda row: "tau is positive"),
+        ]
+        if not is_clipped.all():
+            on_facet = self._threshold_conditions(self._sweep_present(examine_facet), slack=eps * size)
+            conditions += _only_for(~is_clipped, on_facet)
+        return conditions
+
+    def _examine_missing(self, piece: Piece) -> _Findings:
+        is_missing = np.isnan(piece.d)
+        is_blank = np.isnan(piece.v) if np.isnan(self.claim.blank) else piece.v == 0
+        is_wrong = (is_missing | self.is_skipped[:, None]) & ~is_blank
+
+        w = 1.0 if piece.w is None else piece.w
+        takes_a_share = ~is_missing & (w > 0) & (piece.d.real > -np.inf)
+        least = np.where(takes_a_share, w * (0.0 if piece.lower is None else piece.lower), 0)
+        most = np.where(takes_a_share, w * (np.inf if piece.upper is None else piece.upper), 0)
+        sizes = [np.where(np.isfinite(terms), np.abs(terms), 0) for terms in (least, most)]
+        return _findings(is_wrong, [], [is_missing, ~is_missing, least, most, *sizes], piece.places)
+
+    def _missing_conditions(self) -> list[Condition]:
+        """NaN must stand just where the policy puts it. Within rounding of the bounds' reach, either is right."""
+        onto = self.onto
+        findings = self._sweep(self._examine_missing)
+        missing, present, least, most, least_size, most_size = findings.sums
+        must_skip = (present == 0) | ((missing > 0) & (onto.nan_policy == "propagate"))
+        may_skip = must_skip.copy()
+        if not onto.magnitudes:  # a ball always holds its centre
+            may_skip |= least + self.rtol * least_size > self.radii
+            if not onto.at_most:
+                may_skip |= most - self.rtol * most_size <= self.radii
+        return [
+            (
+                findings.first_wrong != _NOWHERE,
+                lambda row: f"the entry at index {findings.first_wrong[row]} should have been left out",
+            ),
+            (must_skip & ~self.is_skipped, lambda row: "the vector should have been left out"),
+            (self.is_skipped & ~may_skip, lambda row: "the vector was left out, but has a projection"),
+        ]
+
+
+def check_streamed(
+    onto: Description, claim: Claim, block: Block, read: Callable[[int, int], Piece], team: Team
 ) -> str | None:
-    """Why one vector is not the projection, or None. `read` gives a range of the whole result. Collective."""
+    """Why one long vector is not the projection, or None. Collective.
 
-    def sweep(examine: Callable[[Piece], _Findings]) -> _Findings:
+    `block` says which range of the vector is this rank's, and ``read(start, stop)`` gives a part of that range.
+    """
+
+    def merge(earlier: _Findings | None, later: _Findings | None) -> Any:
+        """A rank without entries has None."""
+        if earlier is None or later is None:
+            return earlier or later
+        return earlier.merge(later)
+
+    def sweep(examine: _Examine) -> _Findings:
         @np.errstate(all="ignore")
         def work(start: int, stop: int, thread: int) -> _Findings:
-            arrays = (*block.read(start, stop), block.center_at(start, stop - start))
-            v = read(block.offset + start, block.offset + stop)
-            return examine(
-                Piece(block.offset + start, *(each if each is None else each[None] for each in (v, *arrays)))
-            )
+            return examine(read(block.offset + start, block.offset + stop))
 
-        mine = block.buffered().sweep(team, work, "verify")
-        merged = functools.reduce(_Findings.merge, mine) if mine else None
-        return team.combine(merged, lambda a, b: a.merge(b) if a and b else a or b)  # type: ignore[return-value]
+        by_chunk = block.buffered().sweep(team, work, "verify")
+        of_this_rank: Any = functools.reduce(merge, by_chunk, None)
+        return team.combine(of_this_rank, merge)
 
-    found = Checker(onto, claim, sweep).objection()
-    return found and found[1]
+    objection = Checker(onto, claim, sweep).objection()
+    if objection is None:
+        return None
+    _, words = objection
+    return words

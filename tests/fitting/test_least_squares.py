@@ -1,5 +1,6 @@
 """Least squares on a set, against a QP solver and the public references."""
 
+import functools
 import os
 import shutil
 
@@ -20,7 +21,10 @@ from mpiproj import (
     least_squares_file,
     load_result,
     project,
+    project_file,
 )
+from mpiproj.arrays import parameters
+from mpiproj.arrays.parameters import Parameters
 from mpiproj.cli import main
 from mpiproj.files import tiles
 from mpiproj.verify import verify
@@ -242,6 +246,29 @@ def test_verify_sees_a_fit_that_is_not_the_best(set_name):
         with h5py.File(shutil.copy("right.h5", "x.h5"), "r+") as file:
             file["v"][1] = spoiled
         assert verify("y.h5", "x.h5").problem.startswith("in row 1")
+
+
+@pytest.mark.parametrize(
+    "job", [project_file, functools.partial(least_squares_file, np.eye(3))], ids=["projection", "fit"]
+)
+@pytest.mark.parametrize("spoiled", ["radius", "upper"])
+def test_verify_sees_a_job_that_gave_vectors_the_wrong_parameters(spoiled, job, monkeypatch):
+    """The fault stays in place while verify runs, so verify would agree with it if they shared that code."""
+    monkeypatch.setattr(tiles, "TILE", 6)
+    y = np.tile([2.0, 0.0, 0.0], (8, 1))
+    onto = CappedSimplex(np.linspace(1, 1.5, 8), upper=np.linspace(0.6, 0.9, 24).reshape(8, 3))
+    with_radii_of = Parameters.with_radii_of
+    flat = parameters._flat
+    if spoiled == "radius":
+        monkeypatch.setattr(
+            Parameters, "with_radii_of", lambda self, box: with_radii_of(self, (slice(0, 2),))
+        )
+    else:
+        monkeypatch.setattr(
+            parameters, "_flat", lambda value, *rest: flat(value[::-1] if np.ndim(value) else value, *rest)
+        )
+    job(save("y.h5", y=y), "x.h5", onto, axis=1)
+    assert verify("y.h5", "x.h5").problem.startswith("in row 2, " if spoiled == "radius" else "in row 0, ")
 
 
 def test_format_version_2_still_opens():
