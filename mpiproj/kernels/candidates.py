@@ -1,5 +1,7 @@
 """What becomes of the candidates in a pass's buffers: summing them, and dropping some when they are too many."""
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -24,14 +26,17 @@ def _move(column: NDArray | None, source: int, target: int) -> None:
 
 @jit
 def begin_pass(bracket: NDArray, totals: NDArray) -> None:
-    """Reset the totals."""
+    """Write the totals of no entries, with the bracket's checksum."""
     for k in range(st.TOTALS_LENGTH):
         totals[k] = 0.0
-    totals[st.FLOOR], totals[st.TOP] = bracket[st.START], -np.inf
-    patterns = 0
+    totals[st.FLOOR] = bracket[st.START]
+    totals[st.TOP] = -np.inf
+
+    checksum = 0
     for k in range(st.BRACKET_LENGTH):
-        patterns = ln.wrapping(patterns, 31, exact.float_rank(bracket[k]) if bracket[k] == bracket[k] else 1)
-    totals[st.CHECKSUM] = (patterns ^ (patterns >> 32)) & (2**52 - 1)
+        pattern = 1 if math.isnan(bracket[k]) else exact.float_rank(bracket[k])  # NaNs differ in their bits
+        checksum = ln.wrapping(checksum, 31, pattern)
+    totals[st.CHECKSUM] = (checksum ^ (checksum >> 32)) & (2**52 - 1)  # so that a float holds it exactly
 
 
 @jit
@@ -45,21 +50,28 @@ def add_candidates(
     totals: NDArray,
 ) -> None:
     """Add the candidates that are new in the buffers to the sums at the bracket's points."""
-    start, stop = np.int64(totals[st.SUMMED]), np.int64(totals[st.STORED])
-    new, weights = x[start:stop], part_of(w, start, stop)  # type: ignore[arg-type]
+    start: int = np.int64(totals[st.SUMMED])  # type: ignore[assignment]
+    stop: int = np.int64(totals[st.STORED])  # type: ignore[assignment]
+    values = x[start:stop]
+    weights = part_of(w, start, stop)
+
+    # Without bounds the candidates add nothing at the stop, and with bounds there is no tie. So two sums do.
     second = bracket[st.TIE] if upper is None else bracket[st.STOP]
-    for place, t in ((st.AT_START, bracket[st.START]), (st.AT_SECOND, second)):
-        if not abs(t) < np.inf:
+    for place, t in ((st.SUM_AT_START, bracket[st.START]), (st.SUM_AT_SECOND, second)):
+        if not math.isfinite(t):
             continue
-        total = totals[place], totals[place + 1]
+        total = (totals[place], totals[place + st.REST])
         if upper is not None:
-            floor, ceiling = part_of(lower, start, stop), part_of(upper, start, stop)  # type: ignore[arg-type]
-            total = exact.plus(total, newton.evaluate(new, weights, floor, ceiling, t)[0])
+            floors = part_of(lower, start, stop)
+            ceilings = part_of(upper, start, stop)
+            added, _, _ = newton.evaluate(values, weights, floors, ceilings, t)
+            total = exact.plus(total, added)
         else:
-            t = exact.snap(t, known[st.MAGIC]) if w is None else t
-            total = exact.sum_over(new, weights, known[st.MAGNITUDES] != 0, t, known[st.RADIUS], total)
-        totals[place], totals[place + 1] = total
-    totals[st.INSIDE] += stop - start
+            if w is None:
+                t = exact.snap(t, known[st.MAGIC])  # a tie may be off the grid
+            total = exact.sum_over(values, weights, known[st.MAGNITUDES] != 0, t, known[st.RADIUS], total)
+        totals[place], totals[place + st.REST] = total
+    totals[st.CANDIDATES] += stop - start
     totals[st.SUMMED] = stop
 
 
@@ -69,27 +81,48 @@ def raise_floor(
 ) -> None:
     """Drop the candidates that their own projection would make 0, as the whole one does too.
 
-    The bracket must be open above, and none of them summed yet.
+    The bracket must be open above, and none of them summed yet. `work` has a float for each.
     """
-    size, magnitudes, radius = np.int64(totals[st.STORED]), known[st.MAGNITUDES] != 0, known[st.RADIUS]
-    values, weights, terms = work[:size], part_of(w, 0, size), ln.small_floats()[:1]  # type: ignore[arg-type]
+    size: int = np.int64(totals[st.STORED])  # type: ignore[assignment]
+    magnitudes = known[st.MAGNITUDES] != 0
+    radius = known[st.RADIUS]
+    values = work[:size]
+    weights = part_of(w, 0, size)
     for at in range(0, size, WIDTH):
         ln.store(values, at, ln.magnitude(ln.load(x, at, 0.0), magnitudes))
-    floor, larger = totals[st.FLOOR], radius * (1 + _SPARE)
-    start = floor if floor > -np.inf else values[0] / (1.0 if w is None else w[0])
+
+    # Find their threshold roughly, and step down from it for what rounding to the grid may have added.
+    floor = totals[st.FLOOR]
+    start = floor
+    if not floor > -np.inf:
+        start = values[0] / (1.0 if w is None else w[0])
+    larger = radius * (1 + _SPARE)
+    terms = ln.small_floats()[:1]
     newton.solve(values, weights, None, None, larger, start, (floor, np.inf), (0.0, 0.0), _SPARE / 2, terms)
-    unit = exact.unit_of(known[st.MAGIC]) if w is None else 0.0
-    t = exact.snap(terms[0], known[st.MAGIC]) if w is None else terms[0]
-    t = safe_low(exact.step_down(exact.step_down(t, unit), unit), known[st.AT_MOST] != 0, radius)
-    if not (t > floor and newton.evaluate(values, weights, None, None, t)[0] > radius * (1 + _SPARE / 4)):
+    t = terms[0]
+    unit = 0.0
+    if w is None:
+        t = exact.snap(t, known[st.MAGIC])
+        unit = exact.unit_of(known[st.MAGIC])
+    t = exact.step_down(exact.step_down(t, unit), unit)
+    t = safe_low(t, known[st.AT_MOST] != 0, radius)
+    if not t > floor:
         return
+
+    # A floor must be certain, so it counts only once the sum there is measured to be well over the radius.
+    sum_at_t, _, _ = newton.evaluate(values, weights, None, None, t)
+    if not sum_at_t > radius * (1 + _SPARE / 4):
+        return
+
     newton.shift(values, weights, t)
     kept = 0
-    for k in range(size):
-        places[kept], x[kept] = places[k], x[k]
+    for k in range(size):  # with no branch: an entry that is not kept is overwritten by the next
+        places[kept] = places[k]
+        x[kept] = x[k]
         _move(w, k, kept)
         kept += values[k] > 0
-    totals[st.FLOOR], totals[st.STORED] = t, kept
+    totals[st.FLOOR] = t
+    totals[st.STORED] = kept
 
 
 @jit
@@ -103,12 +136,15 @@ def thin(
     totals: NDArray,
 ) -> None:
     """Of the summed candidates from `start` on, keep a random one in ``2**halvings``."""
-    kept, random = start, np.int64(totals[st.INSIDE]) + (np.int64(totals[st.THINNING]) << 48)
+    # The seed differs between the calls of a pass, and is the same whenever the pass is repeated.
+    state: int = np.int64(totals[st.CANDIDATES]) + (np.int64(totals[st.THINNING]) << 48)  # type: ignore[assignment]
+    kept = start
     for k in range(start, np.int64(totals[st.STORED])):
-        random, draw = next_random(random, 1 << halvings)  # type: ignore[arg-type, assignment]
+        state, draw = next_random(state, 1 << halvings)
         x[kept] = x[k]
         _move(w, k, kept)
         _move(lower, k, kept)
         _move(upper, k, kept)
         kept += draw == 0
-    totals[st.STORED] = totals[st.SUMMED] = kept
+    totals[st.STORED] = kept
+    totals[st.SUMMED] = kept

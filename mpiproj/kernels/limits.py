@@ -1,4 +1,4 @@
-"""The range of valid weights, and tests of entries that the kernels share."""
+"""The range of floats and of valid weights, and the tests of entries against them that the kernels share."""
 
 import numpy as np
 
@@ -7,6 +7,9 @@ from mpiproj.kernels.lanes import Bits, Lanes
 
 LARGEST = float(np.finfo(np.float64).max)
 TINY = float(np.finfo(np.float64).tiny)
+
+UNDERFLOW = 2.0**-1070
+"""A few of the smallest float: what rounding can leave of a subnormal result."""
 
 # The square of a weight in this range is a normal float.
 LIGHTEST = float(np.sqrt(TINY))

@@ -8,6 +8,8 @@ One float may be too coarse for t, so t is a list of terms: when the bracket has
 floats, one of them is subtracted from x, which is exact where it matters, and the search goes on.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -38,23 +40,29 @@ _PATIENCE = 40
 def _evaluate(
     x: NDArray, w: NDArray | None, lower: NDArray | None, upper: NDArray | None, t: float
 ) -> tuple[float, float, float]:
-    value = error = slope = size = ln.spread(0.0)
+    """`evaluate`, for `solve` to have in line."""
+    value = error = ln.spread(0.0)
+    slope = ln.spread(0.0)
+    size = ln.spread(0.0)
     for start in range(0, x.size, _RUN):
         run = ln.spread(0.0)
         for at in range(start, min(start + _RUN, x.size), WIDTH):
-            weights, floor = ln.load(w, at, 1.0), ln.load(lower, at, 0.0)
+            weights = ln.load(w, at, 1.0)
+            floor = ln.load(lower, at, 0.0)
             shifted = ln.fma(-t, weights, ln.load(x, at, -np.inf))
-            v, free = ln.maximum(shifted, floor), shifted >= floor
+            v = ln.maximum(shifted, floor)
+            free = shifted >= floor
             if upper is not None:
                 ceiling = ln.load(upper, at, 0.0)
-                v = ln.where(weights > 0.0, ln.minimum(v, ceiling), 0.0)
+                v = ln.where(weights > 0.0, ln.minimum(v, ceiling), 0.0)  # 0 * inf would be NaN
                 free &= shifted <= ceiling
-                size += ln.magnitude(weights * v, True)
+                size += ln.magnitude(weights * v, magnitudes=True)
             run += weights * v
             slope += ln.where(free, weights * weights, 0.0)
         value, error = ln.add_exactly(value, error, run)
-    result = ln.settle(value, error)
-    return result, ln.total(slope), result if upper is None else ln.total(size)
+    total = ln.settle(value, error)
+    total_size = total if upper is None else ln.total(size)  # without bounds no term is negative
+    return total, ln.total(slope), total_size
 
 
 @jit
@@ -66,24 +74,30 @@ def evaluate(
 
 
 @part
-def _kinks(
+def _span_of_kinks(
     x: NDArray, w: NDArray | None, lower: NDArray | None, upper: NDArray | None
 ) -> tuple[float, float]:
     """Two values of t between which lies every point where an entry meets a bound."""
-    first, last = np.inf, -np.inf
+    first = np.inf
+    last = -np.inf
     for i in range(x.size):
-        for bound in (0.0 if lower is None else lower[i], np.inf if upper is None else upper[i]):
+        floor = 0.0 if lower is None else lower[i]
+        ceiling = np.inf if upper is None else upper[i]
+        for bound in (floor, ceiling):
             kink = (x[i] - bound) / (1.0 if w is None else w[i])
             if abs(kink) < np.inf:
-                first, last = min(first, kink), max(last, kink)
+                first = min(first, kink)
+                last = max(last, kink)
+    # The kinks are rounded, so go a little further.
     return first - abs(first) * 2.0**-50 - TINY, last + abs(last) * 2.0**-50 + TINY
 
 
 @inline
 def middle_float(low: float, high: float) -> float:
     """The float that halves the number of floats between two."""
-    a, b = float_rank(low), float_rank(high)
-    return float_at((a >> 1) + (b >> 1) + (a & b & 1))
+    a = float_rank(low)
+    b = float_rank(high)
+    return float_at((a >> 1) + (b >> 1) + (a & b & 1))  # their mean, where their sum could overflow
 
 
 @jit
@@ -112,56 +126,88 @@ def solve(
     `line` is that slope and origin. If the sum never reaches the radius, the threshold is a point past the last
     kink. x is overwritten, unless `terms` has room for only one.
     """
-    (floor, ceiling), (line_slope, origin) = limits, line
-    low, high, low_excess, high_excess = -np.inf, np.inf, np.inf, -np.inf
-    first = last = np.nan
-    count = steps = 0
-    # The sum is over the radius at `low` and under it at `high`; x has had `count` terms taken off.
+    floor, ceiling = limits
+    line_slope, origin = line
+    # The sum is over the radius at `low`, and under it at `high`.
+    low = -np.inf
+    high = np.inf
+    low_excess = np.inf
+    high_excess = -np.inf
+    first_kink = last_kink = np.nan  # found when they are first needed, as that takes a pass
+    count = 0  # the terms that have been taken off x
+    steps = 0
     while True:
+        # Measure the excess at t.
         t = min(max(t, floor, -LARGEST), ceiling, LARGEST)
         terms[count] = t
         value, slope, size = _evaluate(x, w, lower, upper, t)
         if line_slope:
             outside = line_slope * (origin - t)
-            value, slope, size = value + outside, slope + line_slope, size + abs(outside)
-        excess, size = value - radius, min(max(size, abs(radius)), LARGEST)
+            value += outside
+            slope += line_slope
+            size += abs(outside)
+        excess = value - radius
+        size = min(max(size, abs(radius)), LARGEST)
+
+        # Stop if that is small enough, or if the root lies beyond a limit.
         if abs(excess) <= tolerance * size:
             return count + 1
         if (t == floor and excess <= ON_THE_SURFACE * abs(radius)) or (t == ceiling and excess >= 0):
             return count + 1
         if abs(excess) <= _NOISE * size:
             tolerance *= 2  # the sum's own noise may be what is left
+
         if excess < 0:
-            high, high_excess = t, excess
+            high = t
+            high_excess = excess
         else:
-            low, low_excess = t, excess
+            low = t
+            low_excess = excess
+
+        # Once no float lies between the ends, the better one is a term, and the search goes on for the rest.
         if float_rank(high) - 1 <= float_rank(low):
             t = low if low_excess < -high_excess else high
             terms[count] = t
-            if t == 0:
-                return (
-                    count + 1 if min(low_excess, -high_excess) <= max(_NOISE * size, TINY) else OUT_OF_RANGE
-                )
+            if t == 0:  # there are no finer floats
+                if min(low_excess, -high_excess) <= max(_NOISE * size, TINY):
+                    return count + 1
+                return OUT_OF_RANGE
             if count and abs(t) == LARGEST:
                 return OUT_OF_RANGE
             if count + 1 == terms.size:
                 return NOT_CONVERGED
             shift(x, w, t)
-            low, high, floor, ceiling, origin = low - t, high - t, floor - t, ceiling - t, origin - t
-            t, first, count, steps = 0.0, np.nan, count + 1, 0
+            low -= t
+            high -= t
+            floor -= t
+            ceiling -= t
+            origin -= t
+            first_kink = np.nan
+            count += 1
+            steps = 0
+            t = 0.0
             continue
+
+        # Take Newton's step, of at least one float, unless it is slow to converge or leaves the bracket.
         steps += 1
-        new = t + excess / slope
-        if new == t:
-            new = float_at(float_rank(t) + (1 if excess > 0 else -1))
+        next_t = t + excess / slope
+        if next_t == t:
+            next_t = float_at(float_rank(t) + (1 if excess > 0 else -1))
         if steps > _PATIENCE and steps % 2:
-            new = middle_float(low, high)
-        elif not low < new < high:
-            if first != first:
-                first, last = _kinks(x, w, lower, upper)
-            if slope == 0 and not (t < last if excess > 0 else t > first):
+            next_t = middle_float(low, high)
+        elif not low < next_t < high:
+            if math.isnan(first_kink):
+                first_kink, last_kink = _span_of_kinks(x, w, lower, upper)
+            kink_ahead = t < last_kink if excess > 0 else t > first_kink
+            if slope == 0 and not kink_ahead:  # the sum is flat from here on, and never reaches the radius
                 return count + 1
-            new = last if high > last else first if low < first else 0.5 * low + 0.5 * high
-            if not low < new < high:
-                new = middle_float(low, high)
-        t = new
+            # The ends may be far away or infinite, so bring them in to the kinks before halving.
+            if high > last_kink:
+                next_t = last_kink
+            elif low < first_kink:
+                next_t = first_kink
+            else:
+                next_t = 0.5 * low + 0.5 * high
+            if not low < next_t < high:
+                next_t = middle_float(low, high)
+        t = next_t

@@ -1,7 +1,7 @@
 """The steps of the search back to back, for an unweighted vector that one process holds.
 
-`solve.search` runs the same steps with collectives in between. Here there is room for every candidate,
-so the first hit ends the search.
+`solve.search` explains the steps, and runs them with collectives in between. Here there is room for every
+candidate, so the first hit ends the search.
 """
 
 from typing import Any
@@ -10,19 +10,19 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
-from mpiproj.kernels import sample
 from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK, choose_bracket
 from mpiproj.kernels.candidates import add_candidates, begin_pass
 from mpiproj.kernels.compiler import inline
 from mpiproj.kernels.finish import finish_exactly
 from mpiproj.kernels.learn import begin_search, learn
-from mpiproj.kernels.sift import sift
+from mpiproj.kernels.sample import RUN, pack
+from mpiproj.kernels.sift import BAD_ENTRY, sift
 
 
 def scratch_for(length: int, sample_size: int) -> int:
-    """The floats that `search` needs."""
-    return length + (1 + WORK) * sample_size
+    """The floats that `search` needs: for the sample, for the work on it, and for the candidates."""
+    return (1 + WORK) * sample_size + length
 
 
 @inline
@@ -36,25 +36,40 @@ def search(
     terms: NDArray,
 ) -> int:
     """Write tau's terms and return their number, or 0 if that fails. The sample is taken at `places`."""
-    known, bracket, totals, spare = ln.small_floats(), ln.small_floats(), ln.small_floats(), ln.small_floats()
-    chosen, work, x = scratch[: places.size], scratch[places.size :], scratch[(1 + WORK) * places.size :]
-    no: Any = np.bool_(False)  # numba would compile anew for a literal
-    run: Any = np.int64(sample.RUN)
-    begin_search(radius, magnitudes, at_most, no, no, known)
-    sample.pack(d, None, None, None, magnitudes, places, chosen)
+    known = ln.small_floats()
+    bracket = ln.small_floats()
+    totals = ln.small_floats()
+    merged_totals = ln.small_floats()
+    answer = ln.small_floats()
+    sample = scratch[: places.size]
+    work = scratch[places.size :]
+    candidates = scratch[(1 + WORK) * places.size :]
+
+    # These have NumPy's types, as numba would compile the steps anew for a literal.
+    weighted: Any = np.bool_(False)
+    bounded: Any = np.bool_(False)
+    run: Any = np.int64(RUN)
+    first: Any = np.int64(0)
+
+    begin_search(radius, magnitudes, at_most, weighted, bounded, known)
+    pack(d, None, None, None, magnitudes, places, sample)
     outcome = st.MISS
-    while outcome == st.MISS:  # at most twice
-        choose_bracket(chosen, None, None, None, run, d.size / places.size, known, work, bracket)
+    while outcome == st.MISS:  # at most two brackets miss
+        choose_bracket(sample, None, None, None, run, d.size / places.size, known, work, bracket)
         begin_pass(bracket, totals)
-        if sift(d, None, np.int64(0), known, bracket, totals, d.size, None, x, None)[0] < 0:  # type: ignore[arg-type]
+        done, _ = sift(d, None, first, known, bracket, totals, d.size, None, candidates, None)
+        if done == BAD_ENTRY:
             return 0
-        add_candidates(x, None, None, None, known, bracket, totals)
-        outcome = learn(known, bracket, totals.reshape(1, ln.SMALL), spare)
+        add_candidates(candidates, None, None, None, known, bracket, totals)
+        outcome = learn(known, bracket, totals.reshape(1, ln.SMALL), merged_totals)
+
     if outcome == st.SOLVED:
         terms[0] = known[st.LOW]
         return 1
     if outcome != st.HIT and outcome != st.ALL_ON_THE_LINE:
         return 0
-    finish_exactly(x[: np.int64(totals[st.STORED]) * (outcome == st.HIT)], known, spare)
-    terms[0], terms[1] = spare[st.TERMS], spare[st.TERMS + 1]
-    return max(np.int64(spare[st.COUNT]), 0)  # type: ignore[return-value]
+    count = np.int64(totals[st.STORED]) if outcome == st.HIT else 0
+    finish_exactly(candidates[:count], known, answer)
+    terms[0] = answer[st.TERMS]
+    terms[1] = answer[st.TERMS + 1]
+    return max(np.int64(answer[st.TERM_COUNT]), 0)  # type: ignore[return-value]

@@ -1,46 +1,99 @@
 """The state of a search: the positions in four small arrays of floats, which the steps read and write.
 
+`known` holds what is certain, `bracket` what is guessed, `totals` what a pass has found, and `answer` the result.
+Flags and counts are floats too.
+
+An entry's *ratio* is ``d / w``. Its *kinks* are the values of t at which ``d - t * w`` meets one of its bounds; with
+no bounds but 0, that is its ratio. Its *mass* is ``w * w``, or 1 without weights.
 The *excess* at t is ``sum(w * clip(d - t * w, lower, upper)) - radius``. It falls as t rises, and is 0 at tau.
-A *pair* is a sum in two floats, at its position and the next. A *line* is what some entries add to the sum
-while none of them meets a bound.
+A *line* is what some entries add to the sum while none of them passes a kink: ``value + slope * (origin - t)``.
 """
 
-# A line, from its first position on: its value at the origin (a pair) and its downward slope. With bounds, terms
-# cancel, so it also has an upper and a lower limit on the sum of their magnitudes.
-ORIGIN, VALUE, SLOPE, MOST_SIZE, LEAST_SIZE, LINE_LENGTH = 0, 1, 3, 4, 5, 6
+REST = 1
+"""A *pair* is a sum in two floats: the rounded sum at its position, and what that leaves out this far after it."""
 
-# `known`: what is certain. It is the same on all ranks.
-RADIUS, MAGNITUDES, AT_MOST, EXACT, BOUNDED = range(5)  # the problem; EXACT means no weights and no bounds
+EXCESS = 1
+"""An *anchor* is a t at its position, or NaN while there is none, and the excess at that t this far after it."""
+
+# A line, from its first position on.
+ORIGIN = 0
+VALUE = 1  # a pair
+SLOPE = 3  # downward: the mass of the entries that are not at a bound
+MOST_SIZE = 4  # with bounds, terms cancel: an upper limit on the sum of their magnitudes,
+LEAST_SIZE = 5  # and a lower limit
+LINE_LENGTH = 6
+
+# `known`, which is the same on all ranks. First the problem:
+RADIUS = 0
+MAGNITUDES = 1
+AT_MOST = 2
+EXACT = 3  # whether there are neither weights nor bounds, so that sums are exact on the grid
+BOUNDED = 4
 MAGIC = 5  # defines the grid; see `exact`
-LOW, HIGH = 6, 7  # tau lies between these
-BELOW, ABOVE = 8, 10  # the nearest t on each side of tau at which a pass took the excess, and that excess
+# Then what the passes have shown:
+LOW = 6  # tau lies in the *certain range* from LOW to HIGH
+HIGH = 7
+BELOW = 8  # an anchor: the nearest t under tau at which a pass took the excess
+ABOVE = 10  # an anchor: the nearest such t from tau on
 SETTLED = 12  # the line of the entries that no pass reads any more
 OUTSIDE = SETTLED + LINE_LENGTH  # the line of all entries outside the last bracket that held tau
-SAW_ZERO_WEIGHT, LARGEST_PARAMETER = OUTSIDE + LINE_LENGTH, OUTSIDE + LINE_LENGTH + 1
-# How the search is getting on: misses in a row, the candidates of the last hit, and whether it left too many.
-MISSES, IN_DOUBT, STALLED = range(LARGEST_PARAMETER + 1, LARGEST_PARAMETER + 4)
+SAW_ZERO_WEIGHT = OUTSIDE + LINE_LENGTH
+LARGEST_PARAMETER = SAW_ZERO_WEIGHT + 1  # the largest TOP of any pass
+# Then how the search is getting on:
+MISSES = LARGEST_PARAMETER + 1  # in a row
+IN_DOUBT = MISSES + 1  # the number of candidates of the last hit
+STALLED = IN_DOUBT + 1  # whether that hit left nearly as many as the one before it
 KNOWN_LENGTH = STALLED + 1
 
-# `bracket`: what is guessed. Entries whose ratio is TIE are counted, not kept; sums are taken at CENTRE.
-START, STOP, TIE, CENTRE, BRACKET_LENGTH = range(5)
+# `bracket`, which each rank works out for itself, all alike.
+START = 0
+STOP = 1
+TIE = 2  # a common ratio inside the bracket, whose entries are counted and not kept; or NaN
+CENTRE = 3  # the origin of the line that the pass sums
+BRACKET_LENGTH = 4
 
-# `totals`: what a pass has found in one thread's entries, or in those of a rank, or in all.
-OVER, OVER_SLOPE = 0, 2  # pairs: the line of the entries outside the bracket
-AT_START, AT_SECOND = 4, 6  # pairs: the candidates' sums at the START, and at the TIE or with bounds the STOP
-OVER_SIZE, TIE_MASS = 8, 9
-INSIDE, STORED, SUMMED = 10, 11, 12  # the candidates: all; those in the buffer; of these, those summed
+# `totals`, of one thread's entries, of a rank's, or of all. They are grouped by how two of them are merged.
+# Pairs, which are added:
+LINE_VALUE = 0  # of the line of the entries outside the bracket, at the CENTRE
+LINE_SLOPE = 2
+SUM_AT_START = 4  # what the candidates add to the sum at the START
+SUM_AT_SECOND = 6  # the same at the TIE, or with bounds at the STOP
+END_OF_PAIRS = 8
+# Single floats, which are added:
+LINE_SIZE = 8  # with bounds: the sum of the magnitudes of the line's terms
+TIE_MASS = 9
+CANDIDATES = 10  # all that have been summed, stored or not
+STORED = 11  # those in the buffers
+SUMMED = 12  # so many at the front of the buffers are in the sums
+END_OF_SUMS = 13
+# Floats of which the larger counts:
 THINNING = 13  # one in 2**THINNING of the candidates was stored
 FLOOR = 14  # the START, or a higher value that is certainly under tau
 TOP = 15  # the largest entry; with bounds, the largest weight, or magnitude that a bound forces on an entry
 ZERO_WEIGHT = 16
-CHECKSUM = 17  # of the bracket, which each rank works out for itself
+END_OF_MAXIMA = 17
+# And one that must be equal:
+CHECKSUM = 17  # of the bracket
 TOTALS_LENGTH = 18
 
-# `answer`: the number of tau's terms, or a failure; with bounds, how good they are; and the terms.
-COUNT, RESIDUAL, SIZE, NOISE, FINAL_SLOPE, TERMS = range(6)
-OUT_OF_RANGE, NOT_CONVERGED, NO_ENTRY = 0, -1, -2
+# `answer`.
+TERM_COUNT = 0  # the number of tau's terms, or one of the failures
+RESIDUAL = 1  # with bounds, these four say how good the terms are; see `solve.problem.Check`
+SIZE = 2
+NOISE = 3
+FINAL_SLOPE = 4
+TERMS = 5  # the terms, from here on
 
-# What a round has shown.
-MISS, HIT, SOLVED = range(3)  # tau is outside the bracket; inside it; or is LOW, which has met HIGH
-ALL_ON_THE_LINE, TOO_FINE = 3, 4  # a hit between neighbouring floats, without and with weights or bounds
-OVERFLOW, OUT_OF_STEP = 5, 6
+# The failures.
+OUT_OF_RANGE = 0  # floats cannot hold tau
+NOT_CONVERGED = -1
+NO_ENTRY = -2  # no entry can take a share of the radius
+
+# The outcomes of a round.
+MISS = 0  # tau is not certain to be in the bracket
+HIT = 1  # it is
+SOLVED = 2  # tau is LOW, which has met HIGH
+ALL_ON_THE_LINE = 3  # a hit between neighbours on the grid, where the OUTSIDE line alone gives tau
+TOO_FINE = 4  # a hit between neighbouring floats, with weights or bounds, that still has candidates
+OVERFLOW = 5
+OUT_OF_STEP = 6  # the ranks had different brackets

@@ -7,19 +7,16 @@ import numpy as np
 
 from mpiproj.errors import BadEntryError, EmptySetError, NotConvergedError, out_of_range
 from mpiproj.kernels import newton, rows
-from mpiproj.kernels.limits import LARGEST, TINY
+from mpiproj.kernels.limits import LARGEST, TINY, UNDERFLOW
 from mpiproj.parallel.team import Team
 from mpiproj.solve.problem import Bracket, Problem, Threshold, bounds_slack
-from mpiproj.solve.search import search, shifted
+from mpiproj.solve.search import search, shift_block
 
 _ACCURACY = 2.0**-46
 """Of the sum of the terms' magnitudes: a seventh of what is promised."""
 
 _ROUNDING = 2.0**-50
 """What a compensated sum of rounded terms can be off by, as a share of their magnitudes."""
-
-_UNDERFLOW = 2.0**-1070
-"""A few of the smallest float, which tau can be off by. Subnormal sums are exempt from the accuracy too."""
 
 
 def bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
@@ -28,24 +25,39 @@ def bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thre
     Terms of both signs cancel, so a line that was summed far from tau may be too coarse. The search tells how
     coarse; it is repeated closer to tau until that is rounding noise, which rarely takes a second one.
     """
-    shifts: tuple[float, ...] = ()
     if problem.above_lower:
         problem = problem._replace(radius=_radius_from_zero(problem, team), above_lower=False)
-    reachable = False
+    shifts: tuple[float, ...] = ()  # the terms of tau that have been taken off the entries
+    radius_is_reachable = False
+
     for _ in range(2 * newton.MOST_TERMS):
-        found = search(problem, team, hints)
-        assert found.check is not None
-        (residual, size, noise, slope), centre = found.check, found.terms[0]
-        miss = max(residual, 0.0) if problem.at_most and not any(found.terms) else abs(residual)
-        allowed = max(_ACCURACY * min(max(size, abs(problem.radius)), LARGEST), _UNDERFLOW * slope, TINY)
-        if miss <= allowed and _ROUNDING * noise <= allowed:
-            return found._replace(terms=shifts + found.terms)
-        if not (reachable or miss <= allowed):
-            problem, reachable = problem._replace(radius=_reachable_radius(problem, team)), True
-        error = 4 * (miss + _ROUNDING * noise) / (slope or 1.0)
-        if error < math.ulp(centre):
-            problem = problem._replace(block=shifted(problem.block, centre), at_most=False)
-            shifts, centre = (*shifts, centre), math.fsum(found.terms[1:])
+        threshold = search(problem, team, hints)
+        check = threshold.check
+        assert check is not None
+
+        miss = abs(check.residual)
+        if problem.at_most and not any(threshold.terms):  # at tau = 0 the sum may stay under the radius
+            miss = max(check.residual, 0.0)
+        rounding = _ROUNDING * check.noise
+        size = min(max(check.size, abs(problem.radius)), LARGEST)
+        # tau can be off by a few of the smallest float, and subnormal sums are exempt from the accuracy.
+        allowed = max(_ACCURACY * size, UNDERFLOW * check.slope, TINY)
+        meets_radius = miss <= allowed
+        if meets_radius and rounding <= allowed:
+            return threshold._replace(terms=shifts + threshold.terms)
+
+        # To ask whether any tau meets the radius takes another read of the block, so it waits for a reason.
+        if not meets_radius and not radius_is_reachable:
+            problem = problem._replace(radius=_reachable_radius(problem, team))
+            radius_is_reachable = True
+
+        # Search again around this tau, as far as it may be off. The line is then summed close to tau.
+        centre = threshold.terms[0]
+        error = 4 * (miss + rounding) / (check.slope or 1.0)
+        if error < math.ulp(centre):  # no float is closer, so take this one off and search for the rest
+            problem = problem._replace(block=shift_block(problem.block, centre), at_most=False)
+            shifts += (centre,)
+            centre = math.fsum(threshold.terms[1:])
         error = max(error, math.ulp(centre))
         hints = [Bracket(centre - error, centre + error, centre=centre)]
     raise NotConvergedError
@@ -54,42 +66,59 @@ def bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thre
 def _radius_from_zero(problem: Problem, team: Team) -> float:
     """The radius plus the weighted sum of the lower bounds. Collective."""
 
-    def work(start: int, stop: int, thread: int) -> float:
-        good, least, *_ = rows.sum_range(*problem.block.read(start, stop)[1:])  # type: ignore[arg-type]
-        if not good:
+    def sum_lower_bounds(start: int, stop: int, thread: int) -> float:
+        _, w, lower, upper = problem.block.read(start, stop)
+        assert lower is not None
+        assert upper is not None
+        is_valid, least, _, _, _ = rows.sum_range(w, lower, upper)
+        if not is_valid:
             raise BadEntryError
         return least
 
-    def total(terms: list[float]) -> float:
-        return math.fsum(terms) if sum(map(abs, terms)) < math.inf else math.nan
-
-    radius = total([problem.radius, *team.meet(total(problem.block.sweep(team, work, "centre")))[0]])
+    own_sum = _sum_or_nan(problem.block.sweep(team, sum_lower_bounds, "centre"))
+    [rank_sums] = team.meet(own_sum)
+    radius = _sum_or_nan([problem.radius, *rank_sums])
     if math.isnan(radius):
         raise out_of_range()
     return radius
 
 
-def _reachable_radius(problem: Problem, team: Team) -> float:
-    """The radius, moved by no more than rounding to where a float tau can reach it. Collective."""
+def _sum_or_nan(terms: list[float]) -> float:
+    """The sum, correctly rounded, or NaN if it could overflow."""
+    return math.fsum(terms) if sum(map(abs, terms)) < math.inf else math.nan
 
-    def work(start: int, stop: int, thread: int) -> list[float]:
+
+def _reachable_radius(problem: Problem, team: Team) -> float:
+    """The radius, moved by no more than rounding to where a float tau can reach it. Collective.
+
+    The bounds allow sums from `least` to `most`. Of those, a finite tau gives the ones from `lowest` to `highest`.
+    """
+
+    def sum_extremes(start: int, stop: int, thread: int) -> list[float]:
         d, w, lower, upper = problem.block.read(start, stop)
-        _, *sums = rows.sum_range(w, lower, upper)  # type: ignore[arg-type]
-        ends = [newton.evaluate(d, w, lower, upper, t) for t in (LARGEST, -LARGEST)]
-        return [*sums, *(value for value, _, _ in ends)]
+        assert lower is not None
+        assert upper is not None
+        _, least, least_size, most, most_size = rows.sum_range(w, lower, upper)
+        lowest, _, _ = newton.evaluate(d, w, lower, upper, LARGEST)
+        highest, _, _ = newton.evaluate(d, w, lower, upper, -LARGEST)
+        return [least, least_size, most, most_size, lowest, highest]
 
     with np.errstate(all="ignore"):
-        mine = np.array([[0.0] * 6, *problem.block.sweep(team, work)]).T.copy().sum(axis=1)
-        least, least_size, most, most_size, lowest, highest = team.sum(mine).tolist()
-    radius, slack = problem.radius, bounds_slack(problem.block.dtype)
-    most, highest = (math.inf, math.inf) if problem.at_most else (most, highest)
-    if not rows.within(radius, least, least_size, most, most_size, slack):
-        side = (
-            f"lower bounds already sum to {least:.16g}"
-            if radius < least
-            else f"upper bounds only sum to {most:.16g}"
-        )
-        raise EmptySetError(f"the set is empty: the radius is {radius:.16g}, but the weighted {side}")
+        zeros = [0.0] * 6  # an empty block has no chunk to give the table its shape
+        by_chunk = np.array([zeros, *problem.block.sweep(team, sum_extremes)])
+        own_sums = by_chunk.T.copy().sum(axis=1)  # NumPy sums pairwise only along contiguous memory
+        least, least_size, most, most_size, lowest, highest = team.sum(own_sums).tolist()
+    if problem.at_most:  # no radius is too large
+        most = math.inf
+        highest = math.inf
+
+    radius = problem.radius
+    if not rows.within(radius, least, least_size, most, most_size, bounds_slack(problem.block.dtype)):
+        if radius < least:
+            reason = f"lower bounds already sum to {least:.16g}"
+        else:
+            reason = f"upper bounds only sum to {most:.16g}"
+        raise EmptySetError(f"the set is empty: the radius is {radius:.16g}, but the weighted {reason}")
     if (lowest > radius and lowest != least) or (highest < radius and highest != most):
-        raise out_of_range()
+        raise out_of_range()  # the set has a point, but its tau is beyond the floats
     return min(max(radius, least), most)

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -14,18 +15,20 @@ from mpiproj.parallel.team import HEADER, Delivery, Team
 NOT_WORTH_IT = 1024
 """A vector of up to this length is not sampled: the first bracket holds it all."""
 
-_MORE_FROM_FILES, _MOST_FROM_FILES = 4, 1 << 20
-"""From a file the cost is in the number of reads, not their length, and a second pass is dear."""
+# From a file the cost is in the number of reads, not their length, and a second pass is dear.
+_TIMES_MORE_FROM_FILES = 4
+_MOST_FROM_FILES = 1 << 20
 
-_MOST_READS, _SHORTEST_READ = 4096, 16
-"""So many reads take a few milliseconds."""
+# So many reads take a few milliseconds.
+_MOST_READS = 4096
+_SHORTEST_READ = 16
 
-_MOST_PIECES, _ONE_PIECE_IN = 256, 16
-"""Compressed pieces are inflated whole, so the sample takes few, and adds at most this share to a pass."""
+# Compressed pieces are inflated whole, so the sample takes few, and adds at most this share to a pass.
+_MOST_PIECES = 256
+_ONE_PIECE_IN = 16
 
 _FEWEST_RUNS = 8
 """Fewer tell nothing of the noise."""
-
 
 _NO_NUMBERS = np.zeros(HEADER)
 
@@ -38,68 +41,93 @@ class Sample(NamedTuple):
     scale: float
 
 
-class _Plan(NamedTuple):
+class SamplePlan(NamedTuple):
+    """Where a sample is taken."""
+
     run: int
+    """The length of a run."""
     counts: list[int]
-    """The entries from each rank."""
+    """The number of entries from each rank."""
     places: NDArray
-    """This rank's."""
+    """The positions of this rank's entries in its block."""
 
 
-def apportion(total: int, lengths: list[int] | tuple[int, ...]) -> list[int]:
-    """Whole numbers in proportion to the lengths, which add up to the total."""
-    whole = sum(lengths)
-    ends = [total * end // whole for end in itertools.accumulate(lengths)]
-    return [end - start for start, end in zip([0, *ends], ends, strict=False)]
+def draw_sample(block: Block, magnitudes: bool, team: Team) -> Sample:
+    """Give all ranks the same sample of their blocks, which is empty for a short vector. Collective."""
+    width = width_of(block)
+    run = kernels.RUN
+    total = 0
+    if block.size > NOT_WORTH_IT:
+        run, counts, places = plan_for(block.lengths, team.rank, block.on_disk, block.grain)
+        total = sum(counts)
+
+    inbox = np.empty(width * total)
+    if total:
+        if block.in_place:  # reading it all copies nothing, and the kernel picks the entries
+            d, w, lower, upper = block.read(0, block.length)
+        else:
+            d, w, lower, upper = block.take(places)
+            places = np.arange(places.size)
+        packed = np.empty(width * places.size)
+        kernels.pack(d, w, lower, upper, magnitudes, places, packed)
+
+        # Every rank knows all the counts from the plan, so the meeting need carry no numbers.
+        floats = counts if width == 1 else [width * count for count in counts]
+        delivery = Delivery(floats, to_all=True)
+        team.collect(_NO_NUMBERS, lambda field: delivery, lambda count: packed, inbox)
+        team.gathered += total
+    return Sample(unpack(inbox, block), run, block.size / max(total, 1))
 
 
 @functools.lru_cache(16)
-def plan_for(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, grain: int = 1) -> _Plan:
-    """Where to sample blocks of these lengths. The longest block sets the size, as its pass takes longest."""
-    size, wanted = sum(lengths), kernels.size_for(max(lengths))
-    wanted = min(_MORE_FROM_FILES * wanted, _MOST_FROM_FILES) if on_disk else min(wanted, kernels.LARGEST)
-    wanted = min(wanted, size // 4)
-    if grain > 1:
-        runs = min(size // grain // _ONE_PIECE_IN, _MOST_PIECES)
-        run, span = max(min(wanted // max(runs, 1), grain), 1), grain
+def plan_for(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, grain: int = 1) -> SamplePlan:
+    """Where to sample blocks of these lengths. A `grain` over 1 is the length of a file's compressed pieces."""
+    size = sum(lengths)
+    wanted = kernels.size_for(max(lengths))  # the longest block's pass takes longest
+    if on_disk:
+        wanted = min(_TIMES_MORE_FROM_FILES * wanted, _MOST_FROM_FILES, size // 4)
     else:
-        run = span = max(wanted // _MOST_READS, _SHORTEST_READ) if on_disk else kernels.RUN
+        wanted = min(wanted, kernels.LARGEST, size // 4)
+
+    # A run is taken from `span` neighbours: all of them, or some from all over a compressed piece.
+    if grain > 1:
+        span = grain
+        runs = min(size // grain // _ONE_PIECE_IN, _MOST_PIECES)
+        run = max(min(wanted // max(runs, 1), grain), 1)
+    else:
+        run = max(wanted // _MOST_READS, _SHORTEST_READ) if on_disk else kernels.RUN
+        span = run
         runs = wanted // run
-    shares = apportion(runs if runs >= _FEWEST_RUNS else 0, lengths)
-    shares = [min(share, length // span) for share, length in zip(shares, lengths, strict=True)]
-    places = np.empty(shares[rank] * run, np.int64)
+    if runs < _FEWEST_RUNS:
+        runs = 0
+
+    shares = apportion(runs, lengths)
+    runs_by_rank = [min(share, length // span) for share, length in zip(shares, lengths, strict=True)]
+    places = np.empty(runs_by_rank[rank] * run, np.int64)
     if places.size:
-        kernels.choose_places(lengths[rank], shares[rank], run, span, places)
-    return _Plan(run, [share * run for share in shares], places)
+        kernels.choose_places(lengths[rank], runs_by_rank[rank], run, span, places)
+    return SamplePlan(run, [count * run for count in runs_by_rank], places)
 
 
-def unpacked(floats: NDArray, like: Block) -> Chunk:
-    """Entries that `kernels.pack` wrote, as columns."""
-    _, w, lower, _ = like.columns
-    if w is None and lower is None:
-        return Chunk(floats)
-    columns = list(floats.reshape(-1, width_of(like)).T.copy())
-    return Chunk(*columns) if w is not None else Chunk(columns[0], None, *columns[1:])
+def apportion(total: int, lengths: Sequence[int]) -> list[int]:
+    """Whole numbers in proportion to the lengths, which add up to the total."""
+    whole = sum(lengths)
+    edges = [total * edge // whole for edge in itertools.accumulate(lengths, initial=0)]
+    return [stop - start for start, stop in itertools.pairwise(edges)]
 
 
 def width_of(block: Block) -> int:
-    """The floats of one packed entry."""
-    return 4 - block.columns.count(None)
+    """The floats of one packed entry: its value, and its weight and bounds if the block has any."""
+    return len(block.columns) - block.columns.count(None)
 
 
-def draw(block: Block, magnitudes: bool, team: Team) -> Sample:
-    """Sample a block. Collective."""
-    width, run, counts = width_of(block), kernels.RUN, [0]
-    if block.size > NOT_WORTH_IT:
-        run, counts, places = plan_for(block.lengths, team.rank, block.on_disk, block.grain)
-    inbox = np.empty(width * (total := sum(counts)))
-    if total:
-        mine = np.empty(width * places.size)
-        if block.in_place:
-            kernels.pack(*block.read(0, block.length), magnitudes, places, mine)
-        else:
-            kernels.pack(*block.take(places), magnitudes, np.arange(places.size), mine)
-        delivery = Delivery(counts if width == 1 else [width * count for count in counts], True)
-        team.collect(_NO_NUMBERS, lambda column: delivery, lambda count: mine, inbox)
-        team.gathered += total
-    return Sample(unpacked(inbox, block), run, block.size / max(total, 1))
+def unpack(floats: NDArray, block: Block) -> Chunk:
+    """Entries of a block that `kernels.pack` wrote, as contiguous columns."""
+    _, w, lower, _ = block.columns
+    if w is None and lower is None:
+        return Chunk(floats)
+    columns = floats.reshape(-1, width_of(block)).T.copy()
+    if w is None:
+        d, lower, upper = columns
+        return Chunk(d, None, lower, upper)
+    return Chunk(*columns)

@@ -1,11 +1,22 @@
 """The bracketed search behind `auto`, which is also the finish of every other method.
 
-The steps are kernels, and their state is the small arrays of `kernels.state`. This module moves buffers between
-them and between the ranks.
+The search keeps a *certain range* that holds tau and only shrinks. An entry with no kink in that range is part of a
+line, which needs only a few sums; the others are *in doubt*. Each round has these steps:
+
+1. Guess a bracket for tau from a sample (`solve.sample`, `kernels.bracket`).
+2. Filter the entries in doubt into a line and the candidates, whose kinks are inside (`solve.sieve`, `kernels.sift`).
+3. Share the totals, and send the candidates to rank 0, or if they are many, a sample of them to all ranks.
+4. Work out the excess at the bracket's ends, which narrows the certain range (`kernels.learn`).
+5. After a miss, guess again. After a hit, solve on the candidates (`kernels.finish`), or if they are many, go on
+   with only them in doubt.
+
+The arithmetic is in the kernels, whose state is the small arrays of `kernels.state`. This module moves buffers
+between them and between the ranks.
 """
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,18 +28,20 @@ from mpiproj.kernels import sample as sampling
 from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK, choose_bracket, set_bracket
 from mpiproj.kernels.exact import LARGEST_RADIUS
-from mpiproj.kernels.limits import LARGEST
+from mpiproj.kernels.limits import LARGEST, UNDERFLOW
 from mpiproj.parallel.team import Delivery, HeaderField, Team
 from mpiproj.parallel.threads import Pool
 from mpiproj.solve.problem import Bracket, Check, ChunkCounts, Problem, Support, Threshold
-from mpiproj.solve.sample import Sample, apportion, draw, unpacked, width_of
-from mpiproj.solve.sieve import Pass
+from mpiproj.solve.sample import Sample, apportion, draw_sample, unpack, width_of
+from mpiproj.solve.sieve import Pass, run_pass
 
 FEW = 1 << 15
 """Candidates are gathered once they are so few, so rank 0's memory depends on neither n nor the ranks."""
 
-_ONE_IN, _NARROWING_SAMPLE = 128, 1 << 12
-"""Of more, all ranks get this share as a sample, up to this size. Its bracket keeps a few dozen of the sample."""
+_SAMPLE_ONE_IN = 128
+"""Of more candidates, all ranks get this share as a sample. Its bracket keeps a few dozen of the sample."""
+
+_LARGEST_NARROWING_SAMPLE = 1 << 12
 
 _MOST_ROUNDS = 2000
 """At worst a few rounds halve the floats of the range, 64 times for each of a few terms."""
@@ -41,202 +54,320 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
     """Find tau, trying the brackets in `hints` first. Collective."""
     if problem.radius > LARGEST_RADIUS and not problem.bounded:
         return _search_scaled(problem, team)
+
     state = _Search(problem, team, list(hints))
-    # tau lies in the certain range, which only shrinks. Every entry is either still in doubt, or has no kink in that
-    # range and is part of a line. A miss shrinks the range; a hit leaves only the candidates in doubt.
+    state.begin()
+    # Every branch depends on values that all ranks share, so they all take the same way.
     for _ in range(_MOST_ROUNDS):
-        state.choose_bracket()  # the same on all ranks, from a sample that all have
-        outcome = state.read_filter_and_gather()  # Gatherv, if the candidates are few; else a sample of them
-        if outcome == st.SOLVED:
-            return state.threshold([state.known.item(st.LOW)])
+        state.choose_bracket()
+        own_pass = state.filter()
+        rank_totals, transfer = state.send_candidates(own_pass)
+        outcome = state.learn(rank_totals)
         if outcome == st.MISS:
-            state.hints.clear()
-        elif state.gathered is not None:
-            return state.solve_and_broadcast()
-        else:
-            state.narrow(too_fine=outcome == st.TOO_FINE)
+            state.hints.clear()  # the later hints come from the same wrong estimate
+            continue
+
+        state.note_support(own_pass)
+        if outcome == st.SOLVED:
+            return state.end([state.known.item(st.LOW)])
+        if outcome == st.ALL_ON_THE_LINE:
+            return state.solve_and_broadcast(count=0)
+        if transfer.is_complete:
+            return state.solve_and_broadcast(transfer.total)
+
+        state.narrow(own_pass, transfer)
+        if outcome == st.TOO_FINE:
+            state.look_between_floats()
     raise NotConvergedError
 
 
 def _search_scaled(problem: Problem, team: Team) -> Threshold:
-    def shrink(chunk: Chunk, at: Position) -> Chunk:
+    """Search with d and the radius divided by a power of two, and scale tau back. Collective."""
+
+    def scale_down(chunk: Chunk, at: Position) -> Chunk:
         return chunk._replace(d=chunk.d.astype(np.float64) / _SCALE)
 
-    smaller = problem._replace(block=problem.block.through(shrink), radius=problem.radius / _SCALE)
-    return Threshold(tuple(term * _SCALE for term in search(smaller, team).terms))
+    smaller = problem._replace(block=problem.block.through(scale_down), radius=problem.radius / _SCALE)
+    terms = search(smaller, team).terms
+    return Threshold(tuple(term * _SCALE for term in terms))
 
 
-def shifted(block: Block, t: float, magnitudes: bool = False) -> Block:
+def shift_block(block: Block, t: float, magnitudes: bool = False) -> Block:
     """The block with ``t * w`` taken off d, or off its magnitudes, as the result will have it."""
 
     def shift(chunk: Chunk, at: Position) -> Chunk:
         x = chunk.d.astype(np.float64)
-        newton.shift(np.abs(x, out=x) if magnitudes else x, chunk.w, t)
-        return chunk._replace(d=np.clip(x, -LARGEST, LARGEST, out=x, where=np.isfinite(chunk.d)))
+        if magnitudes:
+            np.abs(x, out=x)
+        newton.shift(x, chunk.w, t)
+        # An entry that overflowed here must not pass for one that the caller gave as infinite.
+        np.clip(x, -LARGEST, LARGEST, out=x, where=np.isfinite(chunk.d))
+        return chunk._replace(d=x)
 
     return block.through(shift)
 
 
-class _Scratch:
+class _Transfer(NamedTuple):
+    """Which candidates travel after a pass. All counts are of entries."""
+
+    stored: list[int]
+    """The candidates in each rank's buffers."""
+    sent: list[int]
+    """Of these, how many each rank sends."""
+    total: int
+    is_complete: bool
+    """Whether all candidates go to rank 0. If not, a sample of them goes to all ranks."""
+
+
+def _plan_transfer(field: HeaderField) -> _Transfer:
+    """Decide from every rank's totals whether to gather the candidates or to sample them."""
+    found = list(map(int, field(st.CANDIDATES)))
+    stored = list(map(int, field(st.STORED)))
+    total = sum(stored)
+    if stored == found and total <= FEW:
+        return _Transfer(stored, stored, total, is_complete=True)
+
+    sample_size = max(sum(found) // _SAMPLE_ONE_IN, sampling.SMALLEST)
+    sample_size = min(sample_size, _LARGEST_NARROWING_SAMPLE, FEW)
+    # A rank that has thinned its candidates still gets the share of all that it found.
+    shares = apportion(sample_size, found)
+    sent = list(map(min, stored, shares))
+    return _Transfer(stored, sent, sum(sent), is_complete=False)
+
+
+class _SearchScratch:
+    """The arrays of one search, which the next one uses again."""
+
     def __init__(self) -> None:
-        self.known, self.bracket = np.empty(st.KNOWN_LENGTH), np.empty(st.BRACKET_LENGTH)
-        self.totals, self.answer = np.empty(st.TOTALS_LENGTH), np.zeros(st.TERMS + newton.MOST_TERMS)
+        self.known = np.empty(st.KNOWN_LENGTH)
+        self.bracket = np.empty(st.BRACKET_LENGTH)
+        self.totals = np.empty(st.TOTALS_LENGTH)
+        self.answer = np.zeros(st.TERMS + newton.MOST_TERMS)
         self.inbox = np.empty(len(Chunk._fields) * max(FEW, sampling.LARGEST))
         self.work = np.empty(WORK * sampling.LARGEST)
 
 
-_POOL = Pool(_Scratch)
+_POOL = Pool(_SearchScratch)
 
 
 class _Search:
-    """The state between rounds, which is the same on all ranks but for the entries themselves."""
+    """The steps of `search`, and the state between them, which is the same on all ranks but for the entries."""
 
     sample: Sample | None = None
-    gathered: int | None = None
-    """The number of candidates that the last round brought to rank 0, if it brought them all."""
+    """Of the entries in doubt, or of the last hit's candidates. It is drawn when it is first needed."""
+    last_pass: Pass | None = None
+    """The pass whose buffers the next round may use again."""
+    kept_pass: Pass | None = None
+    """The pass whose candidates are the entries in doubt, or None while those are all of d."""
     shifts: tuple[float, ...] = ()
     """The terms of tau that have been taken off the entries."""
     support: Support | None = None
     chunk_counts: ChunkCounts | None = None
 
     def __init__(self, problem: Problem, team: Team, hints: list[Bracket]) -> None:
-        self.problem, self.team, self.hints, self.scratch = problem, team, hints, _POOL.borrow()
-        self.block = block = problem.block  # the entries in doubt
-        self.reading = True  # whether these are still all of d
-        self.known, self.bracket, self.width = self.scratch.known, self.scratch.bracket, width_of(block)
+        self.problem = problem
+        self.team = team
+        self.hints = hints
+        self.block = problem.block
+        """The entries in doubt."""
+        self.magnitudes = problem.magnitudes
+        """Whether their magnitudes have yet to be taken."""
+        self.width = width_of(problem.block)
         self.chunk_maxima: dict[int, float] = {}
-        self.passes: list[Pass] = []  # the last, and the one whose candidates are in doubt
-        _, w, lower, _ = block.columns
-        learn.begin_search(
-            problem.radius, problem.magnitudes, problem.at_most, w is not None, lower is not None, self.known
-        )
+        self.scratch = _POOL.borrow()
+        self.known = self.scratch.known
+        self.bracket = self.scratch.bracket
 
-    @property
-    def magnitudes(self) -> bool:
-        return self.problem.magnitudes and not self.shifts
+    def begin(self) -> None:
+        """Write down the problem for the kernels."""
+        problem = self.problem
+        _, w, lower, _ = problem.block.columns
+        weighted = w is not None
+        bounded = lower is not None
+        learn.begin_search(problem.radius, problem.magnitudes, problem.at_most, weighted, bounded, self.known)
 
     def choose_bracket(self) -> None:
+        """Take the next hint, or else guess from the sample. All ranks choose alike. Collective."""
         if self.hints:
-            set_bracket(self.known, *self.hints.pop(0), self.bracket)
+            hint = self.hints.pop(0)
+            set_bracket(self.known, hint.start, hint.stop, hint.tie, hint.centre, self.bracket)
             return
         if self.sample is None:
-            self.sample = draw(self.block, self.magnitudes, self.team)
+            self.sample = draw_sample(self.block, self.magnitudes, self.team)
         entries, run, scale = self.sample
-        work = self.scratch.work if entries.d.size <= sampling.LARGEST else np.empty(WORK * entries.d.size)
-        choose_bracket(*entries, run, scale, self.known, work, self.bracket)
+        x, w, lower, upper = entries
+        work = self.scratch.work
+        if x.size > sampling.LARGEST:  # only a file's sample is so large
+            work = np.empty(WORK * x.size)
+        choose_bracket(x, w, lower, upper, run, scale, self.known, work, self.bracket)
 
-    def read_filter_and_gather(self) -> int:
-        """Make one round, and return what it has shown."""
-        team, totals = self.team, self.scratch.totals
-        while len(self.passes) > (not self.reading):
-            self.passes.pop().release()
-        label = "filter" if self.reading else None
-        self.passes.append(mine := Pass(self.block, self.known, self.bracket, self.chunk_maxima, team, label))
-        rows = team.collect(mine.totals, self._plan, self._pack, self.scratch.inbox)
-        team.gathered += self.received
-        outcome = learn.learn(self.known, self.bracket, rows, totals)
+    def filter(self) -> Pass:
+        """Filter this rank's entries in doubt against the bracket. Collective."""
+        if self.last_pass is not None:
+            self.last_pass.release()
+        label = "filter" if self.kept_pass is None else None  # only a read of d counts as a pass
+        self.last_pass = run_pass(self.block, self.known, self.bracket, self.chunk_maxima, self.team, label)
+        return self.last_pass
+
+    def send_candidates(self, own_pass: Pass) -> tuple[NDArray, _Transfer]:
+        """Share the totals, and send candidates to the inbox. Collective.
+
+        Returns a row of totals from each rank, and what was sent. The candidates travel before a hit is certain,
+        as that spares a meeting.
+        """
+        width = self.width
+        transfer: _Transfer
+
+        def plan(field: HeaderField) -> Delivery:
+            # `collect` calls this before `pack`, and after a fault once more, with the same totals.
+            nonlocal transfer
+            transfer = _plan_transfer(field)
+            floats = transfer.sent if width == 1 else [width * count for count in transfer.sent]
+            return Delivery(floats, to_all=not transfer.is_complete)
+
+        def pack(floats: int) -> NDArray:
+            candidates = own_pass.candidates()
+            if transfer.is_complete and width == 1:
+                return candidates.d
+            return _pack_evenly(candidates, self.magnitudes, floats // width, width)
+
+        rank_totals = self.team.collect(own_pass.totals, plan, pack, self.scratch.inbox)
+        self.team.gathered += transfer.total
+        return rank_totals, transfer
+
+    def learn(self, rank_totals: NDArray) -> int:
+        """Add up the ranks' totals and narrow the certain range. Returns one of `state`'s outcomes."""
+        outcome = learn.learn(self.known, self.bracket, rank_totals, self.scratch.totals)
         if outcome == st.OVERFLOW:
             raise out_of_range()
         if outcome == st.OUT_OF_STEP:
             raise RuntimeError(
                 "the ranks chose different brackets; do only some of them flush subnormals to zero?"
             )
-        if outcome == st.ALL_ON_THE_LINE:
-            self.gathered = 0
-        if outcome != st.MISS and self.reading and (self.block.length > BUFFERED_STEP or self.block.on_disk):
-            self._note_support(mine)
         return outcome
 
-    def _plan(self, column: HeaderField) -> Delivery:
-        inside, stored = list(map(int, column(st.INSIDE))), list(map(int, column(st.STORED)))
-        self.stored, counts = stored, stored
-        self.gathered = sum(stored) if inside == stored and sum(stored) <= FEW else None
-        if self.gathered is None:
-            wanted = min(max(sum(inside) // _ONE_IN, sampling.SMALLEST), _NARROWING_SAMPLE, FEW)
-            counts = list(map(min, stored, apportion(wanted, inside)))
-        self.received = sum(counts)
-        return Delivery(
-            counts if self.width == 1 else [self.width * count for count in counts], self.gathered is None
-        )
-
-    def _pack(self, floats: int) -> NDArray:
-        candidates = self.passes[-1].candidates()
-        if self.gathered is not None and self.width == 1:
-            return candidates.d
-        places, out = np.empty(floats // self.width, np.int64), np.empty(floats)
-        sampling.choose_places(candidates.d.size, places.size, 1, 1, places)
-        sampling.pack(*candidates.frozen(), self.magnitudes, places, out)
-        return out
-
-    def _received(self) -> Chunk:
-        return unpacked(self.scratch.inbox[: self.width * self.received].copy(), self.block)
-
-    def _note_support(self, mine: Pass) -> None:
+    def note_support(self, own_pass: Pass) -> None:
         """If the pass that holds tau saw which entries stay non-zero, writing the result needs no pass of its own."""
-        known, totals, (start, stop, tie, _) = self.known, self.scratch.totals, self.bracket.tolist()
-        if self.problem.bounded or self.shifts or totals[st.THINNING] or known[st.SAW_ZERO_WEIGHT]:
-            return
-        if start > known[st.LOW] or stop < known[st.HIGH]:
-            return
-        others_active = totals[st.OVER_SLOPE] or (totals[st.TIE_MASS] and tie > known[st.LOW])
-        if others_active and not (self.block.on_disk and self.problem.is_exact):
-            return
-        d, w, _, _ = mine.candidates()
-        found = Support(mine.places(), Chunk(d.astype(self.block.dtype), None if w is None else w.copy()))
-        if others_active:
-            self.chunk_counts = ChunkCounts((totals[st.FLOOR], tie, stop), mine.counted(), found)
-        else:
-            self.support = found
+        block = self.block
+        if block.length <= BUFFERED_STEP and not block.on_disk:
+            return  # another pass costs little
+        if self.kept_pass is not None or self.shifts or self.problem.bounded:
+            return  # the candidates are not entries of d with their positions
 
-    def narrow(self, too_fine: bool) -> None:
-        """Go on with the candidates; if they were too many to keep, with the same entries and a sample of them."""
-        self.sample = Sample(self._received(), 1, self.known.item(st.IN_DOUBT) / max(self.received, 1))
-        if not self.scratch.totals[st.THINNING]:
-            while len(self.passes) > 1:
-                self.passes.pop(0).release()
-            self.block = Block.holding(self.passes[0].candidates(), tuple(self.stored), self.team.rank)
-            self.reading, self.chunk_maxima = False, {}
-        if too_fine:
-            self._shift()
-
-    def _shift(self) -> None:
-        """Many weighted entries have their kinks between two neighbouring floats: take one off, and look closer."""
         known = self.known
-        (low, high), over, under = (
-            known[st.LOW : st.HIGH + 1].tolist(),
-            known[st.BELOW + 1],
-            -known[st.ABOVE + 1],
-        )
-        nearer = low if over < under else high
+        totals = self.scratch.totals
+        if totals[st.THINNING] or known[st.SAW_ZERO_WEIGHT]:
+            return  # an entry that was dropped may be non-zero
+        start, stop, tie, _ = self.bracket.tolist()
+        if start > known[st.LOW] or stop < known[st.HIGH]:
+            return  # tau became known although the bracket missed it
+
+        # Active entries that were only counted are not at hand. Their numbers still help to lay out a file.
+        ties_are_active = totals[st.TIE_MASS] > 0 and tie > known[st.LOW]
+        others_are_active = totals[st.LINE_SLOPE] != 0 or ties_are_active
+        if others_are_active and not (block.on_disk and self.problem.is_exact):
+            return
+
+        # These are copies, as the buffers go back to their pool.
+        candidates = own_pass.candidates()
+        d = candidates.d.astype(block.dtype)
+        w = None if candidates.w is None else candidates.w.copy()
+        support = Support(own_pass.places(), Chunk(d, w))
+        if others_are_active:
+            marks = (totals[st.FLOOR], tie, stop)
+            self.chunk_counts = ChunkCounts(marks, own_pass.counted(), support)
+        else:
+            self.support = support
+
+    def narrow(self, own_pass: Pass, transfer: _Transfer) -> None:
+        """After a hit with many candidates, go on with them alone, and with the sample of them in the inbox."""
+        scale = self.known.item(st.IN_DOUBT) / max(transfer.total, 1)
+        self.sample = Sample(self._read_inbox(transfer.total), run=1, scale=scale)
+        if self.scratch.totals[st.THINNING]:
+            return  # some rank could not keep them all, so the same entries must be read again
+
+        if self.kept_pass is not None:
+            self.kept_pass.release()
+        self.kept_pass = own_pass
+        self.last_pass = None
+        self.block = Block.holding(own_pass.candidates(), tuple(transfer.stored), self.team.rank)
+        self.chunk_maxima = {}
+
+    def look_between_floats(self) -> None:
+        """Go on when many kinks lie between the two neighbouring floats that hold tau, so no bracket can part them.
+
+        The nearer float becomes a term of tau and is taken off the entries. The rest of tau is then near 0, where
+        floats lie far closer together.
+        """
+        known = self.known
+        low = known.item(st.LOW)
+        high = known.item(st.HIGH)
         if math.isinf(low) or math.isinf(high):
             raise out_of_range()
-        if min(over, under) <= max(abs(self.problem.radius) * newton.ROUNDING, 2.0**-1070):
-            known[st.LOW] = known[st.HIGH] = nearer
+
+        excess = known[st.BELOW + st.EXCESS]
+        shortfall = -known[st.ABOVE + st.EXCESS]
+        nearer = low if excess < shortfall else high
+        if min(excess, shortfall) <= max(abs(self.problem.radius) * newton.ROUNDING, UNDERFLOW):
+            # That float is right to rounding. With the range closed on it, the next round ends the search.
+            known[st.LOW] = nearer
+            known[st.HIGH] = nearer
             return
-        if nearer == 0:
+        if nearer == 0:  # there are no finer floats
             raise out_of_range()
-        self.block, self.sample, self.chunk_maxima = shifted(self.block, nearer, self.magnitudes), None, {}
+
+        self.block = shift_block(self.block, nearer, self.magnitudes)
+        self.magnitudes = False
+        self.sample = None
+        self.chunk_maxima = {}
         self.shifts += (nearer,)
         learn.shift_origin(known, nearer)
 
-    def solve_and_broadcast(self) -> Threshold:
+    def solve_and_broadcast(self, count: int) -> Threshold:
+        """Solve on rank 0, from the `count` candidates in its inbox and the line, and end the search. Collective."""
         answer = self.scratch.answer
-        if self.team.rank == 0 and self.width == 1:
-            finish.finish_exactly(self.scratch.inbox[: self.gathered], self.known, answer)
-        elif self.team.rank == 0:
-            finish.finish(*self._received(), self.known, answer)
-        numbers = self.team.announce(answer[: st.TERMS + max(int(answer.item(st.COUNT)), 0)])
-        if numbers[st.COUNT] <= 0:
-            failures = {st.OUT_OF_RANGE: out_of_range, st.NO_ENTRY: no_allowed_entry}
-            raise failures.get(int(numbers[st.COUNT]), NotConvergedError)()
-        return self.threshold(
-            numbers[st.TERMS :], Check(*numbers[st.RESIDUAL : st.TERMS]) if self.width > 2 else None
-        )
+        if self.team.rank == 0:
+            if self.width == 1:  # no weights and no bounds
+                finish.finish_exactly(self.scratch.inbox[:count], self.known, answer)
+            else:
+                x, w, lower, upper = self._read_inbox(count)
+                finish.finish(x, w, lower, upper, self.known, answer)
+        length = st.TERMS + max(int(answer.item(st.TERM_COUNT)), 0)
+        numbers = self.team.announce(answer[:length])
 
-    def threshold(self, terms: list[float], check: Check | None = None) -> Threshold:
-        """End the search."""
-        largest = self.known.item(st.LARGEST_PARAMETER)
-        for each in self.passes:
-            each.release()
+        term_count = numbers[st.TERM_COUNT]
+        if term_count == st.OUT_OF_RANGE:
+            raise out_of_range()
+        if term_count == st.NO_ENTRY:
+            raise no_allowed_entry()
+        if term_count < 0:
+            raise NotConvergedError
+        check = None
+        if self.problem.bounded:
+            check = Check(numbers[st.RESIDUAL], numbers[st.SIZE], numbers[st.NOISE], numbers[st.FINAL_SLOPE])
+        return self.end(numbers[st.TERMS :], check)
+
+    def end(self, terms: list[float], check: Check | None = None) -> Threshold:
+        """Give back the buffers, and return the threshold whose last terms are these."""
+        largest_parameter = self.known.item(st.LARGEST_PARAMETER)
+        if self.kept_pass is not None:
+            self.kept_pass.release()
+        if self.last_pass is not None:
+            self.last_pass.release()
         _POOL.give_back(self.scratch)
-        return Threshold((*self.shifts, *terms), self.support, self.chunk_counts, check, largest)
+        return Threshold((*self.shifts, *terms), self.support, self.chunk_counts, check, largest_parameter)
+
+    def _read_inbox(self, count: int) -> Chunk:
+        """A copy of the entries that have arrived, which outlasts the next round."""
+        return unpack(self.scratch.inbox[: self.width * count].copy(), self.block)
+
+
+def _pack_evenly(candidates: Chunk, magnitudes: bool, count: int, width: int) -> NDArray:
+    """Pack `count` of the candidates, one from each of as many equal cells. That may be all of them."""
+    places = np.empty(count, np.int64)
+    run = span = 1
+    sampling.choose_places(candidates.d.size, count, run, span, places)
+    packed = np.empty(width * count)
+    d, w, lower, upper = candidates.frozen()
+    sampling.pack(d, w, lower, upper, magnitudes, places, packed)
+    return packed

@@ -1,7 +1,6 @@
 """The local step of the search: one pass over a block against a bracket, in bounded memory."""
 
 import math
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +10,7 @@ from mpiproj.errors import BadEntryError
 from mpiproj.kernels import candidates, learn
 from mpiproj.kernels import state as st
 from mpiproj.kernels.exact import RUN
-from mpiproj.kernels.sift import sift, sift_bounded
+from mpiproj.kernels.sift import BAD_ENTRY, sift, sift_bounded
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
 
@@ -31,134 +30,52 @@ _WORTH_GATHERING = 1 << 12
 """Up to this many candidates of all ranks cost less to gather than to filter once more."""
 
 
-class Buffers:
-    """Room for the candidates of one thread."""
+def run_pass(
+    block: Block,
+    known: NDArray,
+    bracket: NDArray,
+    chunk_maxima: dict[int, float],
+    team: Team,
+    label: str | None,
+) -> "Pass":
+    """Filter this rank's block against the bracket, with a `Sieve` for each thread. Collective.
 
-    def __init__(self, capacity: int = _POOLED) -> None:
-        self.capacity, self.totals = capacity, np.empty(st.TOTALS_LENGTH)
-        self.places = np.empty(capacity + RUN, np.int64)
-        self.columns = [np.empty(capacity + RUN) for _ in Chunk._fields]
-
-
-_POOL = Pool(Buffers)
-
-
-class Sieve:
-    """One thread's part of a pass.
-
-    If the bracket is open above, its floor rises now and then to the threshold of the candidates, which cannot
-    exceed tau. If the buffers fill all the same, the candidates are added into the sums and thinned to a sample,
-    from which the next pass gets a far narrower bracket.
+    `chunk_maxima` holds, by its start, a value that no ratio of a chunk is over. The pass skips the chunks that it
+    puts under the bracket, and brings it up to date for the others. `label` is as for `Block.sweep`.
     """
+    threads = block.threads(team)
+    capacity = CAPACITY if block.on_disk else max(CAPACITY, block.length // 16)
+    sieves = [Sieve(block, known, bracket, capacity // threads) for _ in range(threads)]
+    for sieve in sieves:
+        candidates.begin_pass(bracket, sieve.totals)
+    floor = bracket.item(st.START)
 
-    def __init__(self, block: Block, known: NDArray, bracket: NDArray, capacity: int) -> None:
-        self.block, self.known, self.bracket, self.capacity = block, known, bracket, capacity
-        self.buffers = _POOL.borrow() if min(capacity, block.length) <= _POOLED else Buffers(capacity)
-        self.totals, (x, w, lower, upper) = self.buffers.totals, self.buffers.columns
-        _, weights, bound, _ = block.columns
-        self.columns: tuple[Any, Any, Any, Any] = x, weights and w, bound and lower, bound and upper
-        self.can_raise = bound is None and bracket.item(st.STOP) == math.inf
-        self.limit = min(capacity, max(_RAISE_FROM, block.length >> 7)) if self.can_raise else capacity
-        self.counted: dict[int, tuple[int, int]] = {}
-        candidates.begin_pass(bracket, self.totals)
+    def sift_chunk(start: int, stop: int, thread: int) -> None:
+        if start not in chunk_maxima:
+            chunk_maxima[start] = sieves[thread].feed(start, stop)
+        elif chunk_maxima[start] > floor:
+            chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima[start])
 
-    def feed(self, start: int, stop: int) -> float:
-        """Sift a range of the block, and return a value that none of its ratios is over."""
-        totals, (x, x_w, x_lower, x_upper), maximum = self.totals, self.columns, -math.inf
-        chunk, first = self.block.read(start, stop), start
-        before = totals[[st.TIE_MASS, st.OVER_SLOPE]] if self.block.on_disk else None
-        while True:
-            d, w, lower, upper = chunk
-            if lower is None or upper is None:
-                done, top = sift(
-                    d, w, first, self.known, self.bracket, totals, self.limit, self.buffers.places, x, x_w
-                )
-            else:
-                done, top = sift_bounded(
-                    d, w, lower, upper, self.bracket, totals, self.limit, x, x_w, x_lower, x_upper
-                )
-            if done < 0:
-                raise BadEntryError
-            maximum, first = max(maximum, top), first + done
-            if totals.item(st.STORED) > self.limit:
-                self._make_room()
-            if first == stop:
-                break
-            chunk = chunk.pick(slice(done, None))
-        if before is not None and w is None and lower is None:
-            ties, over = totals[[st.TIE_MASS, st.OVER_SLOPE]] - before
-            self.counted[start] = int(ties), int(over)
-        return maximum
+    block.sweep(team, sift_chunk, label)
+    for sieve in sieves:
+        sieve.close(team.size * threads)
 
-    def _raise_floor(self) -> None:
-        (x, w, _, _), spare = self.columns, self.buffers.columns[2]  # there are no bounds to fill it
-        candidates.raise_floor(self.buffers.places, x, w, self.known, self.totals, spare)
-
-    def _make_room(self) -> None:
-        totals = self.totals
-        if self.can_raise:
-            self._raise_floor()
-            self.limit = min(self.capacity, max(self.limit, 4 * int(totals[st.STORED])))
-            if 2 * totals[st.STORED] <= self.capacity:
-                return
-        self.can_raise, self.limit = False, self.capacity
-        self._add_and_thin()
-        while not totals[st.THINNING] or 4 * totals[st.STORED] > self.capacity:
-            candidates.thin(*self.columns, 0, 1, totals)
-            totals[st.THINNING] += 1
-
-    def _add_and_thin(self) -> None:
-        """Add the new candidates into the sums, and thin them as much as the earlier ones."""
-        summed, thinning = self.totals.item(st.SUMMED), self.totals.item(st.THINNING)
-        candidates.add_candidates(*self.columns, self.known, self.bracket, self.totals)
-        if thinning:
-            candidates.thin(*self.columns, int(summed), int(thinning), self.totals)
-
-    def close(self, ranks: int) -> None:
-        """Complete the totals."""
-        if self.can_raise and self.totals.item(st.STORED) * ranks > _WORTH_GATHERING:
-            self._raise_floor()
-        self._add_and_thin()
-
-    def stored(self) -> Chunk:
-        (x, w, lower, upper), part = self.columns, slice(int(self.totals.item(st.STORED)))
-        return Chunk(
-            x[part], w if w is None else w[part], *(() if lower is None else (lower[part], upper[part]))
-        )
+    totals = sieves[0].totals
+    if threads > 1:
+        totals = totals.copy()  # the first sieve's own count of its candidates is still needed
+        learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), totals)
+    return Pass(sieves, totals)
 
 
 class Pass:
-    """A pass over this rank's block: its totals and its candidates, which are valid until `release`. Collective.
+    """What a pass has found in this rank's block. Its totals and candidates are valid until `release`."""
 
-    `chunk_maxima` holds, by its start, a value that no ratio of a chunk is over; later passes skip chunks by it.
-    """
-
-    def __init__(
-        self,
-        block: Block,
-        known: NDArray,
-        bracket: NDArray,
-        chunk_maxima: dict[int, float],
-        team: Team,
-        label: str | None,
-    ) -> None:
-        threads, floor = block.threads(team), bracket.item(st.START)
-        capacity = max(CAPACITY, 0 if block.on_disk else block.length >> 4) // threads
-        self.sieves = sieves = [Sieve(block, known, bracket, capacity) for _ in range(threads)]
-
-        def work(start: int, stop: int, thread: int) -> None:
-            if start not in chunk_maxima or chunk_maxima[start] > floor:
-                chunk_maxima[start] = min(sieves[thread].feed(start, stop), chunk_maxima.get(start, math.inf))
-
-        block.sweep(team, work, label)
-        for sieve in sieves:
-            sieve.close(team.size * threads)
-        self.totals = sieves[0].totals
-        if threads > 1:
-            self.totals = self.totals.copy()
-            learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), self.totals)
+    def __init__(self, sieves: list["Sieve"], totals: NDArray) -> None:
+        self.sieves = sieves
+        self.totals = totals
 
     def candidates(self) -> Chunk:
+        """The candidates that were stored, as float64."""
         return join_chunks([sieve.stored() for sieve in self.sieves])
 
     def places(self) -> NDArray:
@@ -170,6 +87,154 @@ class Pass:
         return {start: counts for sieve in self.sieves for start, counts in sieve.counted.items()}
 
     def release(self) -> None:
+        """Give the buffers back to their pool."""
         for sieve in self.sieves:
             if sieve.buffers.capacity == _POOLED:
                 _POOL.give_back(sieve.buffers)
+
+
+class _SieveBuffers:
+    """Room for the totals and the candidates of one thread."""
+
+    def __init__(self, capacity: int = _POOLED) -> None:
+        self.capacity = capacity
+        self.totals = np.empty(st.TOTALS_LENGTH)
+        length = capacity + RUN  # a kernel finishes its run before it looks at its limit
+        self.places = np.empty(length, np.int64)
+        self.d = np.empty(length)
+        self.w = np.empty(length)
+        self.lower = np.empty(length)
+        self.upper = np.empty(length)
+
+
+_POOL = Pool(_SieveBuffers)
+
+
+class Sieve:
+    """One thread's part of a pass, which keeps at most `capacity` candidates.
+
+    If the bracket is open above, its floor rises now and then to the threshold of the candidates, which cannot
+    exceed tau. If the buffers fill all the same, the candidates are added into the sums and thinned to a sample,
+    from which the next pass gets a far narrower bracket.
+    """
+
+    def __init__(self, block: Block, known: NDArray, bracket: NDArray, capacity: int) -> None:
+        self.block = block
+        self.known = known
+        self.bracket = bracket
+        self.capacity = capacity
+        self.counted: dict[int, tuple[int, int]] = {}
+
+        buffers = _POOL.borrow() if min(capacity, block.length) <= _POOLED else _SieveBuffers(capacity)
+        self.buffers = buffers
+        self.totals = buffers.totals
+        # The kernels take None for the columns that the block lacks.
+        _, w, lower, _ = block.columns
+        self.d = buffers.d
+        self.w = None if w is None else buffers.w
+        self.lower = None if lower is None else buffers.lower
+        self.upper = None if lower is None else buffers.upper
+
+        self.can_raise_floor = lower is None and bracket.item(st.STOP) == math.inf
+        self.limit = capacity
+        """With more candidates than this, it is time to make room."""
+        if self.can_raise_floor:
+            self.limit = min(capacity, max(_RAISE_FROM, block.length // 128))
+
+    def feed(self, start: int, stop: int) -> float:
+        """Sift a range of the block, and return a value that none of its ratios is over."""
+        totals = self.totals
+        chunk = self.block.read(start, stop)
+        keeps_counts = self.block.on_disk and chunk.w is None and chunk.lower is None
+        if keeps_counts:
+            # Without weights, these masses are numbers of entries.
+            ties_before = totals[st.TIE_MASS]
+            over_before = totals[st.LINE_SLOPE]
+
+        buffers = self.buffers
+        maximum = -math.inf
+        first = start
+        while True:  # a kernel stops early when it passes the limit
+            d, w, lower, upper = chunk
+            if lower is None or upper is None:
+                done, top = sift(
+                    d, w, first, self.known, self.bracket, totals, self.limit, buffers.places, self.d, self.w
+                )
+            else:
+                done, top = sift_bounded(
+                    d,
+                    w,
+                    lower,
+                    upper,
+                    self.bracket,
+                    totals,
+                    self.limit,
+                    self.d,
+                    self.w,
+                    buffers.lower,
+                    buffers.upper,
+                )
+            if done == BAD_ENTRY:
+                raise BadEntryError
+            maximum = max(maximum, top)
+            first += done
+            if totals.item(st.STORED) > self.limit:
+                self._make_room()
+            if first == stop:
+                break
+            chunk = chunk.pick(slice(done, None))
+
+        if keeps_counts:
+            ties = int(totals[st.TIE_MASS] - ties_before)
+            over = int(totals[st.LINE_SLOPE] - over_before)
+            self.counted[start] = (ties, over)
+        return maximum
+
+    def close(self, sieve_count: int) -> None:
+        """Complete the totals. All ranks together have about `sieve_count` sieves."""
+        if self.can_raise_floor and self.totals.item(st.STORED) * sieve_count > _WORTH_GATHERING:
+            self._raise_floor()
+        self._sum_new_candidates()
+
+    def stored(self) -> Chunk:
+        """Views of the candidates in the buffers."""
+        count = int(self.totals.item(st.STORED))
+        w = None if self.w is None else self.w[:count]
+        if self.lower is None or self.upper is None:
+            return Chunk(self.d[:count], w)
+        return Chunk(self.d[:count], w, self.lower[:count], self.upper[:count])
+
+    def _make_room(self) -> None:
+        """Drop candidates: by raising the floor for as long as that frees half the buffers, and then by thinning."""
+        totals = self.totals
+        if self.can_raise_floor:
+            self._raise_floor()
+            stored = int(totals[st.STORED])
+            # The limit grows with what is left, so that all raises together cost a few reads of each candidate.
+            self.limit = min(self.capacity, max(self.limit, 4 * stored))
+            if 2 * stored <= self.capacity:
+                return
+
+        # A candidate that is in the sums cannot be taken out again, so the floor has to stay from here on.
+        self.can_raise_floor = False
+        self.limit = self.capacity
+        self._sum_new_candidates()
+        while not totals[st.THINNING] or 4 * totals[st.STORED] > self.capacity:
+            self._thin(start=0, halvings=1)
+            totals[st.THINNING] += 1
+
+    def _raise_floor(self) -> None:
+        work = self.buffers.lower  # there are no bounds to fill it
+        candidates.raise_floor(self.buffers.places, self.d, self.w, self.known, self.totals, work)
+
+    def _sum_new_candidates(self) -> None:
+        """Add the new candidates into the sums, and thin them as much as the earlier ones, for an even sample."""
+        totals = self.totals
+        first_new = totals.item(st.SUMMED)
+        halvings = totals.item(st.THINNING)
+        candidates.add_candidates(self.d, self.w, self.lower, self.upper, self.known, self.bracket, totals)
+        if halvings:
+            self._thin(int(first_new), int(halvings))
+
+    def _thin(self, start: int, halvings: int) -> None:
+        candidates.thin(self.d, self.w, self.lower, self.upper, start, halvings, self.totals)

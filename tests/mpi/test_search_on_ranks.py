@@ -140,7 +140,7 @@ def interrupting(call, items, strike):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
-    "step", ["choose_bracket", "learn.learn", "finish.finish", "sampling.pack", "Pass", "draw"]
+    "step", ["choose_bracket", "learn.learn", "finish.finish", "sampling.pack", "run_pass", "draw_sample"]
 )
 def test_a_fault_in_any_step_is_one_error_on_all(step, comm, monkeypatch):
     d = np.random.default_rng(comm.rank).random(1200)
