@@ -7,7 +7,7 @@ derivatives, and the framework differentiates it.
 
 from typing import Any
 
-from mpiproj.frameworks.rows import Framework, Rows
+from mpiproj.frameworks.operands import Framework, Rows
 
 
 def with_derivatives(

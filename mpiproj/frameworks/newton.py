@@ -7,7 +7,7 @@ result, so it is taken off d, and what is left is solved again.
 import math
 from typing import Any, NamedTuple
 
-from mpiproj.frameworks.rows import Framework, Rows
+from mpiproj.frameworks.operands import Framework, Rows
 
 _MOST_ROUNDS = 48
 """Each settles a float's worth of digits, and so many span all floats."""

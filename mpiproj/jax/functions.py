@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.newton import solve
-from mpiproj.frameworks.rows import Framework, Layout, Rows, differentiable
+from mpiproj.frameworks.operands import Framework, Layout, Rows, differentiable
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
 

@@ -7,11 +7,10 @@ from torch import Tensor
 
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
-from mpiproj.frameworks.rows import Layout, differentiable
+from mpiproj.frameworks.operands import Layout, differentiable
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
-from mpiproj.torch import plain
-from mpiproj.torch.solving import TORCH, solve
+from mpiproj.torch.operators import TORCH, Project, solve, takes
 
 
 def _working(d: Tensor) -> Tensor:
@@ -52,8 +51,8 @@ def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Te
     description, x = differentiable(onto), _working(d)
     layout, switches = Layout(torch, tuple(x.shape), dim), (description.magnitudes, description.at_most)
     is_plain = description.is_plain(description.per_entry["weights"] is not None)
-    if is_plain and isinstance(description.radius, (int, float)) and plain.takes(x):
-        v = plain.Project.apply(layout.flat(x), float(description.radius), *switches)
+    if is_plain and isinstance(description.radius, (int, float)) and takes(x):
+        v = Project.apply(layout.flat(x), float(description.radius), *switches)
     else:
         rows = layout.rows(
             x, description, lambda value: torch.as_tensor(value, dtype=x.dtype, device=x.device)

@@ -15,8 +15,7 @@ torch, ours = differentiable.need("torch"), differentiable.need("mpiproj.torch")
 def solver(request, monkeypatch):
     """The second is what any device but the CPU gets."""
     if request.param == "arrays":
-        for module in (ours.solving, ours.plain):
-            monkeypatch.setattr(module, "on_kernels", lambda tensor: False)
+        monkeypatch.setattr(ours.operators, "on_kernels", lambda tensor: False)
 
 
 def tensors():
