@@ -1,13 +1,25 @@
 """Least squares on a box cut by one sum, by a primal active-set method.
 
 It minimises ``||sum(x[j] * columns[j]) - y||^2`` with ``lower <= x <= upper`` and ``sum(w * abs(x - center))`` at the
-radius. A centre of -inf stands for none: that term is then ``w * x``. One more variable, the slack, has a column of
-zeros and makes an `at_most` sum an equation.
+radius. A centre of -inf stands for none: that term is then ``w * x``. One more variable, the *slack*, comes last. It
+has a column of zeros and makes an `at_most` sum an equation.
 
-Each *free* variable stays on one side of its centre, so the sum is linear in them. Its coefficients are appended to
-the columns as one more row, and the free columns are kept as ``Q T``, with Q orthonormal and T triangular. That row
-changes no objective while the sum holds, but it makes the free columns independent just when they have one best point.
-No product of two columns is ever formed, so the condition number is not squared.
+A variable is either *fixed*, as a rule at a bound or at its centre, or *free*. From a feasible x, `_solve` repeats:
+
+1. Minimise over the free variables alone. One that reaches an end of its range *blocks* the step, and is fixed there.
+2. That gives the sum's Lagrange multiplier, and with it each fixed variable's. If none says that its variable would
+   lower the objective by moving, x is optimal. Otherwise free the variable with the steepest descent.
+
+A free variable stays on one side of its centre, so the sum is linear in the free ones. Its coefficients are appended
+to their columns as one more row, the *sum's row*. That row changes no objective while the sum holds, but it makes the
+free columns independent just when they have one best point.
+
+Step 1 uses a QR factorisation of those columns, which is updated as each variable is freed or fixed. No product of two
+columns is ever formed, so the condition number is not squared. Matrices are stored transposed, so that a column is
+contiguous: the i-th free column is ``T[i, : i + 1] @ Q[: i + 1]``.
+
+A call passes every field of a named tuple, which is dear beside a small fit. So the functions that take one are
+`inline`, and those that are too long to be copied take only the arrays that they need.
 """
 
 from typing import NamedTuple
@@ -21,11 +33,14 @@ from mpiproj.kernels.indexing import piece_of, radius_of
 from mpiproj.kernels.lanes import WIDTH
 
 _NOISE = 2.0**-50
-"""Of a dot product's terms: a few roundings."""
+"""The error of a dot product, as a share of its terms: a few roundings."""
 
-_LEAST_TRUST = 1024.0
-"""A gain is noise if it is under the rounding of the residual's terms, but only of terms up to so many times the
+_LARGEST_TERMS = 1024.0
+"""A descent is noise if it is under the rounding of the residual's terms, but only of terms up to so many times the
 residual. Nearly dependent columns can still lower a small one."""
+
+_SUM_ROUNDING = 2.0**-44
+"""A sum that misses the radius by at most this share of its terms is right to rounding."""
 
 _DEPENDENT = 2.0**-44
 """A column with at most this share of its norm outside the free ones' span is in that span."""
@@ -39,35 +54,89 @@ _ROW_RANGE = 2.0**-24
 _ATTEMPTS = 3
 """How often a variable may be freed while the objective does not fall. This rules out cycles."""
 
-_STEPS_A_VARIABLE = 200
+_ITERATIONS_A_VARIABLE = 200
 """Ten to a hundred times what any problem has needed."""
+
+_NONE = -1
+"""In place of an index, when a search finds nothing."""
+
+
+class _VectorFit(NamedTuple):
+    """The problem of one vector y, as the module's docstring states it. The slack's index is ``len(columns)``."""
+
+    columns: NDArray
+    y: NDArray
+    w: NDArray
+    lower: NDArray
+    upper: NDArray
+    center: NDArray
+    radius: float
+    at_most: bool
 
 
 class Workspace(NamedTuple):
-    """For k variables and columns of a padded length n, of which at most p can be free at once."""
+    """The solver's arrays, as a kernel may not allocate. The number of free variables is passed beside it."""
 
-    Q: NDArray
-    """p by n: the orthonormal vectors."""
-    T: NDArray
-    """p by p: row i holds the coefficients of the i-th free column."""
-    per_free: NDArray
-    """4 by p: the ends of each free variable's range, and two vectors for the step."""
-    per_variable: NDArray
-    """4 by k + 1: x, the columns' norms, the attempts, and each free variable's coefficient in the sum, or else NaN."""
+    # An entry for each variable, indexed by j.
+    x: NDArray
+    is_free: NDArray
+    attempts: NDArray
+    """How often it has been chosen to be freed since the objective last fell."""
+    norms: NDArray
+    """Of its column."""
+    correlations: NDArray
+    """Of its column with the starting point's residual."""
+
+    # An entry or a row for each free variable, indexed by i, in the order in which they were freed.
     free: NDArray
+    """Its j."""
+    coefficients: NDArray
+    """Its coefficient in the sum: w above its centre, and -w below."""
+    low: NDArray
+    high: NDArray
+    """The ends of its range: bounds, or the centre."""
+    Q: NDArray
+    """Orthonormal rows that span the free columns."""
+    T: NDArray
+    """Lower triangular: the R of the QR factorisation, transposed."""
+    step: NDArray
+    """The change in the free variables that takes them to their minimum."""
+    step_in_basis: NDArray
+    """What `step` adds to the fitted vector, as multiples of the rows of Q."""
+
     residual: NDArray
+    """y less the fitted vector, `padded`. The last entry is that of the sum's row: the sum's shortfall, scaled."""
 
 
 def padded(length: int) -> int:
-    """The length of a column: its own, one entry for the sum, and zeros that fill a vector."""
+    """The length of a column: its own, zeros that fill the lanes, and a last entry for the sum's row."""
     return (length + WIDTH) // WIDTH * WIDTH
 
 
 def workspace(variables: int, length: int) -> Workspace:
-    most, n = min(variables, length) + 2, padded(length)
-    shapes = (most, n), (most, most), (4, most), (4, variables + 1)
-    Q, T, per_free, per_variable = map(np.empty, shapes)
-    return Workspace(Q, T, per_free, per_variable, np.empty(most, np.int64), np.empty(n))
+    """For so many columns, which have this length before they are `padded`."""
+    with_slack = variables + 1
+    # With the slack and the sum's row, one more column can be independent. The next is tested in a spare row of Q.
+    most_free = min(variables, length) + 2
+    return Workspace(
+        x=np.empty(with_slack),
+        is_free=np.empty(with_slack, np.bool_),
+        attempts=np.empty(with_slack, np.int64),
+        norms=np.empty(variables),
+        correlations=np.empty(variables),
+        free=np.empty(most_free, np.int64),
+        coefficients=np.empty(most_free),
+        low=np.empty(most_free),
+        high=np.empty(most_free),
+        Q=np.empty((most_free, padded(length))),
+        T=np.empty((most_free, most_free)),
+        step=np.empty(most_free),
+        step_in_basis=np.empty(most_free),
+        residual=np.empty(padded(length)),
+    )
+
+
+# Vectors
 
 
 @inline
@@ -79,310 +148,515 @@ def _dot(a: NDArray, b: NDArray) -> float:
 
 
 @inline
-def _add(factor: float, a: NDArray, target: NDArray) -> None:
+def _norm(a: NDArray) -> float:
+    return np.sqrt(_dot(a, a))
+
+
+@inline
+def _add_multiple(factor: float, a: NDArray, target: NDArray) -> None:
+    """``target += factor * a``."""
     for at in range(0, a.size, WIDTH):
         ln.store(target, at, ln.fma(factor, ln.load(a, at, 0.0), ln.load(target, at, 0.0)))
 
 
-@jit
-def rotate(basis: NDArray, y: NDArray, out: NDArray) -> None:
-    """Write each row's dot products with the rows of `basis`, four at a time, so that the sums overlap."""
-    last = len(basis) - 1
-    for row in range(len(y)):
-        for i in range(0, last + 1, 4):
-            j, k, m = min(i + 1, last), min(i + 2, last), min(i + 3, last)
-            a = b = c = d = ln.spread(0.0)
-            for at in range(0, y.shape[1], WIDTH):
-                values = ln.load(y[row], at, 0.0)
-                a, b = (
-                    ln.fma(values, ln.load(basis[i], at, 0.0), a),
-                    ln.fma(values, ln.load(basis[j], at, 0.0), b),
-                )
-                c, d = (
-                    ln.fma(values, ln.load(basis[k], at, 0.0), c),
-                    ln.fma(values, ln.load(basis[m], at, 0.0), d),
-                )
-            out[row, i], out[row, j], out[row, k], out[row, m] = (
-                ln.total(a),
-                ln.total(b),
-                ln.total(c),
-                ln.total(d),
-            )
-
-
-@part
-def _free(
-    columns: NDArray,
-    j: int,
-    coefficient: float,
-    low: float,
-    high: float,
-    scale: float,
-    count: int,
-    work: Workspace,
-) -> int:
-    """Let a variable move between two ends, unless its column adds nothing. Returns the new number of free ones."""
-    Q, T = work.Q, work.T
-    if count == len(Q):
-        return count
-    q = Q[count]
-    for at in range(0, q.size, WIDTH):
-        ln.store(q, at, ln.load(columns[j], at, 0.0) if j < len(columns) else ln.spread(0.0))
-    q[-1] = scale * coefficient
-    for i in range(count):
-        T[count, i] = 0.0
-    whole = norm = np.sqrt(_dot(q, q))
-    while count:
-        for i in range(count):
-            along = _dot(Q[i], q)
-            _add(-along, Q[i], q)
-            T[count, i] += along
-        before, norm = norm, np.sqrt(_dot(q, q))
-        if not _DEPENDENT * whole < norm < _CANCELLED * before:
-            break
-    if not norm > _DEPENDENT * whole:
-        return count
-    for at in range(0, q.size, WIDTH):
-        ln.store(q, at, ln.load(q, at, 0.0) * (1 / norm))
-    T[count, count], work.free[count], work.per_variable[3, j] = norm, j, coefficient
-    work.per_free[0, count], work.per_free[1, count] = low, high
-    return count + 1
-
-
-@part
-def _fix(place: int, count: int, work: Workspace) -> None:
-    """Take a variable from the free ones, and make T triangular again by rotations."""
-    Q, T, free, ends = work.Q, work.T, work.free, work.per_free
-    work.per_variable[3, free[place]] = np.nan
-    for i in range(place, count - 1):
-        free[i], ends[0, i], ends[1, i] = free[i + 1], ends[0, i + 1], ends[1, i + 1]
-        for k in range(i + 2):
-            T[i, k] = T[i + 1, k]
-    for i in range(place, count - 1):
-        norm = np.sqrt(T[i, i] ** 2 + T[i, i + 1] ** 2)
-        cos, sin = T[i, i] / norm, T[i, i + 1] / norm
-        for k in range(i, count - 1):
-            T[k, i], T[k, i + 1] = cos * T[k, i] + sin * T[k, i + 1], cos * T[k, i + 1] - sin * T[k, i]
-        for at in range(0, Q.shape[1], WIDTH):
-            a, b = ln.load(Q[i], at, 0.0), ln.load(Q[i + 1], at, 0.0)
-            ln.store(Q[i], at, cos * a + sin * b)
-            ln.store(Q[i + 1], at, cos * b - sin * a)
-
-
-@part
-def _minimise(count: int, work: Workspace) -> tuple[int, float]:
-    """Go to the best point for the free variables, fixing each that meets an end on the way.
-
-    Returns how many are left, and the multiplier of the sum's row. The residual's last entry is what the sum lacks.
-    """
-    Q, T, free, residual = work.Q, work.T, work.free, work.residual
-    low, high, along, step = work.per_free[0], work.per_free[1], work.per_free[2], work.per_free[3]
-    x, coefficients = work.per_variable[0], work.per_variable[3]
-    while True:
-        reach, excess, weighted = 0.0, -residual[-1], 0
-        for i in range(count):
-            along[i] = _dot(Q[i], residual)
-            reach, excess = reach + Q[i, -1] ** 2, excess + Q[i, -1] * along[i]
-            weighted += coefficients[free[i]] != 0
-        multiplier = excess / reach if weighted else 0.0
-        for i in range(count):
-            step[i] = along[i] = along[i] - multiplier * Q[i, -1]
-        share, blocker = 1.0, -1
-        for i in range(count - 1, -1, -1):
-            step[i] /= T[i, i]
-            _add(-step[i], T[i, :i], step[:i])
-            room = (high[i] if step[i] > 0 else low[i]) - x[free[i]]
-            # The sum pins its only free variable, which must stay free to give the multiplier.
-            if abs(room) < share * abs(step[i]) and (weighted > 1 or coefficients[free[i]] == 0):
-                share, blocker = room / step[i], i
-        for i in range(count):
-            x[free[i]] = min(max(x[free[i]] + share * step[i], low[i]), high[i])
-            _add(-share * along[i], Q[i], residual)
-        if blocker < 0:
-            return count, multiplier
-        x[free[blocker]] = high[blocker] if step[blocker] > 0 else low[blocker]
-        _fix(blocker, count, work)
-        count -= 1
+@inline
+def _copy(a: NDArray, target: NDArray) -> None:
+    """Fill `target` with a, and then with zeros."""
+    for at in range(0, target.size, WIDTH):
+        ln.store(target, at, ln.load(a, at, 0.0))
 
 
 @inline
-def _lack(x: NDArray, w: NDArray, center: NDArray, radius: float) -> float:
-    """What the sum lacks without the slack."""
-    for j in range(w.size):
-        radius -= w[j] * (x[j] if center[j] == -np.inf else abs(x[j] - center[j]))
-    return radius
+def _clip(value: float, low: float, high: float) -> float:
+    return min(max(value, low), high)
+
+
+@jit
+def change_basis(basis: NDArray, y: NDArray, out: NDArray) -> None:
+    """Write ``y @ basis.T`` to `out`."""
+    last = len(basis) - 1
+    for row in range(len(y)):
+        # Four dot products at a time, so that their sums overlap. The last one is repeated to make up a four.
+        for i0 in range(0, len(basis), 4):
+            i1 = min(i0 + 1, last)
+            i2 = min(i0 + 2, last)
+            i3 = min(i0 + 3, last)
+            sum0 = sum1 = sum2 = sum3 = ln.spread(0.0)
+            for at in range(0, y.shape[1], WIDTH):
+                values = ln.load(y[row], at, 0.0)
+                sum0 = ln.fma(values, ln.load(basis[i0], at, 0.0), sum0)
+                sum1 = ln.fma(values, ln.load(basis[i1], at, 0.0), sum1)
+                sum2 = ln.fma(values, ln.load(basis[i2], at, 0.0), sum2)
+                sum3 = ln.fma(values, ln.load(basis[i3], at, 0.0), sum3)
+            out[row, i0] = ln.total(sum0)
+            out[row, i1] = ln.total(sum1)
+            out[row, i2] = ln.total(sum2)
+            out[row, i3] = ln.total(sum3)
+
+
+# Updates of the QR factorisation
 
 
 @part
-def _meet_the_sum(
-    lack: float, w: NDArray, lower: NDArray, upper: NDArray, center: NDArray, work: Workspace
-) -> None:
-    """Steps leave in the sum the rounding of the largest column. Move it to the variable that feels it least.
+def _append_column(Q: NDArray, T: NDArray, count: int) -> bool:
+    """Extend the factorisation of `count` columns by the one in ``Q[count]``. Returns False if it depends on them."""
+    column = Q[count]
+    for i in range(count):
+        T[count, i] = 0.0
+    norm = _norm(column)
+    negligible = _DEPENDENT * norm
+
+    # Gram-Schmidt. If a pass cancels most of the column, rounding spoils what is left, and another pass mends it.
+    needs_pass = count > 0
+    while needs_pass:
+        for i in range(count):
+            component = _dot(Q[i], column)
+            _add_multiple(-component, Q[i], column)
+            T[count, i] += component
+        norm_before = norm
+        norm = _norm(column)
+        needs_pass = negligible < norm < _CANCELLED * norm_before
+    if not norm > negligible:
+        return False
+
+    for at in range(0, column.size, WIDTH):
+        ln.store(column, at, ln.load(column, at, 0.0) * (1 / norm))
+    T[count, count] = norm
+    return True
+
+
+@part
+def _delete_column(Q: NDArray, T: NDArray, count: int, position: int) -> None:
+    """Take the column at this position out of the factorisation of `count` columns."""
+    for i in range(position, count - 1):
+        for k in range(i + 2):
+            T[i, k] = T[i + 1, k]
+
+    # Each row that moved up has one entry right of the diagonal. A Givens rotation of two columns of T clears it, and
+    # the same rotation of two rows of Q keeps the product as it is.
+    for i in range(position, count - 1):
+        norm = np.sqrt(T[i, i] ** 2 + T[i, i + 1] ** 2)
+        cos = T[i, i] / norm
+        sin = T[i, i + 1] / norm
+        for k in range(i, count - 1):
+            left = T[k, i]
+            right = T[k, i + 1]
+            T[k, i] = cos * left + sin * right
+            T[k, i + 1] = cos * right - sin * left
+        for at in range(0, Q.shape[1], WIDTH):
+            first = ln.load(Q[i], at, 0.0)
+            second = ln.load(Q[i + 1], at, 0.0)
+            ln.store(Q[i], at, cos * first + sin * second)
+            ln.store(Q[i + 1], at, cos * second - sin * first)
+
+
+# Freeing and fixing a variable
+
+
+@inline
+def _free_variable(
+    fit: _VectorFit, work: Workspace, free_count: int, row_scale: float, j: int, upward: bool
+) -> int:
+    """Free variable j, unless its column depends on the free ones. Returns the new number of free variables.
+
+    If the variable is at its centre, `upward` says to which side it may move.
+    """
+    i = free_count
+    if i == len(work.Q):
+        return free_count
+
+    column = work.Q[i]
+    if j == len(fit.columns):  # the slack
+        column[:] = 0.0
+        work.coefficients[i] = 1.0
+        work.low[i] = 0.0
+        work.high[i] = np.inf
+    else:
+        _copy(fit.columns[j], column)
+        center = fit.center[j]
+        if work.x[j] > center or (upward and work.x[j] == center):
+            work.coefficients[i] = fit.w[j]
+            work.low[i] = max(fit.lower[j], center)
+            work.high[i] = fit.upper[j]
+        else:
+            work.coefficients[i] = -fit.w[j]
+            work.low[i] = fit.lower[j]
+            work.high[i] = center
+    column[-1] = row_scale * work.coefficients[i]
+
+    if not _append_column(work.Q, work.T, free_count):
+        return free_count
+    work.free[i] = j
+    work.is_free[j] = True
+    return free_count + 1
+
+
+@inline
+def _fix_variable(work: Workspace, free_count: int, position: int) -> int:
+    """Fix the variable at this position among the free ones. Returns the new number of free variables."""
+    work.is_free[work.free[position]] = False
+    for i in range(position, free_count - 1):
+        work.free[i] = work.free[i + 1]
+        work.coefficients[i] = work.coefficients[i + 1]
+        work.low[i] = work.low[i + 1]
+        work.high[i] = work.high[i + 1]
+    _delete_column(work.Q, work.T, free_count, position)
+    return free_count - 1
+
+
+@inline
+def _count_in_sum(coefficients: NDArray, free_count: int) -> int:
+    """How many free variables have a part in the sum. One with a weight of 0 has none."""
+    count = 0
+    for i in range(free_count):
+        if coefficients[i] != 0:
+            count += 1
+    return count
+
+
+# Step 1: minimising over the free variables
+
+
+@inline
+def _find_step(work: Workspace, free_count: int, free_in_sum: int) -> float:
+    """Write the step to the free variables' minimum, which meets the sum but ignores their ranges.
+
+    Returns the multiplier of the sum's row at that minimum.
+    """
+    Q = work.Q
+    T = work.T
+    step = work.step
+    step_in_basis = work.step_in_basis
+
+    # Were the sum no constraint, the best change in the fitted vector would be the residual's part in Q's span.
+    for i in range(free_count):
+        step_in_basis[i] = _dot(Q[i], work.residual)
+
+    # The constraint is ``Q[:, -1] @ step_in_basis == residual[-1]``. That is a hyperplane, and as Q is orthonormal,
+    # the best point on it is the nearest: go back along its normal by the multiplier.
+    excess = -work.residual[-1]
+    normal_squared = 0.0
+    for i in range(free_count):
+        excess += Q[i, -1] * step_in_basis[i]
+        normal_squared += Q[i, -1] ** 2
+    row_multiplier = excess / normal_squared if free_in_sum > 0 else 0.0
+    for i in range(free_count):
+        step_in_basis[i] -= row_multiplier * Q[i, -1]
+        step[i] = step_in_basis[i]
+
+    # Solve ``step @ T == step_in_basis`` by back substitution.
+    for i in range(free_count - 1, -1, -1):
+        step[i] /= T[i, i]
+        _add_multiple(-step[i], T[i, :i], step[:i])
+    return row_multiplier
+
+
+@inline
+def _end_ahead(work: Workspace, i: int) -> float:
+    """The end of its range towards which the step moves the i-th free variable."""
+    return work.high[i] if work.step[i] > 0 else work.low[i]
+
+
+@inline
+def _ratio_test(work: Workspace, free_count: int, free_in_sum: int) -> tuple[float, int]:
+    """The longest step length up to 1 that keeps the free variables in range, and the i that blocks, or `_NONE`."""
+    step_length = 1.0
+    blocking = _NONE
+    for i in range(free_count - 1, -1, -1):
+        # The sum pins its only free variable, which must stay free to give the multiplier.
+        is_pinned = free_in_sum == 1 and work.coefficients[i] != 0
+        room = _end_ahead(work, i) - work.x[work.free[i]]
+        if abs(room) < step_length * abs(work.step[i]) and not is_pinned:
+            step_length = room / work.step[i]
+            blocking = i
+    return step_length, blocking
+
+
+@inline
+def _minimise_over_free(work: Workspace, free_count: int) -> tuple[int, float]:
+    """Move x and the residual to the free variables' minimum, and fix each variable that blocks the way.
+
+    Returns how many are still free, and the multiplier of the sum's row.
+    """
+    x = work.x
+    while True:
+        free_in_sum = _count_in_sum(work.coefficients, free_count)
+        row_multiplier = _find_step(work, free_count, free_in_sum)
+        step_length, blocking = _ratio_test(work, free_count, free_in_sum)
+        for i in range(free_count):
+            j = work.free[i]
+            x[j] = _clip(x[j] + step_length * work.step[i], work.low[i], work.high[i])
+            _add_multiple(-step_length * work.step_in_basis[i], work.Q[i], work.residual)
+        if blocking == _NONE:
+            return free_count, row_multiplier
+        x[work.free[blocking]] = _end_ahead(work, blocking)  # the step may have rounded short of it
+        free_count = _fix_variable(work, free_count, blocking)
+
+
+# Step 2: choosing a variable to free
+
+
+@inline
+def _descent_noise(residual_norm: float, term_size: float) -> float:
+    """The rounding error in the residual's dot product with a column of norm 1."""
+    if residual_norm > _NOISE * term_size:
+        return _NOISE * (min(term_size, _LARGEST_TERMS * residual_norm) + residual_norm)
+    return np.inf  # the residual is itself only rounding
+
+
+@inline
+def _may_be_freed(work: Workspace, j: int) -> bool:
+    return not work.is_free[j] and work.attempts[j] < _ATTEMPTS
+
+
+@inline
+def _choose_variable(
+    fit: _VectorFit, work: Workspace, row_multiplier: float, row_scale: float, noise: float
+) -> tuple[int, bool]:
+    """The fixed variable with the steepest descent, or `_NONE` if x is optimal, and whether it would move up.
+
+    A variable's descent is the rate at which half the objective falls as it moves, while the free variables keep the
+    sum. It is the multiplier of the constraint that fixes the variable, negated. Each is divided by the size of its
+    column with the sum's row, so that the choice does not depend on the variables' units.
+    """
+    x = work.x
+    slack = len(fit.columns)
+    sum_multiplier = row_multiplier * row_scale
+    chosen = _NONE
+    upward = True
+    steepest = 0.0
+
+    # A negative multiplier says that a smaller sum would fit better.
+    if fit.at_most and sum_multiplier < 0 and _may_be_freed(work, slack):
+        chosen = slack
+        steepest = -row_multiplier
+
+    for j in range(len(fit.columns)):
+        if not _may_be_freed(work, j):
+            continue
+        correlation = _dot(fit.columns[j], work.residual)
+        # A move away from the centre uses up some of the sum, at this cost. A move towards it gives as much back.
+        cost = sum_multiplier * fit.w[j]
+        descent_up = 0.0
+        if x[j] < fit.upper[j]:
+            descent_up = correlation - (cost if x[j] >= fit.center[j] else -cost)
+        descent_down = 0.0
+        if x[j] > fit.lower[j]:
+            descent_down = (cost if x[j] > fit.center[j] else -cost) - correlation
+
+        sure_descent = max(descent_up, descent_down) - noise * work.norms[j] - _NOISE * abs(cost)
+        column_size = work.norms[j] + row_scale * fit.w[j]
+        if sure_descent > steepest * column_size:
+            chosen = j
+            upward = descent_up > descent_down
+            steepest = sure_descent / column_size
+    return chosen, upward
+
+
+# The residual and the sum, computed from x
+
+
+@part
+def _compute_residual(columns: NDArray, y: NDArray, x: NDArray, norms: NDArray, residual: NDArray) -> float:
+    """Write the residual, with 0 in the sum's row. Returns the size of its terms, which sets its rounding."""
+    _copy(y, residual)
+    term_size = _norm(y)
+    for j in range(len(columns)):
+        if x[j] != 0:
+            _add_multiple(-x[j], columns[j], residual)
+            term_size += abs(x[j]) * norms[j]
+    return term_size
+
+
+@inline
+def _shortfall(fit: _VectorFit, x: NDArray) -> float:
+    """By how much the sum, without the slack, is under the radius."""
+    shortfall = fit.radius
+    for j in range(len(fit.columns)):
+        distance = x[j] if fit.center[j] == -np.inf else abs(x[j] - fit.center[j])
+        shortfall -= fit.w[j] * distance
+    return shortfall
+
+
+@inline
+def _correct_sum(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
+    """Steps leave in the sum the rounding of the largest column. Move it to the variable that harms the fit least.
 
     That is a free one, unless none has room and the error is more than the sum's own rounding.
     """
-    x, norms, coefficients = work.per_variable[0], work.per_variable[1], work.per_variable[3]
-    chosen, least, moved, size = -1, (True, np.inf), 0.0, 0.0
-    for j in range(w.size):
-        size += abs(w[j] * x[j])
-        over, felt = x[j] > center[j], (coefficients[j] != coefficients[j], norms[j] / w[j])
-        new = x[j] + (lack if over else -lack) / w[j]
-        if w[j] and felt < least and lower[j] <= new <= upper[j] and (new > center[j]) == over:
-            chosen, least, moved = j, felt, new
-    if chosen >= 0 and (not least[0] or abs(lack) > _DEPENDENT * size):
-        x[chosen] = moved
+    x = work.x
+    chosen = _NONE
+    chosen_value = 0.0
+    least_harm = (True, np.inf)
+    term_size = 0.0
+    for j in range(len(fit.columns)):
+        w = fit.w[j]
+        term_size += abs(w * x[j])
+        if w == 0:
+            continue
+        is_above = x[j] > fit.center[j]
+        value = x[j] + (shortfall if is_above else -shortfall) / w
+        has_room = fit.lower[j] <= value <= fit.upper[j] and (value > fit.center[j]) == is_above
+        # Free variables rank first, and then those that move the fitted vector least for a unit of the sum.
+        harm = (not work.is_free[j], work.norms[j] / w)
+        if has_room and harm < least_harm:
+            chosen = j
+            chosen_value = value
+            least_harm = harm
+    if chosen != _NONE and (work.is_free[chosen] or abs(shortfall) > _SUM_ROUNDING * term_size):
+        x[chosen] = chosen_value
 
 
-@part
-def _refresh(
-    columns: NDArray, y: NDArray, w: NDArray, center: NDArray, radius: float, work: Workspace
-) -> tuple[float, float]:
-    """Compute the residual from x. Returns `_lack`, and the size of the residual's terms."""
-    x, norms, residual = work.per_variable[0], work.per_variable[1], work.residual
-    for at in range(0, residual.size, WIDTH):
-        ln.store(residual, at, ln.load(y, at, 0.0))
-    size = np.sqrt(_dot(y, y))
-    for j in range(len(columns)):
-        if x[j]:
-            _add(-x[j], columns[j], residual)
-            size += abs(x[j]) * norms[j]
-    return _lack(x, w, center, radius), size
-
-
-@part
-def _start(
-    columns: NDArray, w: NDArray, lower: NDArray, upper: NDArray, lack: float, work: Workspace
-) -> None:
-    """Make up what the sum lacks, each time with the one variable that serves the objective best."""
-    x, norms, gains = work.per_variable[0], work.per_variable[1], work.per_variable[2]
-    for j in range(len(columns)):
-        gains[j] = _dot(columns[j], work.residual)
-    while lack:
-        best, chosen, move = -np.inf, -1, 0.0
-        for j in range(len(columns)):
-            step = min(max(lack / w[j], lower[j] - x[j]), upper[j] - x[j]) if w[j] else 0.0
-            merit = (gains[j] - 0.5 * step * norms[j] ** 2) * step / abs(w[j] * step)
-            if step and (chosen < 0 or merit > best):
-                best, chosen, move = merit, j, step
-        if chosen < 0:  # the bounds reach the radius only within rounding
-            return
-        is_enough = move == lack / w[chosen]
-        x[chosen] = (
-            min(max(x[chosen] + move, lower[chosen]), upper[chosen])
-            if is_enough
-            else upper[chosen]
-            if move > 0
-            else lower[chosen]
-        )
-        lack = 0.0 if is_enough else lack - w[chosen] * move
+# The start
 
 
 @inline
-def _free_towards(
-    columns: NDArray,
-    j: int,
-    up: bool,
-    w: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    center: NDArray,
-    scale: float,
-    count: int,
-    work: Workspace,
-) -> int:
-    if j == len(columns):
-        return _free(columns, j, 1.0, 0.0, np.inf, scale, count, work)
-    x = work.per_variable[0, j]
-    over = x > center[j] or (up and x == center[j])
-    low, high = (max(lower[j], center[j]), upper[j]) if over else (lower[j], center[j])
-    return _free(columns, j, w[j] if over else -w[j], low, high, scale, count, work)
+def _has_center(fit: _VectorFit) -> bool:
+    return fit.center[0] > -np.inf
 
 
-@part
-def _solve(
-    columns: NDArray,
-    y: NDArray,
-    w: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    center: NDArray,
-    radius: float,
-    at_most: bool,
-    work: Workspace,
-) -> bool:
-    """Improve the workspace's x, which meets the bounds, until it is the best. Returns whether that was reached."""
-    x, norms, attempts, coefficients = (
-        work.per_variable[0],
-        work.per_variable[1],
-        work.per_variable[2],
-        work.per_variable[3],
-    )
-    k, residual, least, most = len(columns), work.residual, np.inf, 0.0
-    for j in range(k):
-        if w[j] and norms[j]:
-            least, most = min(least, norms[j] / w[j]), max(most, norms[j] / w[j])
-    scale = max(least, _ROW_RANGE * most) if most else 1.0
+@inline
+def _row_scale(w: NDArray, norms: NDArray) -> float:
+    """The factor of the sum's row. A row that dwarfed a column would round that column's own entries away."""
+    smallest = np.inf
+    largest = 0.0
+    for j in range(w.size):
+        if w[j] != 0 and norms[j] != 0:
+            smallest = min(smallest, norms[j] / w[j])
+            largest = max(largest, norms[j] / w[j])
+    if largest == 0:
+        return 1.0
+    return max(smallest, _ROW_RANGE * largest)
 
-    lack, size = _refresh(columns, y, w, center, radius, work)
-    if (lack < 0 or not at_most) and center[0] == -np.inf:
-        _start(columns, w, lower, upper, lack, work)
-        lack, size = _refresh(columns, y, w, center, radius, work)
-    x[k], count, pivot = max(lack, 0.0) if at_most else 0.0, 0, k if at_most else -1
-    for j in range(k + 1):
-        attempts[j], coefficients[j] = 0, np.nan
-    weighted = False
-    for j in range(k, -1, -1):
-        if x[k] > 0 if j == k else lower[j] < x[j] < upper[j] and x[j] != center[j]:
-            count = _free_towards(columns, j, True, w, lower, upper, center, scale, count, work)
-            weighted |= abs(coefficients[j]) > 0
-        pivot = j if j < k and w[j] and not at_most else pivot
-    if pivot >= 0 and not weighted:
-        count = _free_towards(columns, pivot, True, w, lower, upper, center, scale, count, work)
 
-    # After `_minimise`, x is feasible and the best for its free variables. It is the best of all unless moving some
-    # other variable gains more than the sum's multiplier costs. That is last checked on a fresh residual.
-    best, is_fresh = np.inf, True
-    for _ in range(_STEPS_A_VARIABLE * (k + 1)):
-        count, multiplier = _minimise(count, work)
-        residual[-1] = 0.0
-        objective, price = _dot(residual, residual), multiplier * scale
+@inline
+def _make_feasible(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
+    """Make up the shortfall of a sum that has no centre, each time with the variable that serves the objective best.
+
+    All but the last of those end at a bound, so few start free. The residual is read, and not kept up to date.
+    """
+    x = work.x
+    for j in range(len(fit.columns)):
+        work.correlations[j] = _dot(fit.columns[j], work.residual)
+
+    while shortfall != 0:
+        chosen = _NONE
+        chosen_move = 0.0
+        best_merit = -np.inf
+        for j in range(len(fit.columns)):
+            if fit.w[j] == 0:
+                continue
+            move = _clip(shortfall / fit.w[j], fit.lower[j] - x[j], fit.upper[j] - x[j])
+            # The fall in half the objective, for each unit of the sum that the move makes up.
+            fall = (work.correlations[j] - 0.5 * move * work.norms[j] ** 2) * move
+            merit = fall / abs(fit.w[j] * move)
+            if move != 0 and (chosen == _NONE or merit > best_merit):
+                chosen = j
+                chosen_move = move
+                best_merit = merit
+        if chosen == _NONE:  # the bounds reach the radius only within rounding
+            return
+
+        if chosen_move == shortfall / fit.w[chosen]:  # no bound cut the move short
+            x[chosen] = _clip(x[chosen] + chosen_move, fit.lower[chosen], fit.upper[chosen])
+            return
+        x[chosen] = fit.upper[chosen] if chosen_move > 0 else fit.lower[chosen]
+        shortfall -= fit.w[chosen] * chosen_move
+
+
+@inline
+def _is_interior(fit: _VectorFit, x: NDArray, j: int) -> bool:
+    """Whether a variable is at neither a bound nor its centre."""
+    if j == len(fit.columns):  # the slack
+        return x[j] > 0
+    return fit.lower[j] < x[j] < fit.upper[j] and x[j] != fit.center[j]
+
+
+@inline
+def _first_in_sum(fit: _VectorFit) -> int:
+    """The slack if the sum has one, else the first variable with a weight, else `_NONE`."""
+    if fit.at_most:
+        return len(fit.columns)
+    for j in range(len(fit.columns)):
+        if fit.w[j] != 0:
+            return j
+    return _NONE
+
+
+@inline
+def _free_at_start(fit: _VectorFit, work: Workspace, row_scale: float) -> int:
+    """Free the interior variables, as far as their columns are independent. Returns how many are free."""
+    slack = len(fit.columns)
+    work.is_free[:] = False
+    free_count = 0
+    for j in range(slack, -1, -1):
+        if _is_interior(fit, work.x, j):
+            free_count = _free_variable(fit, work, free_count, row_scale, j, upward=True)
+
+    # The sum has a multiplier only if one of its variables is free. At a vertex, free one where it stands.
+    if _count_in_sum(work.coefficients, free_count) == 0:
+        j = _first_in_sum(fit)
+        if j != _NONE:
+            free_count = _free_variable(fit, work, free_count, row_scale, j, upward=True)
+    return free_count
+
+
+# The method
+
+
+@inline
+def _solve(fit: _VectorFit, work: Workspace) -> bool:
+    """Improve `work.x`, which meets the bounds, until it is optimal.
+
+    Returns False if the objective overflows, or the iterations run out.
+    """
+    x = work.x
+    residual = work.residual
+    slack = len(fit.columns)
+    row_scale = _row_scale(fit.w, work.norms)
+
+    term_size = _compute_residual(fit.columns, fit.y, x, work.norms, residual)
+    shortfall = _shortfall(fit, x)
+    if (shortfall < 0 or not fit.at_most) and not _has_center(fit):
+        _make_feasible(fit, work, shortfall)
+        term_size = _compute_residual(fit.columns, fit.y, x, work.norms, residual)
+        shortfall = _shortfall(fit, x)
+    x[slack] = max(shortfall, 0.0) if fit.at_most else 0.0
+    free_count = _free_at_start(fit, work, row_scale)
+
+    work.attempts[:] = 0
+    best_objective = np.inf
+    residual_is_fresh = True
+    for _ in range(_ITERATIONS_A_VARIABLE * len(x)):
+        free_count, row_multiplier = _minimise_over_free(work, free_count)
+        residual[-1] = 0.0  # the sum holds, so this is only rounding
+        objective = _dot(residual, residual)
         if not objective < np.inf:
             return False
-        if objective < best * (1 - _NOISE):
-            best = objective
-            for j in range(k + 1):
-                attempts[j] = 0
-        chosen, up, steepest, distance = -1, True, 0.0, np.sqrt(objective)
-        noise = (
-            _NOISE * (min(size, _LEAST_TRUST * distance) + distance) if distance > _NOISE * size else np.inf
-        )
-        if at_most and price < 0 and coefficients[k] != coefficients[k] and attempts[k] < _ATTEMPTS:
-            chosen, steepest = k, -multiplier
-        for j in range(k):
-            if coefficients[j] == coefficients[j] or attempts[j] >= _ATTEMPTS:
-                continue
-            gain, cost = _dot(columns[j], residual), price * w[j]
-            rising = gain - (cost if x[j] >= center[j] else -cost) if x[j] < upper[j] else 0.0
-            falling = (cost if x[j] > center[j] else -cost) - gain if x[j] > lower[j] else 0.0
-            net, length = (
-                max(rising, falling) - noise * norms[j] - _NOISE * abs(cost),
-                norms[j] + scale * w[j],
-            )
-            if net > steepest * length:
-                chosen, up, steepest = j, rising > falling, net / length
-        if chosen >= 0:
-            attempts[chosen], is_fresh = attempts[chosen] + 1, False
-            count = _free_towards(columns, chosen, up, w, lower, upper, center, scale, count, work)
-        elif is_fresh:
-            lack = _lack(x, w, center, radius)
-            if lack < 0 or coefficients[k] != coefficients[k]:
-                _meet_the_sum(lack, w, lower, upper, center, work)
-            return True
+        if objective < best_objective * (1 - _NOISE):
+            best_objective = objective
+            work.attempts[:] = 0
+
+        noise = _descent_noise(np.sqrt(objective), term_size)
+        chosen, upward = _choose_variable(fit, work, row_multiplier, row_scale, noise)
+        if chosen != _NONE:
+            work.attempts[chosen] += 1
+            free_count = _free_variable(fit, work, free_count, row_scale, chosen, upward)
+            residual_is_fresh = False
+        elif not residual_is_fresh:
+            # x looks optimal, but by a residual that has gathered the rounding of every step. Compute it from x and
+            # go round again, which also mends the sum.
+            term_size = _compute_residual(fit.columns, fit.y, x, work.norms, residual)
+            shortfall = _shortfall(fit, x)
+            if work.is_free[slack]:
+                x[slack] = max(shortfall, 0.0)
+            residual[-1] = row_scale * (shortfall - x[slack])
+            residual_is_fresh = True
         else:
-            (lack, size), is_fresh = _refresh(columns, y, w, center, radius, work), True
-            if coefficients[k] == coefficients[k]:
-                x[k] = max(lack, 0.0)
-            residual[-1] = scale * (lack - x[k])
+            shortfall = _shortfall(fit, x)
+            if shortfall < 0 or not work.is_free[slack]:
+                _correct_sum(fit, work, shortfall)
+            return True
     return False
 
 
@@ -401,23 +675,34 @@ def fit_rows(
 ) -> int:
     """Fit each row of y. Returns the first for which that fails, or -1.
 
-    x comes in as the starting points, flat, and the parameters are as long as x or as one of its rows. A start need not
-    meet the sum unless there is a centre. `columns` are `padded` with zeros.
+    x comes in as the starting points, flat, and goes out as the results. The parameters are as long as x or as one of
+    its rows. A start need not meet the sum unless there is a centre. `columns` are `padded` with zeros.
     """
-    k, own = len(columns), work.per_variable[0]
-    for j in range(k):
-        work.per_variable[1, j] = np.sqrt(_dot(columns[j], columns[j]))
+    variables = len(columns)
+    for j in range(variables):
+        work.norms[j] = _norm(columns[j])
+
     for row in range(len(y)):
-        start, stop = row * k, (row + 1) * k
-        floor, ceiling = piece_of(lower, start, stop, x.size), piece_of(upper, start, stop, x.size)
-        weights, middle = piece_of(w, start, stop, x.size), piece_of(center, start, stop, x.size)
-        for j in range(k):
-            own[j] = min(max(x[start + j], floor[j]), ceiling[j])
-        if not _solve(columns, y[row], weights, floor, ceiling, middle, radius_of(radii, row), at_most, work):
+        start = row * variables
+        stop = start + variables
+        fit = _VectorFit(
+            columns=columns,
+            y=y[row],
+            w=piece_of(w, start, stop, x.size),
+            lower=piece_of(lower, start, stop, x.size),
+            upper=piece_of(upper, start, stop, x.size),
+            center=piece_of(center, start, stop, x.size),
+            radius=radius_of(radii, row),
+            at_most=at_most,
+        )
+        for j in range(variables):
+            work.x[j] = _clip(x[start + j], fit.lower[j], fit.upper[j])
+        if not _solve(fit, work):
             return row
-        is_a_point = (
-            middle[0] > -np.inf and radius_of(radii, row) == 0
-        )  # where rounding has no sum to hide in
-        for j in range(k):
-            x[start + j] = (middle[j] if is_a_point and weights[j] else own[j]) + 0.0
+
+        # A ball of radius 0 has no sum in which rounding could hide, so its weighted entries are the centre's exactly.
+        is_a_point = _has_center(fit) and fit.radius == 0
+        for j in range(variables):
+            value = fit.center[j] if is_a_point and fit.w[j] != 0 else work.x[j]
+            x[start + j] = value + 0.0  # turns -0.0 into 0.0
     return -1
