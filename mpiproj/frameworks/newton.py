@@ -1,13 +1,15 @@
 """The projection of rows by array operations alone, so that it runs on any device and under any tracing.
 
 Newton's method finds each row's tau within a bracket. One float is too coarse for a tau that is large beside the
-result, so it is taken off d, and what is left is solved again.
+result, so it is taken off d, and what is left is solved again in another *round*.
+
+No branch may depend on a value, so all rows take every step, and a mask keeps those that have finished as they are.
 """
 
 import math
 from typing import Any, NamedTuple
 
-from mpiproj.frameworks.operands import Framework, Rows
+from mpiproj.frameworks.operands import Array, Framework, Operands, not_nan, row_sums
 
 _MOST_ROUNDS = 48
 """Each settles a float's worth of digits, and so many span all floats."""
@@ -22,182 +24,286 @@ _SLACK = 16
 """Roundings by which the bounds' sum may miss the radius, as that of ``upper=1/n`` does."""
 
 
-class _Sum(NamedTuple):
-    """``sum(w * clip(x - t * w, lower, upper))``, against the radius. w and upper may be None."""
+class _ClippedSum(NamedTuple):
+    """``sum(w * clip(x - t * w, lower, upper))`` against the radius. It is piecewise linear, and falls as t rises."""
 
     xp: Any
-    w: Any
-    lower: Any
-    upper: Any
-    radius: Any
+    w: Array | None
+    lower: Array
+    upper: Array | None
+    radius: Array
 
-    def total(self, terms: Any) -> Any:
-        return self.xp.sum(terms, axis=-1, keepdims=True)
+    def clip(self, x: Array) -> Array:
+        if self.upper is None:
+            return self.xp.maximum(x, self.lower)
+        return self.xp.clip(x, self.lower, self.upper)
 
-    def clipped(self, x: Any) -> Any:
-        return (
-            self.xp.maximum(x, self.lower) if self.upper is None else self.xp.clip(x, self.lower, self.upper)
-        )
-
-    def at(self, x: Any, t: Any) -> tuple[Any, Any, Any]:
-        """The excess over the radius, its downward slope, and the size of its terms."""
-        xp, w = self.xp, self.w
+    def evaluate(self, x: Array, t: Array) -> tuple[Array, Array, Array]:
+        """The excess over the radius, its downward slope, and the size of its terms, which sets its rounding."""
+        xp = self.xp
+        w = self.w
         shifted = x - (t if w is None else t * w)
-        v = self.clipped(shifted)
-        terms, free = (
-            v if w is None else w * v,
-            xp.where(v == shifted, xp.ones_like(t) if w is None else w * w, 0),
-        )
-        value = self.total(terms)
-        size = value if self.upper is None else self.total(xp.abs(terms))
-        return value - self.radius, self.total(free), xp.maximum(size, xp.abs(self.radius))
+        v = self.clip(shifted)
+        terms = v if w is None else w * v
+        is_free = v == shifted
+        slopes = xp.where(is_free, xp.ones_like(t) if w is None else w * w, 0)
+        total = row_sums(xp, terms)
+        # With no upper bound, the lower one is 0 and no term is negative.
+        size = total if self.upper is None else row_sums(xp, xp.abs(terms))
+        return total - self.radius, row_sums(xp, slopes), xp.maximum(size, xp.abs(self.radius))
 
-    def reaches(self, bound: Any, sign: int) -> Any:
-        """Whether the sum at a bound is on this side of the radius."""
+    def reaches(self, bound: Array, sign: int) -> Array:
+        """Whether the sum at a bound is, within rounding, at least the radius for sign 1, or at most it for -1."""
         xp = self.xp
         terms = bound if self.w is None else xp.where(self.w > 0, self.w * bound, 0)
-        slack = _SLACK * xp.finfo(terms.dtype).eps * self.total(xp.abs(terms))
-        return ~(sign * (self.total(terms) - self.radius) < -slack)
+        slack = _SLACK * xp.finfo(terms.dtype).eps * row_sums(xp, xp.abs(terms))
+        falls_short = sign * (row_sums(xp, terms) - self.radius) < -slack
+        return ~falls_short
 
-    def kinks(self, x: Any) -> tuple[Any, Any]:
-        """Two values of t between which the sum meets the radius, or else is linear."""
-        xp, w = self.xp, self.w
+    def _extreme_kink(self, x: Array, bound: Array, sign: int) -> Array:
+        """Of the finite t at which an entry meets this bound, the largest for sign 1, or the smallest for -1."""
+        xp = self.xp
+        kinks = x - bound if self.w is None else (x - bound) / self.w
+        signed = sign * kinks
+        signed = xp.where(xp.isfinite(signed), signed, -math.inf)
+        return sign * xp.amax(signed, axis=-1, keepdims=True)
 
-        def extreme(bound: Any, sign: int) -> Any:
-            kink = sign * (x - bound if w is None else (x - bound) / w)
-            return sign * xp.amax(xp.where(xp.isfinite(kink), kink, -math.inf), axis=-1, keepdims=True)
+    def outer_kinks(self, x: Array) -> tuple[Array, Array]:
+        """Two values of t between which the sum meets the radius, or else outside which it is linear."""
+        if self.upper is None:
+            most = self.radius if self.w is None else self.radius / self.w  # no entry can take more
+            return self._extreme_kink(x, most, sign=1), self._extreme_kink(x, self.lower, sign=1)
+        first_at_lower = self._extreme_kink(x, self.lower, sign=-1)
+        last_at_lower = self._extreme_kink(x, self.lower, sign=1)
+        first_at_upper = self._extreme_kink(x, self.upper, sign=-1)
+        last_at_upper = self._extreme_kink(x, self.upper, sign=1)
+        return self.xp.minimum(first_at_lower, first_at_upper), self.xp.maximum(last_at_lower, last_at_upper)
 
-        if self.upper is None:  # no entry can take more than the radius
-            return extreme(self.radius if w is None else self.radius / w, 1), extreme(self.lower, 1)
-        ends = [(extreme(bound, -1), extreme(bound, 1)) for bound in (self.lower, self.upper)]
-        return xp.minimum(ends[0][0], ends[1][0]), xp.maximum(ends[0][1], ends[1][1])
+
+class _NewtonState(NamedTuple):
+    """Between two steps. The sum is over the radius at `low`, and under it at `high`."""
+
+    t: Array
+    low: Array
+    high: Array
+    unfinished: Array
+    is_coarse: Array
+    steps: int
 
 
 def _newton(
-    framework: Framework, sums: _Sum, x: Any, start: Any, going: Any, steepest: Any
-) -> tuple[Any, Any]:
-    """tau, to the nearest float or so, and whether that is too coarse. No slope is over `steepest`."""
-    xp, eps = framework.xp, framework.xp.finfo(x.dtype).eps
-    first, last = sums.kinks(x)
-    start = start if sums.upper is not None else xp.where(going & (first > start), first, start)
-    first, last = first - 4 * eps * xp.abs(first), last + 4 * eps * xp.abs(last)
+    framework: Framework, sums: _ClippedSum, x: Array, start: Array, unfinished: Array, steepest: Array
+) -> tuple[Array, Array]:
+    """tau, to the nearest float or so, and whether that is too coarse.
 
-    # The sum is over the radius at `low` and under it at `high`. A row stops when the sum is right to rounding, or no
-    # float that lies between them could make it so.
-    def step(state: tuple) -> tuple:
-        t, low, high, going, _, steps = state
-        excess, slope, size = sums.at(x, t)
-        low, high = xp.where(excess > 0, t, low), xp.where(excess < 0, t, high)
-        new = t + excess / slope
-        new = xp.where(new == t, t + xp.sign(excess) * eps * xp.abs(t), new)
-        other = xp.where(high > last, last, xp.where(low < first, first, 0.5 * low + 0.5 * high))
-        new, misses = xp.where((low < new) & (new < high), new, other), xp.abs(excess) > 2 * eps * size
+    Rows that are not `unfinished` keep their start. No slope of the sum is over `steepest`.
+    """
+    xp = framework.xp
+    eps = xp.finfo(x.dtype).eps
+    first, last = sums.outer_kinks(x)
+    if (
+        sums.upper is None
+    ):  # the sum is convex, so steps from under tau stay under it; start as high as is safe
+        start = xp.where(unfinished & (first > start), first, start)
+    # The kinks are rounded, so widen their range.
+    first = first - 4 * eps * xp.abs(first)
+    last = last + 4 * eps * xp.abs(last)
+
+    def needs_step(state: _NewtonState) -> Array:
+        return xp.any(state.unfinished) & (state.steps < _MOST_STEPS)
+
+    def step(state: _NewtonState) -> _NewtonState:
+        t = state.t
+        excess, slope, size = sums.evaluate(x, t)
+        low = xp.where(excess > 0, t, state.low)
+        high = xp.where(excess < 0, t, state.high)
+
+        # A step that rounds to nothing goes a float or so towards the root instead.
+        next_t = t + excess / slope
+        next_t = xp.where(next_t == t, t + xp.sign(excess) * eps * xp.abs(t), next_t)
+        # One that leaves the bracket gives way to bisection, once the outer kinks have made the bracket finite.
+        fallback = xp.where(high > last, last, xp.where(low < first, first, 0.5 * low + 0.5 * high))
+        next_t = xp.where((low < next_t) & (next_t < high), next_t, fallback)
+
+        # t is too coarse if its own rounding can move the sum by more than the sum's rounding.
+        misses = xp.abs(excess) > 2 * eps * size
         is_coarse = xp.abs(t) * xp.where(misses, steepest, slope) > 2 * size
-        going = going & misses & (low < new) & (new < high) & ((high - low) * steepest > eps * size)
-        return xp.where(going, new, t), low, high, going, is_coarse, steps + 1
+        # A row finishes when its sum is right to rounding, or no float within the bracket could make it so.
+        unfinished = state.unfinished & misses & (low < next_t) & (next_t < high)
+        unfinished = unfinished & ((high - low) * steepest > eps * size)
+        t = xp.where(unfinished, next_t, t)
+        return _NewtonState(t, low, high, unfinished, is_coarse, state.steps + 1)
 
-    far = xp.full_like(start, math.inf)
-    state = start, -far, far, going, going, 0
-    t, _, _, _, is_coarse, _ = framework.loop(
-        lambda state: xp.any(state[3]) & (state[-1] < _MOST_STEPS), step, state
+    infinity = xp.full_like(start, math.inf)
+    state = _NewtonState(
+        start, low=-infinity, high=infinity, unfinished=unfinished, is_coarse=unfinished, steps=0
     )
-    return t, is_coarse
+    state = framework.while_loop(needs_step, step, state)
+    return state.t, state.is_coarse
 
 
-def _halves(xp: Any, x: Any) -> tuple[Any, Any]:
-    """Two parts with half the digits each, whose products do not round."""
-    integer, bits = (xp.int64, 27) if xp.finfo(x.dtype).bits == 64 else (xp.int32, 12)
-    head = (x.view(integer) & -(1 << bits)).view(x.dtype)
+def _split(xp: Any, x: Array) -> tuple[Array, Array]:
+    """Two parts of x with half the digits each, whose products do not round."""
+    if xp.finfo(x.dtype).bits == 64:
+        integer = xp.int64
+        tail_bits = 27
+    else:
+        integer = xp.int32
+        tail_bits = 12
+    head_mask = -(1 << tail_bits)
+    head = (x.view(integer) & head_mask).view(x.dtype)
     return head, x - head
 
 
-def _less(framework: Framework, x: Any, t: Any, w: Any) -> Any:
+def _subtract_product(framework: Framework, x: Array, t: Array, w: Array | None) -> Array:
     """``x - t * w``, without the rounding of the product."""
     if w is None:
-        return framework.settled(x - t)
-    for a in _halves(framework.xp, t):
-        for b in _halves(framework.xp, w):
-            x = framework.settled(x - a * b)
+        return framework.barrier(x - t)
+    for t_part in _split(framework.xp, t):
+        for w_part in _split(framework.xp, w):
+            x = framework.barrier(x - t_part * w_part)
     return x
 
 
-def _two_sum(framework: Framework, a: Any, b: Any) -> tuple[Any, Any]:
-    """``a + b`` rounded, and what the rounding has left out. That is 0 beside an infinity."""
-    xp, settled = framework.xp, framework.settled
-    total = settled(a + b)
-    taken = settled(total - a)
-    rest = settled(a - settled(total - taken)) + settled(b - taken)
-    return total, xp.where(xp.isfinite(rest), rest, 0)
+def _two_sum(framework: Framework, a: Array, b: Array) -> tuple[Array, Array]:
+    """``a + b`` rounded, and what the rounding has left out, by Knuth's two-sum. That is 0 beside an infinity."""
+    xp = framework.xp
+    barrier = framework.barrier
+    total = barrier(a + b)
+    b_rounded = barrier(total - a)
+    a_rounded = barrier(total - b_rounded)
+    error = barrier(a - a_rounded) + barrier(b - b_rounded)
+    return total, xp.where(xp.isfinite(error), error, 0)
 
 
-def _solve_sum(framework: Framework, sums: _Sum, x: Any, at_most: bool, rest: Any = None) -> tuple[Any, Any]:
-    """For the entries ``x + rest``, where `rest` is within x's rounding. It counts once tau has been taken off."""
-    xp, w, eps = framework.xp, sums.w, framework.xp.finfo(x.dtype).eps
+class _RoundState(NamedTuple):
+    """Between two rounds. ``x + x_error`` is what is left of the entries once `tau` has been taken off."""
+
+    x: Array
+    x_error: Array | None
+    tau: Array
+    start: Array
+    unfinished: Array
+    rounds: int
+
+
+def _solve_sum(
+    framework: Framework, sums: _ClippedSum, x: Array, at_most: bool, x_error: Array | None = None
+) -> tuple[Array, Array]:
+    """The result and tau for the entries ``x + x_error``. tau is NaN for a row whose sum cannot meet the radius.
+
+    `x_error` is within x's rounding, so it counts only once tau has been taken off.
+    """
+    xp = framework.xp
+    limits = xp.finfo(x.dtype)
     ones = xp.ones_like(x)
-    weights = ones if w is None else w * ones
-    steepest = sums.total(weights * weights)
-    # This is tau if every entry is free.
-    start = (sums.total(weights * x) - sums.radius) / steepest
+    weights = ones if sums.w is None else sums.w * ones
+
+    # The slope and tau, if every entry is free.
+    steepest = row_sums(xp, weights * weights)
+    start = (row_sums(xp, weights * x) - sums.radius) / steepest
+
+    # A sum that is only a limit does not bind a row that is already within it, whose tau stays 0.
     zero = xp.zeros_like(start)
-    going = zero == 0
+    binds = zero == 0  # true in every row
     if at_most:
-        excess, _, size = sums.at(x, zero)
-        going = excess > 8 * eps * size
-    binds, start = going, xp.where(going & xp.isfinite(start), start, zero)
+        excess, _, size = sums.evaluate(x, zero)
+        binds = excess > 8 * limits.eps * size
+    start = xp.where(binds & xp.isfinite(start), start, zero)
 
-    def one_round(state: tuple) -> tuple:
-        (x, rest), tau, start, going, rounds = state
-        t, is_coarse = _newton(framework, sums, x, start, going, steepest)
-        x = _less(framework, x, t, w)
-        entries = (x, None) if rest is None else _two_sum(framework, x, rest)
-        return entries, tau + t, zero, going & is_coarse, rounds + 1
+    def needs_round(state: _RoundState) -> Array:
+        return xp.any(state.unfinished) & (state.rounds < _MOST_ROUNDS)
 
-    state = (x, rest), zero, start, going, 0
-    (x, _), tau, _, _, _ = framework.loop(
-        lambda state: xp.any(state[3]) & (state[-1] < _MOST_ROUNDS), one_round, state
-    )
-    excess, _, size = sums.at(x, zero)
-    is_right = (~binds | (xp.abs(excess) <= _ACCEPTED * eps * size + xp.finfo(x.dtype).tiny)) & xp.isfinite(
-        size
-    )
-    return sums.clipped(x), xp.where(is_right, tau, math.nan)
+    def one_round(state: _RoundState) -> _RoundState:
+        t, is_coarse = _newton(framework, sums, state.x, state.start, state.unfinished, steepest)
+        x = _subtract_product(framework, state.x, t, sums.w)
+        x_error = state.x_error
+        if x_error is not None:
+            x, x_error = _two_sum(framework, x, x_error)
+        return _RoundState(
+            x,
+            x_error,
+            tau=state.tau + t,
+            start=zero,
+            unfinished=state.unfinished & is_coarse,
+            rounds=state.rounds + 1,
+        )
+
+    state = _RoundState(x, x_error, tau=zero, start=start, unfinished=binds, rounds=0)
+    state = framework.while_loop(needs_round, one_round, state)
+
+    excess, _, size = sums.evaluate(state.x, zero)
+    meets_sum = ~binds | (xp.abs(excess) <= _ACCEPTED * limits.eps * size + limits.tiny)
+    is_solved = meets_sum & xp.isfinite(size)
+    return sums.clip(state.x), xp.where(is_solved, state.tau, math.nan)
 
 
-def _solve_ball(framework: Framework, rows: Rows, at_most: bool) -> tuple[Any, Any]:
+def _solve_ball(framework: Framework, operands: Operands, at_most: bool) -> tuple[Array, Array]:
     """Shrink the distances from the centre. Adding the centre to the radius instead would round the radius away."""
-    xp, (d, radius, w, lower, upper, center) = framework.xp, rows
-    x, rest = (d, None) if center is None else _two_sum(framework, d, -center)
-    signs = xp.copysign(xp.ones_like(x), x)
-    bound = None if upper is None else xp.where(signs > 0, upper, lower)
-    room = None if bound is None else signs * (bound - center)
-    sums = _Sum(xp, w, xp.zeros_like(radius), room, radius)
-    distances, tau = _solve_sum(framework, sums, signs * x, at_most, None if rest is None else signs * rest)
+    xp = framework.xp
+    d, radius, w, lower, upper, center = operands
+    offset = d
+    offset_error = None
+    if center is not None:
+        offset, offset_error = _two_sum(framework, d, -center)
+    signs = xp.copysign(xp.ones_like(offset), offset)
+
+    # An entry stays on its side of the centre, so only that side's bound limits its distance.
+    bound = None
+    room = None
+    if upper is not None:
+        bound = xp.where(signs > 0, upper, lower)
+        room = signs * (bound - center)
+
+    sums = _ClippedSum(xp, w, lower=xp.zeros_like(radius), upper=room, radius=radius)
+    distances = signs * offset
+    distances_error = None if offset_error is None else signs * offset_error
+    distances, tau = _solve_sum(framework, sums, distances, at_most, distances_error)
     if center is None:
         return signs * distances, tau
+
     # An entry that has not moved, or that ends at its bound, must have exactly that value.
-    v = xp.where((tau if w is None else tau * w) == 0, d, center + signs * distances)
-    return v if bound is None else xp.clip(xp.where(distances < room, v, bound), lower, upper), tau
+    shrinkage = tau if w is None else tau * w
+    v = xp.where(shrinkage == 0, d, center + signs * distances)
+    if bound is not None:
+        v = xp.where(distances < room, v, bound)
+        v = xp.clip(v, lower, upper)
+    return v, tau
 
 
-def solve(framework: Framework, rows: Rows, magnitudes: bool, at_most: bool) -> tuple[Any, Any]:
+def _valid_entries(xp: Any, operands: Operands, magnitudes: bool) -> Array:
+    """Whether each entry and its parameters are ones that `mpiproj.project` would take."""
+    d, radius, w, lower, upper, center = operands
+    is_simplex = upper is None and not magnitudes
+    valid = d < math.inf if is_simplex else xp.isfinite(d)  # on a simplex, -inf masks an entry
+    if w is not None:
+        valid = valid & (w >= 0) & (w < math.inf)
+    if upper is not None:
+        valid = valid & (lower <= upper)
+    if is_simplex or magnitudes:
+        valid = valid & (radius >= 0)
+    if center is not None:
+        valid = valid & xp.isfinite(center)
+        if upper is not None:
+            valid = valid & (lower <= center) & (center <= upper)
+    return valid
+
+
+def solve(framework: Framework, operands: Operands, magnitudes: bool, at_most: bool) -> tuple[Array, Array]:
     """The result and tau. Both are NaN for a row that has a bad entry or parameter, or no projection."""
-    xp, (d, radius, w, lower, upper, center) = framework.xp, rows
-    good = xp.isfinite(d) if magnitudes or upper is not None else d < math.inf
-    good = good if w is None else good & (w >= 0) & (w < math.inf)
-    good = good if upper is None else good & (lower <= upper)
+    xp = framework.xp
+    d, radius, w, lower, upper, _ = operands
+    valid = _valid_entries(xp, operands, magnitudes)
     if magnitudes:
-        good = good & (radius >= 0)
-        if center is not None:
-            good = good & xp.isfinite(center)
-            good = good if upper is None else good & (lower <= center) & (center <= upper)
-        v, tau = _solve_ball(framework, rows, at_most)
+        v, tau = _solve_ball(framework, operands, at_most)
     else:
-        sums = _Sum(xp, w, xp.zeros_like(radius) if lower is None else lower, upper, radius)
-        if upper is None:
-            good = good & (radius >= 0)
-        else:
-            lower, upper = (xp.broadcast_to(bound, d.shape) for bound in (lower, upper))
-            good = good & sums.reaches(lower, -1) & (sums.reaches(upper, 1) | at_most)
+        if lower is None:
+            lower = xp.zeros_like(radius)
+        sums = _ClippedSum(xp, w, lower, upper, radius)
+        if upper is not None:  # the set is empty unless the radius lies between the bounds' sums
+            lower = xp.broadcast_to(lower, d.shape)
+            upper = xp.broadcast_to(upper, d.shape)
+            valid = valid & sums.reaches(lower, sign=-1) & (sums.reaches(upper, sign=1) | at_most)
         v, tau = _solve_sum(framework, sums, d, at_most)
-    tau = xp.where(xp.all(good, axis=-1, keepdims=True), tau, math.nan)
-    return xp.where(tau == tau, v, math.nan), tau
+    tau = xp.where(xp.all(valid, axis=-1, keepdims=True), tau, math.nan)
+    return xp.where(not_nan(tau), v, math.nan), tau

@@ -1,8 +1,8 @@
-"""A framework's array and a set, with each vector along the last axis."""
+"""A framework's array and a set's parameters as operands of the solvers, with each vector along the last axis."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 from mpiproj.arguments import axes_of
 from mpiproj.arrays.parameters import PER_ENTRY
@@ -11,96 +11,131 @@ from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import positions_of
 
+Array: TypeAlias = Any
+"""A tensor of PyTorch or an array of JAX, neither of which may be imported here."""
+
 
 class Framework(NamedTuple):
     """The operations that PyTorch and JAX spell differently. `xp` has those that they spell alike."""
 
     xp: Any
-    constant: Callable[[Any], Any]
-    """An array through which no derivative flows."""
-    loop: Callable[[Callable, Callable, Any], Any]
+    stop_gradient: Callable[[Array], Array]
+    """The same values, through which no derivative flows."""
+    while_loop: Callable[[Callable, Callable, Any], Any]
     """``while condition(state): state = body(state)``."""
-    settled: Callable[[Any], Any]
-    """An array whose rounding the compiler may not undo by rearranging sums."""
+    barrier: Callable[[Array], Array]
+    """The same values, whose rounding the compiler may not undo by rearranging sums."""
 
 
-class Rows(NamedTuple):
-    """Arrays with as many axes as d, or None. The radius has length 1 along the last."""
+class Operands(NamedTuple):
+    """Arrays with as many axes as d, in which a *row* is a vector. The radius has length 1 along the last axis."""
 
-    d: Any
-    radius: Any
-    weights: Any
-    lower: Any
-    upper: Any
-    center: Any
+    d: Array
+    radius: Array
+    weights: Array | None
+    lower: Array | None
+    upper: Array | None
+    center: Array | None
 
 
-def differentiable(onto: Any) -> Description:
+def map_operands(function: Callable[[Array], Array], operands: Operands) -> Operands:
+    """Apply a function to each array that is not None."""
+    return Operands(*[None if array is None else function(array) for array in operands])
+
+
+def row_sums(xp: Any, terms: Array) -> Array:
+    """The sum of each row, with a last axis of length 1."""
+    return xp.sum(terms, axis=-1, keepdims=True)
+
+
+def not_nan(array: Array) -> Array:
+    """As ``~isnan(array)``, but in one traced operation."""
+    return array == array
+
+
+def describe_differentiable(onto: Any) -> Description:
     """The description of a set that the frameworks take. It is made afresh, as tracing must change no object."""
     if not isinstance(onto, ConvexSet) or (description := onto._describe()).is_parity:
         raise InputError(f"onto must be a Simplex, a CappedSimplex or an L1Ball, not {onto!r}")
-    if isinstance(description.radius, (int, float)) and not abs(description.radius) < math.inf:
-        raise InputError(f"radius must be finite, not {description.radius}")
-    if (
-        isinstance(description.radius, (int, float))
-        and description.radius < 0
-        and not description.takes_any_radius
-    ):
-        raise InputError(f"radius must not be negative, not {description.radius}")
+    radius = description.radius
+    if isinstance(radius, (int, float)):  # an array may be traced, and then has no values to check
+        if not abs(radius) < math.inf:
+            raise InputError(f"radius must be finite, not {radius}")
+        if radius < 0 and not description.takes_any_radius:
+            raise InputError(f"radius must not be negative, not {radius}")
     return description
 
 
-class Layout:
-    """From d's shape to rows, and back."""
+class LastAxisLayout:
+    """From d's shape to rows, and back. The axes that are projected along are moved last, and merged into one."""
 
     def __init__(self, xp: Any, shape: tuple[int, ...], axis: Any) -> None:
-        self.xp, self.shape, self.is_one = xp, shape, axis is None
-        self.inner = tuple(range(len(shape))) if axis is None else axes_of(axis, len(shape))
-        self.last = tuple(range(len(shape) - len(self.inner), len(shape)))
-        self.vectors = tuple(side for k, side in enumerate(shape) if k not in self.inner)
-        self.length = math.prod([shape[k] for k in self.inner])
+        ndim = len(shape)
+        self.xp = xp
+        self.shape = shape
+        self.is_one_vector = axis is None
+        self.vector_axes = tuple(range(ndim)) if axis is None else axes_of(axis, ndim)
+        self.last_axes = tuple(range(ndim - len(self.vector_axes), ndim))
+        self.batch_shape = tuple(side for k, side in enumerate(shape) if k not in self.vector_axes)
+        self.length = math.prod([shape[k] for k in self.vector_axes])
         if self.length == 0:
             raise InputError("the vectors of d are empty; there is nothing to project")
 
-    def flat(self, array: Any) -> Any:
-        """An array with d's axes, of which those that count the vectors may have length 1."""
-        moved = array if self.inner == self.last else self.xp.moveaxis(array, self.inner, self.last)
-        return (
-            moved if len(self.inner) == 1 else moved.reshape((*moved.shape[: len(self.vectors)], self.length))
-        )
+    def to_rows(self, array: Array) -> Array:
+        """For an array with d's axes, of which those that count the vectors may have length 1."""
+        if self.vector_axes != self.last_axes:
+            array = self.xp.moveaxis(array, self.vector_axes, self.last_axes)
+        if len(self.vector_axes) != 1:
+            own_batch_shape = array.shape[: len(self.batch_shape)]
+            array = array.reshape((*own_batch_shape, self.length))
+        return array
 
-    def restore(self, rows: Any) -> Any:
-        moved = (
-            rows
-            if len(self.inner) == 1
-            else rows.reshape((*self.vectors, *[self.shape[k] for k in self.inner]))
-        )
-        return moved if self.inner == self.last else self.xp.moveaxis(moved, self.last, self.inner)
+    def from_rows(self, array: Array) -> Array:
+        """Give a result the shape of d."""
+        if len(self.vector_axes) != 1:
+            vector_shape = [self.shape[k] for k in self.vector_axes]
+            array = array.reshape((*self.batch_shape, *vector_shape))
+        if self.vector_axes != self.last_axes:
+            array = self.xp.moveaxis(array, self.last_axes, self.vector_axes)
+        return array
 
-    def _aligned(self, array: Any, positions: Any, shape: tuple[int, ...], name: str) -> Any:
-        sides = [1] * len(shape)
-        for axis, side in zip(positions or (), array.shape, strict=False):
-            sides[axis] = side
-        if positions is None or any(side != 1 and side != shape[k] for k, side in enumerate(sides)):
-            raise InputError(f"{name} has shape {tuple(array.shape)}, which does not fit {shape}")
-        return array.reshape(tuple(sides))
+    def operands(self, d: Array, onto: Description, convert: Callable[[Any], Array]) -> Operands:
+        """d and the set's parameters as rows. `convert` makes a parameter an array of the framework."""
+        radius = convert(onto.radius)
+        per_entry = {}
+        for name in PER_ENTRY:
+            value = onto.per_entry.get(name)
+            per_entry[name] = None if value is None else self._per_entry_rows(convert(value), name)
+        return Operands(d=self.to_rows(d), radius=self._radius_rows(radius), **per_entry)
 
-    def _per_entry(self, array: Any, name: str) -> Any:
+    def _radius_rows(self, radius: Array) -> Array:
+        """The radius broadcasts against the batch's shape, as in NumPy."""
+        batch_ndim = len(self.batch_shape)
+        positions = None
+        if radius.ndim <= batch_ndim:
+            positions = tuple(range(batch_ndim - radius.ndim, batch_ndim))
+        return _align(radius, positions, self.batch_shape, "radius")[..., None]
+
+    def _per_entry_rows(self, array: Array, name: str) -> Array:
         if array.ndim == 0:
-            return array.reshape((1,) * (len(self.vectors) + 1))
-        if self.is_one and tuple(array.shape) == (self.length,):
+            return array.reshape((1,) * (len(self.batch_shape) + 1))
+        if self.is_one_vector and tuple(array.shape) == (self.length,):
             return array
-        positions = positions_of(array.ndim, len(self.shape), None if self.is_one else self.inner)
-        array = self._aligned(array, positions, self.shape, name)
-        sides = tuple(self.shape[k] if k in self.inner else side for k, side in enumerate(array.shape))
-        return self.flat(self.xp.broadcast_to(array, sides))
-
-    def rows(self, d: Any, onto: Description, convert: Callable[[Any], Any]) -> Rows:
-        """`convert` makes a parameter an array of the framework."""
-        radius, count = convert(onto.radius), len(self.vectors)
-        positions = tuple(range(count - radius.ndim, count)) if radius.ndim <= count else None
-        given = [(name, onto.per_entry.get(name)) for name in PER_ENTRY]
-        arrays = [None if value is None else self._per_entry(convert(value), name) for name, value in given]
-        return Rows(
-            self.flat(d), self._aligned(radius, positions, self.vectors, "radius")[..., None], *arrays
+        positions = positions_of(
+            array.ndim, len(self.shape), None if self.is_one_vector else self.vector_axes
         )
+        array = _align(array, positions, self.shape, name)
+        # Axes can be merged only at their full lengths. Those of the batch may go on broadcasting.
+        sides = tuple(self.shape[k] if k in self.vector_axes else side for k, side in enumerate(array.shape))
+        return self.to_rows(self.xp.broadcast_to(array, sides))
+
+
+def _align(array: Array, positions: tuple[int, ...] | None, shape: tuple[int, ...], name: str) -> Array:
+    """Put a parameter's axes at these positions, so that it broadcasts to `shape`. None says that it cannot."""
+    sides = [1] * len(shape)
+    if positions is not None:
+        for position, side in zip(positions, array.shape, strict=True):
+            sides[position] = side
+    if positions is None or any(side != 1 and side != shape[k] for k, side in enumerate(sides)):
+        raise InputError(f"{name} has shape {tuple(array.shape)}, which does not fit {shape}")
+    return array.reshape(tuple(sides))

@@ -10,25 +10,39 @@ from jax.flatten_util import ravel_pytree
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.newton import solve
-from mpiproj.frameworks.operands import Framework, Layout, Rows, differentiable
+from mpiproj.frameworks.operands import Array, Framework, LastAxisLayout, Operands, describe_differentiable
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
 
-_JAX = Framework(jnp, jax.lax.stop_gradient, jax.lax.while_loop, jax.lax.optimization_barrier)
+_JAX = Framework(
+    xp=jnp,
+    stop_gradient=jax.lax.stop_gradient,
+    while_loop=jax.lax.while_loop,
+    barrier=jax.lax.optimization_barrier,
+)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _project_rows(magnitudes: bool, at_most: bool, rows: Rows) -> Any:
-    return solve(_JAX, rows, magnitudes, at_most)[0]
+def _project_rows(magnitudes: bool, at_most: bool, operands: Operands) -> Array:
+    v, _ = solve(_JAX, operands, magnitudes, at_most)
+    return v
 
 
 @_project_rows.defjvp
-def _project_tangents(magnitudes: bool, at_most: bool, primals: tuple[Rows], tangents: tuple[Rows]) -> Any:
-    v, tau = solve(_JAX, jax.lax.stop_gradient(primals[0]), magnitudes, at_most)
-    return jax.jvp(lambda rows: with_derivatives(_JAX, rows, v, tau, magnitudes, at_most), primals, tangents)
+def _project_tangents(
+    magnitudes: bool, at_most: bool, primals: tuple[Operands], tangents: tuple[Operands]
+) -> tuple[Array, Array]:
+    """v and its tangent. The solver's loops are kept from differentiation, which cannot run them in reverse."""
+    (operands,) = primals
+    v, tau = solve(_JAX, jax.lax.stop_gradient(operands), magnitudes, at_most)
+
+    def near_solution(operands: Operands) -> Array:
+        return with_derivatives(_JAX, operands, v, tau, magnitudes, at_most)
+
+    return jax.jvp(near_solution, primals, tangents)
 
 
-_compiled = jax.jit(_project_rows, static_argnums=(0, 1))
+_project_rows_compiled = jax.jit(_project_rows, static_argnums=(0, 1))
 
 
 def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
@@ -58,25 +72,35 @@ def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
     >>> jax.grad(lambda r: mpiproj.jax.project(jnp.array([1.0, 0.5]), mpiproj.Simplex(r))[0])(1.0).item()
     0.5
     """
-    description = differentiable(onto)
+    description = describe_differentiable(onto)
     if _is_tree(d):
-        if axis is not None or any(
-            _is_tree(each) or jnp.ndim(each) for each in description.per_entry.values() if each is not None
-        ):
+        if axis is not None or not all(map(_is_scalar_or_none, description.per_entry.values())):
             raise InputError("a pytree is one vector, so it takes no axis, and only scalar parameters")
-        flat, unravel = ravel_pytree(jax.tree_util.tree_map(_floats, d))
+        flat, unravel = ravel_pytree(jax.tree_util.tree_map(_as_floats, d))
         return unravel(project(flat, onto))
-    d = _floats(d)
-    dtype, layout = jnp.promote_types(d.dtype, jnp.float32), Layout(jnp, d.shape, axis)
-    rows = layout.rows(d.astype(dtype), description, lambda value: _floats(value).astype(dtype))
-    return layout.restore(_compiled(description.magnitudes, description.at_most, rows)).astype(d.dtype)
+
+    d = _as_floats(d)
+    working_type = jnp.promote_types(d.dtype, jnp.float32)
+
+    def as_array(parameter: Any) -> Array:
+        return _as_floats(parameter).astype(working_type)
+
+    layout = LastAxisLayout(jnp, d.shape, axis)
+    operands = layout.operands(d.astype(working_type), description, as_array)
+    v = _project_rows_compiled(description.magnitudes, description.at_most, operands)
+    return layout.from_rows(v).astype(d.dtype)
 
 
 def _is_tree(value: Any) -> bool:
     return not jax.tree_util.treedef_is_leaf(jax.tree_util.tree_structure(value))
 
 
-def _floats(value: Any) -> Any:
+def _is_scalar_or_none(parameter: Any) -> bool:
+    return parameter is None or (not _is_tree(parameter) and jnp.ndim(parameter) == 0)
+
+
+def _as_floats(value: Any) -> Array:
+    """An array of JAX. Floats keep their type, and other real numbers get the default one."""
     array = jnp.asarray(value)
     if jnp.iscomplexobj(array):
         raise InputError("mpiproj.jax takes real arrays, not complex ones")

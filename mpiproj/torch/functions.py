@@ -7,13 +7,14 @@ from torch import Tensor
 
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
-from mpiproj.frameworks.operands import Layout, differentiable
+from mpiproj.frameworks.operands import LastAxisLayout, describe_differentiable, map_operands
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
-from mpiproj.torch.operators import TORCH, Project, solve, takes
+from mpiproj.torch.operators import TORCH, Project, kernels_can_read, solve
 
 
-def _working(d: Tensor) -> Tensor:
+def _in_working_type(d: Tensor) -> Tensor:
+    """d itself if it is float32 or float64. Narrower floats become float32, and integers the default type."""
     if not isinstance(d, Tensor) or d.is_complex():
         raise InputError("mpiproj.torch takes real tensors; for arrays, use mpiproj.project")
     if d.dtype in (torch.float32, torch.float64):
@@ -48,19 +49,29 @@ def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Te
     >>> v.tolist(), torch.autograd.grad(v[0], radius)
     ([0.75, -0.25, 0.0], (tensor(0.5000),))
     """
-    description, x = differentiable(onto), _working(d)
-    layout, switches = Layout(torch, tuple(x.shape), dim), (description.magnitudes, description.at_most)
+    description = describe_differentiable(onto)
+    magnitudes = description.magnitudes
+    at_most = description.at_most
+    x = _in_working_type(d)
+    layout = LastAxisLayout(torch, tuple(x.shape), dim)
+
     is_plain = description.is_plain(description.per_entry["weights"] is not None)
-    if is_plain and isinstance(description.radius, (int, float)) and takes(x):
-        v = Project.apply(layout.flat(x), float(description.radius), *switches)
+    if is_plain and isinstance(description.radius, (int, float)) and kernels_can_read(x):
+        v = Project.apply(layout.to_rows(x), float(description.radius), magnitudes, at_most)
     else:
-        rows = layout.rows(
-            x, description, lambda value: torch.as_tensor(value, dtype=x.dtype, device=x.device)
-        )
-        v, taus = solve(*[None if each is None else each.detach() for each in rows], *switches)
-        v = with_derivatives(TORCH, rows, v, taus, *switches)
-    v = layout.restore(v).contiguous()
-    return v if x is d or not d.is_floating_point() else v.to(d.dtype)
+
+        def as_tensor(parameter: Any) -> Tensor:
+            return torch.as_tensor(parameter, dtype=x.dtype, device=x.device)
+
+        operands = layout.operands(x, description, as_tensor)
+        constants = map_operands(Tensor.detach, operands)
+        v, taus = solve(*constants, magnitudes, at_most)
+        v = with_derivatives(TORCH, operands, v, taus, magnitudes, at_most)
+
+    v = layout.from_rows(v).contiguous()
+    if x is not d and d.is_floating_point():
+        return v.to(d.dtype)
+    return v
 
 
 def sparsemax(x: Tensor, dim: Any = -1) -> Tensor:
@@ -145,23 +156,36 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
     """
     if reduction not in ("mean", "sum", "none"):
         raise InputError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
-    scores = _working(x).movedim(min(x.ndim - 1, 1), -1)
+    scores = _in_working_type(x)
+    class_dim = min(x.ndim - 1, 1)
+    scores = scores.movedim(class_dim, -1)
     if not isinstance(target, Tensor):
         raise InputError(f"target must be a tensor, not {type(target).__name__}")
     if target.is_floating_point() or target.shape != scores.shape[:-1]:
         raise InputError(
             f"target must be integers of shape {tuple(scores.shape[:-1])}, not {target.dtype} {tuple(target.shape)}"
         )
+
+    # An ignored target may be no class at all, and its scores may be NaN. Zeros stand in for both.
     classes = target.long()[..., None]
-    counts = classes != ignore_index
-    scores = torch.where(counts, scores, 0)
-    p, own = sparsemax(scores), scores.gather(-1, torch.where(counts, classes, 0))
+    is_counted = classes != ignore_index
+    scores = torch.where(is_counted, scores, 0)
+    p = sparsemax(scores)
+    target_score = scores.gather(-1, torch.where(is_counted, classes, 0))
+
+    # The loss is ``sum(p * (scores - p / 2)) + 1/2 - target_score``. As p sums to 1, the scores may be shifted.
     # Margins are taken from the top score, where they are under 1, so a target far below it costs them no digit.
     top = scores.detach().amax(-1, keepdim=True)
-    margins, behind = torch.where(p > 0, scores - top, 0), torch.where(top.isfinite(), top - own, 0)
-    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5 + behind
-    losses = torch.where(counts, losses, 0).squeeze(-1)
+    margins = torch.where(p > 0, scores - top, 0)
+    target_gap = torch.where(top.isfinite(), top - target_score, 0)
+    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5 + target_gap
+    losses = torch.where(is_counted, losses, 0).squeeze(-1)
+
     if reduction != "none":
-        losses = losses.sum() / (counts.sum() if reduction == "mean" else 1)
+        total = losses.sum()
+        divisor = is_counted.sum() if reduction == "mean" else 1
+        losses = total / divisor
     is_autocast = x.device.type != "meta" and torch.is_autocast_enabled(x.device.type)
-    return losses.to(x.dtype) if x.is_floating_point() and not is_autocast else losses
+    if x.is_floating_point() and not is_autocast:
+        return losses.to(x.dtype)
+    return losses
