@@ -5,7 +5,7 @@ from typing import Any
 
 from mpiproj.bench.setting import Plot, Table
 from mpiproj.errors import require
-from mpiproj.lasso.ticks import label_log_axis
+from mpiproj.lasso.plot import label_log_axis
 from mpiproj.solve.methods import METHODS
 
 _BAR_SPACING = 3

@@ -13,8 +13,7 @@ from mpiproj import arguments
 from mpiproj.arrays.columns import is_masked
 from mpiproj.errors import InputError
 from mpiproj.lasso import functions as lasso
-from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
-from mpiproj.lasso.matrix import Columns, columns_of
+from mpiproj.lasso.matrix import Columns, columns_of, feature_labels, in_column_order, in_row_order
 from mpiproj.lasso.validation import cross_validate, find_radii
 from mpiproj.parallel.team import Team
 from mpiproj.storage.foreign import as_array, is_plain

@@ -14,9 +14,16 @@ from mpiproj import arguments
 from mpiproj.arguments import file_name
 from mpiproj.errors import InputError, require
 from mpiproj.kernels.libsvm import LARGEST_INDEX
-from mpiproj.lasso.labels import feature_labels, in_column_order, in_row_order
 from mpiproj.lasso.libsvm import read_table
-from mpiproj.lasso.matrix import Columns, columns_of, finite, spread
+from mpiproj.lasso.matrix import (
+    Columns,
+    columns_of,
+    feature_labels,
+    finite,
+    in_column_order,
+    in_row_order,
+    spread,
+)
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import ZERO, LeastSquares, Point, stored
 from mpiproj.lasso.spg import spg

@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import FLOAT64, filled
+from mpiproj.arrays.labels import compare_labels
 from mpiproj.errors import InputError
 from mpiproj.kernels import sparse
 from mpiproj.lasso.libsvm import Table
 from mpiproj.parallel.team import Team
-from mpiproj.storage.foreign import as_array
+from mpiproj.storage.foreign import as_array, dimensions_of
 
 _BAND = 256
 """Rows of a sparse matrix whose products are added to a Gram matrix together. Their entries stay in the cache."""
@@ -257,3 +258,31 @@ def spread(table: Table, team: Team) -> Sparse:
         order = np.argsort(rows, kind="stable")  # the ranks took turns at the file
         rows, features, values = rows[order], features[order] - first, values[order]
     return Sparse.from_entries(rows, features, values, table.labels.size, stop - first)
+
+
+def in_row_order(y: Any, A: Any) -> Any:
+    """y in the order of A's rows, if both have the same labels."""
+    dimensions, own = dimensions_of(A), dimensions_of(y)
+    if len(dimensions) != 2 or len(own) not in (1, 2) or y.shape[1:] not in ((), (1,)):
+        return y
+    if own[0].name is not None and dimensions[0].name != own[0].name == dimensions[1].name:
+        raise InputError(f"y lies along {own[0].name!r}, which is the second dimension of A; transpose A")
+    _, order = compare_labels(own[0].labels(), dimensions[0].labels(), "y")
+    return y if order is None else as_array(y, "y").take(order, 0)
+
+
+def feature_labels(A: Any) -> tuple[Any, Any]:
+    """The name and the labels of A's columns; either may be None."""
+    dimensions = dimensions_of(A)
+    return (dimensions[1].name, dimensions[1].labels()) if len(dimensions) == 2 else (None, None)
+
+
+def in_column_order(A: Any, features: tuple[Any, Any]) -> Any:
+    """A with its columns in the order of a fit's `feature_labels`, if it has the same."""
+    (name, labels), dimensions = features, dimensions_of(A)
+    if name is not None and dimensions and dimensions[0].name == name:
+        raise InputError(
+            f"the features of the fit lie along {name!r}, which is the first dimension of A; transpose A"
+        )
+    _, order = compare_labels(feature_labels(A)[1], labels, "the columns of A")
+    return A if order is None else as_array(A, "A").take(order, 1)
