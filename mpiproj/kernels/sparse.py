@@ -1,4 +1,8 @@
-"""Products with a sparse matrix stored by lines (its columns, or its rows): `starts`, `places` and `values`."""
+"""Products with a sparse matrix that is stored by lines: its columns, or its rows.
+
+Line j has the entries ``starts[j]:starts[j + 1]`` of `values`, and `places` says where in the line each one lies.
+`which` chooses lines. Indices are cast to uint64, which spares numba's test for a negative one.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,15 +15,18 @@ def group(
     lines: NDArray, places: NDArray, values: NDArray, starts: NDArray, to_places: NDArray, to_values: NDArray
 ) -> None:
     """Sort entries by their line, keeping their order. `starts` comes in as zeros, two longer than the lines."""
+    # A counting sort. Line j is counted at j + 2, so that the running sum leaves its start at j + 1.
     for k in range(lines.size):
         starts[np.uint64(lines[k]) + np.uint64(2)] += 1
     for line in range(2, starts.size):
         starts[line] += starts[line - 1]
+    # That number is the line's cursor. It ends at the line's end, which is the start of line j + 1.
     for k in range(lines.size):
-        slot = np.uint64(lines[k]) + np.uint64(1)
-        at = np.uint64(starts[slot])
-        to_places[at], to_values[at] = places[k], values[k]
-        starts[slot] += 1
+        cursor = np.uint64(lines[k]) + np.uint64(1)
+        at = np.uint64(starts[cursor])
+        to_places[at] = places[k]
+        to_values[at] = values[k]
+        starts[cursor] += 1
 
 
 @jit
@@ -28,9 +35,11 @@ def dots(
 ) -> None:
     """Write the dot product of each chosen line with a vector."""
     for j in range(which.size):
+        start = np.uint64(starts[which[j]])
+        stop = np.uint64(starts[which[j] + 1])
+        # Two sums take turns, so that an addition need not wait for the one before it.
         even = odd = 0.0
-        first, last = np.uint64(starts[which[j]]), np.uint64(starts[which[j] + 1])
-        for k in range(first, last):
+        for k in range(start, stop):
             even, odd = odd, even + values[k] * vector[np.uint64(places[k])]
         out[j] = even + odd
 
@@ -51,14 +60,17 @@ def combine(
 def norms(starts: NDArray, values: NDArray, length: int, centred: bool, out: NDArray) -> None:
     """Write each line's Euclidean norm, if `centred` after taking off its mean over `length` places."""
     for line in range(out.size):
-        part = values[starts[line] : starts[line + 1]]
-        base = part[0] if centred and part.size == length else 0.0  # makes a constant line exactly 0
+        entries = values[starts[line] : starts[line + 1]]
+        base = 0.0
         mean = 0.0
-        for k in range(part.size if centred else 0):
-            mean += (part[k] - base) / length
-        square = (length - part.size) * mean * mean
-        for k in range(part.size):
-            square += (part[k] - base - mean) ** 2
+        if centred:
+            if entries.size == length:
+                base = entries[0]  # makes a constant line exactly 0
+            for k in range(entries.size):
+                mean += (entries[k] - base) / length
+        square = (length - entries.size) * mean * mean  # of the zeros, which are not stored
+        for k in range(entries.size):
+            square += (entries[k] - base - mean) ** 2
         out[line] = np.sqrt(square)
 
 
@@ -69,31 +81,38 @@ def outer_products(
     values: NDArray,
     which: NDArray,
     length: int,
-    work: NDArray,
-    held: NDArray,
+    cursors: NDArray,
+    band_counts: NDArray,
+    band_lines: NDArray,
+    band_values: NDArray,
     out: NDArray,
 ) -> None:
     """Add each of the last chosen lines' dot products with itself and the earlier ones to its row of `out`.
 
-    Places ascend in each line.
-
-    A band of places is taken at a time. For each of them, a row of `work` and of `held` lists the lines so far that
-    have an entry there, and those entries; the row's last number counts them. `work` has one more row, for cursors.
+    Places ascend in each line, and are under `length`. A band of them is taken at a time. For each place of the band,
+    a row of `band_lines` and of `band_values` lists the lines so far that have an entry there, and those entries;
+    `band_counts` says how many. `cursors` comes in as zeros, and counts each line's entries in the earlier bands.
     """
-    band, cursors, skipped = len(held), work[-1], which.size - len(out)
-    for j in range(which.size):
-        cursors[j] = 0
+    band = band_counts.size
+    skipped = which.size - len(out)  # the first lines have no row in `out`, and are only listed
     for first in range(0, length, band):
-        for each in range(band):
-            work[each, -1] = 0
+        for place in range(band):
+            band_counts[place] = 0
         for j in range(which.size):
-            at, stop, target = starts[which[j]] + cursors[j], starts[which[j] + 1], out[max(j - skipped, 0)]
+            at = starts[which[j]] + cursors[j]
+            stop = starts[which[j] + 1]
+            products = out[max(j - skipped, 0)]
             while at < stop and places[at] < first + band:
-                row, value = np.uint64(places[at] - first), values[at]
-                count = np.uint64(work[row, -1])
-                work[row, count], held[row, count], work[row, -1] = j, value, work[row, -1] + 1
-                for k in range(work[row, -1] if j >= skipped else 0):
-                    target[np.uint64(work[row, np.uint64(k)])] += value * held[row, np.uint64(k)]
+                row = np.uint64(places[at] - first)
+                value = values[at]
+                count = np.uint64(band_counts[row])
+                band_lines[row, count] = j
+                band_values[row, count] = value
+                band_counts[row] += 1
+                if j >= skipped:
+                    for k in range(band_counts[row]):
+                        other = np.uint64(band_lines[row, np.uint64(k)])
+                        products[other] += value * band_values[row, np.uint64(k)]
                 at += 1
             cursors[j] = at - starts[which[j]]
 
@@ -105,22 +124,26 @@ def split(
     values: NDArray,
     which: NDArray,
     edges: NDArray,
+    cursors: NDArray,
     counts: NDArray,
     to_places: NDArray,
     to_values: NDArray,
 ) -> None:
     """Copy the chosen lines' entries, first those between the first two edges, and so on. Places ascend in each line.
 
-    They are counted from their edge, and `counts` gets their number for each range and line. Its last row, which is
-    one more, comes in as zeros.
+    The copied places are counted from their edge, and `counts` gets the number of entries for each range and line.
+    `cursors` comes in as zeros, and counts each line's entries in the earlier ranges.
     """
     size = np.uint64(0)
     for part in range(edges.size - 1):
         for j in range(which.size):
-            at, stop = np.uint64(starts[which[j]] + counts[-1, j]), np.uint64(starts[which[j] + 1])
-            before = at
+            start = np.uint64(starts[which[j]] + cursors[j])
+            stop = np.uint64(starts[which[j] + 1])
+            at = start
             while at < stop and places[at] < edges[part + 1]:
-                to_places[size], to_values[size] = places[at] - edges[part], values[at]
-                at, size = at + np.uint64(1), size + np.uint64(1)
-            counts[part, j] = at - before
-            counts[-1, j] += counts[part, j]
+                to_places[size] = places[at] - edges[part]
+                to_values[size] = values[at]
+                at += np.uint64(1)
+                size += np.uint64(1)
+            counts[part, j] = at - start
+            cursors[j] += counts[part, j]

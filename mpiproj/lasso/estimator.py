@@ -12,14 +12,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mpiproj import arguments
 from mpiproj.arrays.columns import is_masked
 from mpiproj.errors import InputError
-from mpiproj.lasso import functions as lasso
+from mpiproj.lasso.functions import ConvergenceWarning, Settings, fit_columns
 from mpiproj.lasso.matrix import Columns, columns_of, feature_labels, in_column_order, in_row_order
 from mpiproj.lasso.validation import cross_validate, find_radii
 from mpiproj.parallel.team import Team
 from mpiproj.storage.foreign import as_array, is_plain
 
 
-class ConvergenceWarning(lasso.ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
+class EstimatorConvergenceWarning(ConvergenceWarning, sklearn.exceptions.ConvergenceWarning):
     """Filters for either package's warning catch it."""
 
 
@@ -27,12 +27,15 @@ def _decoded(value: Any, name: str) -> Any:
     """scikit-learn would drop a mask, and read a file's packed values. It checks tables and all else itself."""
     if hasattr(value, "columns") or hasattr(value, "toarray") or type(value) is np.ndarray or is_plain(value):
         return value
-    if is_masked(array := as_array(value, name)):
+    array = as_array(value, name)
+    if is_masked(array):
         raise InputError(f"{name} has an entry that is masked")
     return np.asarray(array)
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
+    """What the two estimators share. Their attributes are pickled, the private ones too."""
+
     fit_intercept: bool
     positive: bool
     tol: float
@@ -43,20 +46,29 @@ class _Regressor(RegressorMixin, BaseEstimator):
         tags.input_tags.sparse = True
         return tags
 
-    def _settings(self) -> lasso.Settings:
-        return lasso.Settings(self.fit_intercept, "spg", self.tol, self.max_iter, positive=self.positive)
+    def _settings(self) -> Settings:
+        return Settings(
+            intercept=self.fit_intercept, tol=self.tol, max_steps=self.max_iter, positive=self.positive
+        )
 
-    def _samples(self, X: Any, y: Any) -> tuple[Columns, NDArray]:
-        features, X, y = feature_labels(X), _decoded(X, "X"), _decoded(in_row_order(y, X), "y")
-        X, y = validate_data(self, X, y, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True)
+    def _take_samples(self, X: Any, y: Any) -> tuple[Columns, NDArray]:
+        """Check the training data, note its features for `predict`, and return its columns and labels."""
+        features = feature_labels(X)
+        matrix = _decoded(X, "X")
+        labels = _decoded(in_row_order(y, X), "y")
+        matrix, labels = validate_data(
+            self, matrix, labels, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True
+        )
         self._features = features
-        return columns_of(X), np.ascontiguousarray(y, np.float64)
+        return columns_of(matrix), np.ascontiguousarray(labels, np.float64)
 
     def _fit_at(self, radius: float, columns: Columns, y: NDArray) -> Self:
         radii = [arguments.number(radius, "radius")]
-        [model] = lasso.fit_columns(columns, y, radii, self._settings(), Team(), ConvergenceWarning)
-        self.coef_, self.intercept_, self.dual_gap_ = model.x, model.intercept, model.gap
-        self.n_iter_ = max(model.steps, 1)
+        [model] = fit_columns(columns, y, radii, self._settings(), Team(), EstimatorConvergenceWarning)
+        self.coef_ = model.x
+        self.intercept_ = model.intercept
+        self.dual_gap_ = model.gap
+        self.n_iter_ = max(model.steps, 1)  # scikit-learn's checks ask for at least 1
         return self
 
     def predict(self, X: Any) -> NDArray:
@@ -70,7 +82,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Compute the coefficient of determination."""
         weights = _decoded(in_row_order(sample_weight, X), "sample_weight")
-        return super().score(X, _decoded(in_row_order(y, X), "y"), weights)
+        labels = _decoded(in_row_order(y, X), "y")
+        return super().score(X, labels, weights)
 
 
 class ConstrainedLasso(_Regressor):
@@ -114,17 +127,16 @@ class ConstrainedLasso(_Regressor):
         tol: float = 1e-6,
         max_iter: int = 100_000,
     ) -> None:
-        self.radius, self.fit_intercept, self.positive, self.tol, self.max_iter = (
-            radius,
-            fit_intercept,
-            positive,
-            tol,
-            max_iter,
-        )
+        self.radius = radius
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.tol = tol
+        self.max_iter = max_iter
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Fit the model to dense or sparse samples, and return it."""
-        return self._fit_at(self.radius, *self._samples(X, y))
+        columns, labels = self._take_samples(X, y)
+        return self._fit_at(self.radius, columns, labels)
 
 
 class ConstrainedLassoCV(_Regressor):
@@ -171,21 +183,33 @@ class ConstrainedLassoCV(_Regressor):
         tol: float = 1e-6,
         max_iter: int = 100_000,
     ) -> None:
-        self.radii, self.cv, self.fit_intercept, self.positive = radii, cv, fit_intercept, positive
-        self.tol, self.max_iter = tol, max_iter
+        self.radii = radii
+        self.cv = cv
+        self.fit_intercept = fit_intercept
+        self.positive = positive
+        self.tol = tol
+        self.max_iter = max_iter
+
+    def _radii_to_try(self, columns: Columns, y: NDArray) -> list[float]:
+        if np.ndim(self.radii) == 0:
+            count = arguments.count(self.radii, "radii")
+            return find_radii(columns, y, count, largest=None, settings=self._settings(), team=Team())
+        radii = sorted(arguments.number(radius, "radius") for radius in self.radii)
+        if not radii:
+            raise InputError("radii must be a number, or a sequence of at least one radius")
+        return radii
 
     def fit(self, X: Any, y: ArrayLike) -> Self:
         """Choose the radius, fit the model to all the samples, and return it."""
-        columns, labels = self._samples(X, y)
-        folds, settings = list(check_cv(self.cv).split(np.empty((labels.size, 0)), labels)), self._settings()
-        if np.ndim(self.radii) == 0:
-            radii = find_radii(columns, labels, arguments.count(self.radii, "radii"), None, settings, Team())
-        elif not (radii := sorted(arguments.number(each, "radius") for each in self.radii)):
-            raise InputError("radii must be a number, or a sequence of at least one radius")
-        scores = cross_validate(columns, labels, folds, radii, settings, Team(), ConvergenceWarning)
-        self.radii_, self.mse_path_ = (
-            np.array(radii),
-            np.array([[each.error for each in fold] for fold in scores]).T,
+        columns, labels = self._take_samples(X, y)
+        only_rows = np.empty((labels.size, 0))  # a splitter needs no features
+        folds = list(check_cv(self.cv).split(only_rows, labels))
+        radii = self._radii_to_try(columns, labels)
+        scores = cross_validate(
+            columns, labels, folds, radii, self._settings(), Team(), EstimatorConvergenceWarning
         )
-        self.radius_ = radii[int(self.mse_path_.mean(axis=1).argmin())]
+        self.radii_ = np.array(radii)
+        self.mse_path_ = np.array([[score.error for score in fold] for fold in scores]).T
+        best = int(self.mse_path_.mean(axis=1).argmin())
+        self.radius_ = radii[best]
         return self._fit_at(self.radius_, columns, labels)

@@ -11,21 +11,20 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.arguments import file_name
 from mpiproj.errors import InputError, require
 from mpiproj.kernels.libsvm import LARGEST_INDEX
-from mpiproj.lasso.libsvm import read_table
+from mpiproj.lasso.libsvm import LibsvmTable, read_table
 from mpiproj.lasso.matrix import (
     Columns,
+    as_finite,
     columns_of,
     feature_labels,
-    finite,
     in_column_order,
     in_row_order,
     spread,
 )
 from mpiproj.lasso.minibatch import minibatch
-from mpiproj.lasso.objective import ZERO, LeastSquares, Point, stored
+from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem, stored_part
 from mpiproj.lasso.spg import spg
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.ranks import team_for
@@ -115,10 +114,11 @@ class LassoResult:
         array([3.])
         """
         with team_for(comm).together() as team:
-            columns, x = columns_of(in_column_order(A, self._features)), self.x
+            columns = columns_of(in_column_order(A, self._features))
+            x = self.x
             [widths] = agree(team, {"call": "predict", "number of rows": columns.height}, columns.width)
             width = int(sum(widths))
-            if (columns.width, width) != (x.size, self.coefficients.size):
+            if columns.width != x.size or width != self.coefficients.size:
                 raise InputError(
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "
                     f"{self.coefficients.size}; give it the columns and the comm of the fit"
@@ -129,7 +129,7 @@ class LassoResult:
 def predictions_of(model: LassoResult, columns: Columns, team: Team) -> NDArray:
     """For rows whose columns are split as in the fit. Collective."""
     x = model.coefficients
-    which, values = stored(columns, Point(x.indices - x._offset, x.values))
+    which, values = stored_part(columns, Point(x.indices - x._offset, x.values))
     return team.sum(columns.times(which, values)) + model.intercept
 
 
@@ -146,8 +146,8 @@ class Settings:
     seed: int = 0
     positive: bool = False
 
-    def check(self) -> int:
-        """Refuse bad settings, and return the limit on steps."""
+    def check(self) -> None:
+        """Refuse bad settings."""
         if self.solver not in SOLVERS:
             raise InputError(f"unknown solver {self.solver!r}; choose from {', '.join(SOLVERS)}")
         if not isinstance(self.seed, int | np.integer) or self.seed < 0:
@@ -156,9 +156,40 @@ class Settings:
         arguments.number(self.tol, "tol")
         arguments.number(self.step_size, "step_size")
         arguments.count(self.batch_size, "batch_size")
-        return (
-            SOLVERS[self.solver] if self.max_steps is None else arguments.count(self.max_steps, "max_steps")
-        )
+        if self.max_steps is not None:
+            arguments.count(self.max_steps, "max_steps")
+
+    @property
+    def step_limit(self) -> int:
+        """Of settings that have been checked."""
+        return SOLVERS[self.solver] if self.max_steps is None else int(self.max_steps)
+
+
+def _fit_by_minibatches(
+    problem: LassoProblem, radius: float, settings: Settings
+) -> tuple[Point, Evaluation, int]:
+    """Run the paper's solver, and return what `spg` does. Collective."""
+    ball = problem.ball(radius)
+
+    def project_in_place(x: NDArray) -> None:
+        project(x, ball, comm=problem.team, out=x)
+
+    steps = settings.step_limit
+    x = minibatch(problem, project_in_place, steps, settings.batch_size, settings.step_size, settings.seed)
+    support = np.flatnonzero(x)
+    point = Point(support, x[support])
+    return point, problem.evaluate(point, radius), steps
+
+
+def _as_coefficients(problem: LassoProblem, point: Point, tau: float) -> SparseResult:
+    return SparseResult(
+        indices=point.features + problem.offset,
+        values=point.values,
+        shape=(problem.size,),
+        tau=tau,
+        offset=problem.offset,
+        piece_shape=(problem.columns.width,),
+    )
 
 
 def fit_columns(
@@ -169,8 +200,11 @@ def fit_columns(
     team: Team,
     warning: type[Warning] | None = None,
 ) -> list[LassoResult]:
-    """Fit at each radius, from the smallest up, each starting where the last ended. Collective."""
-    most = settings.check()
+    """Fit at each radius, from the smallest up, each starting where the last ended. Collective.
+
+    Returns the fits in the order of `radii`. One that stops short gives a `warning`, by default a `ConvergenceWarning`.
+    """
+    settings.check()
     if y.shape != (columns.height,) or not y.size:
         raise InputError(
             f"y has shape {y.shape} and A has {columns.height} rows; give one label for each of at least one row"
@@ -182,51 +216,63 @@ def fit_columns(
         "checksum of y": zlib.crc32(y.data),
     }
     agree(team, facts)
-    problem = LeastSquares(columns, y, bool(settings.intercept), team, bool(settings.positive))
-    point, results = ZERO, {}
+    problem = set_up_problem(
+        columns, y, team, intercept=bool(settings.intercept), positive=bool(settings.positive)
+    )
+    point = ZERO
+    models = {}
     for radius in sorted(set(radii)):
         if settings.solver == "spg":
-            point, standing, steps = spg(problem, radius, point, settings.tol, most)
+            point, evaluation, steps = spg(problem, radius, point, settings.tol, settings.step_limit)
         else:
-            shrink = lambda x, ball=problem.ball(radius): project(x, ball, comm=team, out=x)  # noqa: B008, E731
-            x = minibatch(problem, shrink, most, settings.batch_size, settings.step_size, settings.seed)
-            point = Point(used := np.flatnonzero(x), x[used])
-            standing, steps = problem.standing(point, radius), most
-        shape, offset = (problem.size,), problem.offset
-        coefficients = SparseResult(
-            point.features + offset, point.values, shape, standing.top, offset, (columns.width,)
+            point, evaluation, steps = _fit_by_minibatches(problem, radius, settings)
+        models[radius] = LassoResult(
+            coefficients=_as_coefficients(problem, point, tau=evaluation.steepest_rate),
+            intercept=evaluation.intercept,
+            radius=radius,
+            objective=evaluation.objective,
+            gap=evaluation.gap,
+            steps=steps,
+            nonzeros=team.combine(point.values.size),
+            converged=evaluation.gap <= settings.tol,
         )
-        figures = standing.intercept, radius, standing.objective, standing.gap, steps
-        results[radius] = LassoResult(
-            coefficients, *figures, team.combine(point.values.size), standing.gap <= settings.tol
-        )
-    for result in results.values():
-        _warn_if_short(result, problem.at_zero, settings, warning or ConvergenceWarning)
-    return [results[radius] for radius in radii]
+    for model in models.values():
+        if not model.converged:
+            message = _why_it_stopped(model, problem.objective_at_zero, settings)
+            # The user called `fit`, which called `_fit`, which called this; an estimator is as deep.
+            warnings.warn(message, warning or ConvergenceWarning, stacklevel=4)
+    return [models[radius] for radius in radii]
 
 
-def _warn_if_short(result: LassoResult, at_zero: float, settings: Settings, warning: type[Warning]) -> None:
-    if result.converged:
-        return
-    message = f"at radius {result.radius:g} the fit stopped after {result.steps:,} steps"
-    message += f", with a gap of {result.gap:.2g}, over the tolerance {settings.tol:g}"
-    if result.objective > at_zero:
-        message += f"; its objective {result.objective:.6g} is worse than that of x = 0, {at_zero:.6g}"
-    remedy = (
-        "it has stalled on rounding, and may be right already; try a smaller radius, or rescale the columns"
-    )
-    if result.steps >= settings.check():
-        remedy = "allow more steps" if settings.solver == "spg" else "use the default solver, spg"
-    warnings.warn(f"{message}; {remedy}", warning, stacklevel=5)
+def _why_it_stopped(model: LassoResult, objective_at_zero: float, settings: Settings) -> str:
+    """The warning for a fit that has not converged, with a way out."""
+    message = f"at radius {model.radius:g} the fit stopped after {model.steps:,} steps"
+    message += f", with a gap of {model.gap:.2g}, over the tolerance {settings.tol:g}"
+    if model.objective > objective_at_zero:
+        message += (
+            f"; its objective {model.objective:.6g} is worse than that of x = 0, {objective_at_zero:.6g}"
+        )
+    if model.steps < settings.step_limit:
+        remedy = "it has stalled on rounding, and may be right already; try a smaller radius, or rescale the columns"
+    elif settings.solver == "spg":
+        remedy = "allow more steps"
+    else:
+        remedy = "use the default solver, spg"
+    return f"{message}; {remedy}"
+
+
+def _checked_radii(radii: Any) -> list[float]:
+    if isinstance(radii, Iterable):
+        numbers = [arguments.number(radius, "radius") for radius in radii]
+        if numbers:
+            return numbers
+    raise InputError("radii must be a sequence of at least one radius")
 
 
 def _fit(A: Any, y: ArrayLike, radii: Any, settings: Settings, comm: Any) -> list[LassoResult]:
     with team_for(comm).together() as team:
-        if not isinstance(radii, Iterable) or not (
-            radii := [arguments.number(each, "radius") for each in radii]
-        ):
-            raise InputError("radii must be a sequence of at least one radius")
-        labels = np.ascontiguousarray(finite(in_row_order(y, A), "y"))
+        radii = _checked_radii(radii)
+        labels = np.ascontiguousarray(as_finite(in_row_order(y, A), "y"))
         models = fit_columns(columns_of(A), labels, radii, settings, team)
         return [dataclasses.replace(model, _features=feature_labels(A)) for model in models]
 
@@ -287,13 +333,18 @@ def fit(
     >>> model.x.round(4) + 0, round(model.intercept, 4)
     (array([2., 0.]), 10.0)
     """
-    return _fit(
-        A,
-        y,
-        [radius],
-        Settings(intercept, solver, tol, max_steps, batch_size, step_size, seed, positive),
-        comm,
-    )[0]
+    settings = Settings(
+        intercept=intercept,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        batch_size=batch_size,
+        step_size=step_size,
+        seed=seed,
+        positive=positive,
+    )
+    [model] = _fit(A, y, [radius], settings, comm)
+    return model
 
 
 def fit_path(
@@ -327,13 +378,26 @@ def fit_path(
     >>> [model.nonzeros for model in lasso.fit_path([[1, 0], [0, 1]], [2.0, 0.5], [0, 1, 2])]
     [0, 1, 2]
     """
-    return _fit(A, y, radii, Settings(intercept, "spg", tol, max_steps, positive=positive), comm)
+    settings = Settings(intercept=intercept, tol=tol, max_steps=max_steps, positive=positive)
+    return _fit(A, y, radii, settings, comm)
 
 
-def first_index_of(zero_based: bool | None) -> int | None:
+def _first_index_of(zero_based: bool | None) -> int | None:
     if zero_based not in (None, True, False):
         raise InputError(f"zero_based must be True, False or None, not {zero_based!r}")
-    return None if zero_based is None else int(not zero_based)
+    if zero_based is None:
+        return None
+    return 0 if zero_based else 1
+
+
+def _widened(table: LibsvmTable, n_features: int, path: str | os.PathLike) -> LibsvmTable:
+    width = arguments.count(n_features, "n_features")
+    if not table.width <= width <= LARGEST_INDEX + 1:
+        raise InputError(
+            f"n_features is {n_features:,}, but must be from {table.width:,}, the number in {path}, "
+            f"to {LARGEST_INDEX + 1:,}"
+        )
+    return dataclasses.replace(table, width=width)
 
 
 def read_libsvm(
@@ -375,15 +439,14 @@ def read_libsvm(
     """
     with team_for(comm).together() as team:
         sparse = require("scipy.sparse", "read_libsvm()")
-        table = read_table(file_name(path, "path"), first_index_of(zero_based), team)
+        table = read_table(arguments.file_name(path, "path"), _first_index_of(zero_based), team)
         if n_features is not None:
-            if not table.width <= arguments.count(n_features, "n_features") <= LARGEST_INDEX + 1:
-                raise InputError(
-                    f"n_features is {n_features:,}, but must be from {table.width:,}, the number in {path}, "
-                    f"to {LARGEST_INDEX + 1:,}"
-                )
-            table = dataclasses.replace(table, width=int(n_features))
-        (rows, features, values), width = (table.rows, table.features, table.values), table.width
-        if team.size > 1:
-            (rows, features, values), width = (columns := spread(table, team)).entries(), columns.width
-        return sparse.csr_array((values, (rows, features)), shape=(table.labels.size, width)), table.labels
+            table = _widened(table, n_features, path)
+        height = table.labels.size
+        if team.size == 1:
+            A = sparse.csr_array((table.values, (table.rows, table.features)), shape=(height, table.width))
+        else:
+            columns = spread(table, team)
+            rows, features, values = columns.entries()
+            A = sparse.csr_array((values, (rows, features)), shape=(height, columns.width))
+        return A, table.labels

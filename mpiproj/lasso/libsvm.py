@@ -8,8 +8,8 @@ import lzma
 import os
 import re
 import zlib
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +21,12 @@ from mpiproj.storage.raw import unreadable
 from mpiproj.storage.source import first_bytes
 
 _LONGEST_PIECE = 1 << 22
-_OPENERS: dict[bytes, Any] = {b"BZh": bz2.open, b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+"""Bytes of text that are read at once."""
+
+_DECOMPRESSORS: dict[bytes, Callable] = {b"BZh": bz2.open, b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
+_UTF8_MARK = b"\xef\xbb\xbf"
+_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
+
 _CAUSES = {
     kernel.BAD_LABEL: "the label {} is not a finite number",
     kernel.SEVERAL_LABELS: "{} makes several labels, and a row may have only one",
@@ -32,8 +37,8 @@ _CAUSES = {
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
-    """All labels, and some entries of the matrix, whose features are counted from 0."""
+class LibsvmTable:
+    """All labels, and this rank's entries of the matrix, whose features are counted from 0."""
 
     labels: NDArray
     rows: NDArray
@@ -44,128 +49,198 @@ class Table:
     """What the file calls its first feature: 0 or 1."""
 
 
-class _Piece(NamedTuple):
+class _ParsedPiece(NamedTuple):
+    """Each row's label and number of entries, and all the entries, with the file's own indices."""
+
     labels: NDArray
     lengths: NDArray
     indices: NDArray
     values: NDArray
 
 
-class _BadLine(Exception):
-    """Its arguments are a line, counted from 0 in its piece, and the cause."""
+class _BadLine(NamedTuple):
+    line: int
+    cause: str
 
 
-def _pieces(path: str, team: Team) -> Iterator[bytes]:
-    """The text, in pieces of whole lines."""
+def _decompressor_for(path: str) -> Callable:
+    """What to wrap the open file in, going by its first bytes and not by its name."""
     start = first_bytes(path)
-    opener = next(
-        (opener for mark, opener in _OPENERS.items() if start.startswith(mark)), contextlib.nullcontext
-    )
+    for mark, decompressor in _DECOMPRESSORS.items():
+        if start.startswith(mark):
+            return decompressor
+    return contextlib.nullcontext
+
+
+def _read_pieces(path: str, team: Team) -> Iterator[bytes]:
+    """The text, in pieces of whole lines. Even a small file is cut, so that the ranks can share it."""
+    decompressor = _decompressor_for(path)
     size = os.path.getsize(path)
     length = min(size // team.size + 64, _LONGEST_PIECE)
     try:
-        with open(path, "rb") as raw, opener(raw) as file:
-            parts = [file.read(3).removeprefix(b"\xef\xbb\xbf")]
-            if parts[0].startswith((b"\xff\xfe", b"\xfe\xff")):
+        with open(path, "rb") as raw, decompressor(raw) as file:
+            start = file.read(len(_UTF8_MARK))
+            if start.startswith(_UTF16_MARKS):
                 raise InputError(f"{path} is UTF-16 text; save it as UTF-8 or ASCII")
+            pending = [start.removeprefix(_UTF8_MARK)]
             while data := file.read(length):
-                cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1  # never between CR and LF
-                parts.append(data[:cut] if cut else data)
-                if cut:
-                    yield b"".join(parts)
-                    parts = [data[cut:]]
-                    team.watch.advance("reading", raw.tell(), size)
-            yield b"".join([*parts, b"\n"])
+                # Do not cut after a CR that comes last, as its LF may follow.
+                cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
+                if not cut:
+                    pending.append(data)
+                    continue
+                yield b"".join([*pending, data[:cut]])
+                pending = [data[cut:]]
+                team.watch.advance("reading", raw.tell(), size)
+            yield b"".join([*pending, b"\n"])
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         raise unreadable(path, error) from error
 
 
 def _count_lines(text: bytes) -> int:
-    return text.count(b"\n") + (text.count(b"\r") - text.count(b"\r\n") if b"\r" in text else 0)
+    count = text.count(b"\n")
+    if b"\r" in text:
+        count += text.count(b"\r") - text.count(b"\r\n")
+    return count
 
 
-def _parse(text: bytes, first_index: int | None, needs_labels: bool) -> _Piece:
-    room = len(text) // 2 + 1
-    lines, keys, numbers = np.empty(room, np.int64), np.empty(room, np.int32), np.empty(room)
+def _first_repeat(keys: NDArray) -> tuple[int, int] | None:
+    """The first row in which an index comes twice, and the least such index."""
+    rows = np.cumsum(keys < 0) - 1
+    # With the row in the high half of a number and the key in the low half, one sort brings equal pairs together.
+    pairs = np.sort((rows << 32) + np.maximum(keys, -1) + 1)
+    repeats = pairs[1:][pairs[1:] == pairs[:-1]]
+    if not repeats.size:
+        return None
+    row, low_half = divmod(int(repeats[0]), 1 << 32)
+    return row, low_half - 1
+
+
+def _first_bad_line(
+    text: bytes,
+    parsed: kernel.Parsed,
+    lines: NDArray,
+    keys: NDArray,
+    numbers: NDArray,
+    first_index: int | None,
+) -> _BadLine | None:
+    """The earliest of the kernel's error, and those that it does not look for in the tokens before it."""
+
+    def first_line_with(is_bad: NDArray) -> int:
+        row = np.count_nonzero(keys[: is_bad.argmax() + 1] < 0) - 1
+        return int(lines[row])
+
+    bad_lines = []
+    if parsed.error:
+        excerpt = text[parsed.token : parsed.token + 40]
+        token = re.split(rb"[ \t\r\n]", excerpt)[0].decode(errors="replace")
+        bad_lines.append(_BadLine(parsed.line, _CAUSES[parsed.error].format(repr(token))))
+    if parsed.hard_bytes and np.isinf(numbers).any():
+        bad_lines.append(_BadLine(first_line_with(np.isinf(numbers)), "a number is too large for float64"))
+    if first_index and (keys == 0).any():
+        cause = "there is an index 0, but the indices should start at 1 (see --zero-based)"
+        bad_lines.append(_BadLine(first_line_with(keys == 0), cause))
+    if not parsed.ascending and (repeat := _first_repeat(keys)):
+        row, index = repeat
+        bad_lines.append(_BadLine(int(lines[row]), f"the index {index} is repeated"))
+    return min(bad_lines, key=lambda bad: bad.line, default=None)
+
+
+def _parse(text: bytes, first_index: int | None, needs_labels: bool) -> _ParsedPiece | _BadLine:
+    """The rows of a piece, or its first bad line, counted from 0 in the piece."""
+    most_numbers = len(text) // 2 + 1  # each takes a digit and a separator
+    lines = np.empty(most_numbers, np.int64)
+    keys = np.empty(most_numbers, np.int32)
+    numbers = np.empty(most_numbers)
     hard = np.empty(len(text), np.uint8)
     parsed = kernel.parse(np.frombuffer(text, np.uint8), needs_labels, lines, keys, numbers, hard)
-    keys, numbers = keys[: parsed.numbers], numbers[: parsed.numbers]
+    keys = keys[: parsed.numbers]
+    numbers = numbers[: parsed.numbers]
     if parsed.hard_bytes:
-        numbers[np.isnan(numbers)] = np.fromiter(
-            map(float, hard[: parsed.hard_bytes].tobytes().split()), float
-        )
-    numbers[keys == -2] = np.nan
-    labelled = keys < 0
-    starts = np.flatnonzero(labelled)
+        # Python rounds correctly the numbers that the kernel has left as NaN.
+        hard_tokens = hard[: parsed.hard_bytes].tobytes().split()
+        numbers[np.isnan(numbers)] = np.fromiter(map(float, hard_tokens), float)
+    numbers[keys == kernel.MISSING_LABEL] = np.nan
 
-    def line_of(entry: Any) -> int:
-        return int(lines[np.searchsorted(starts, entry, "right") - 1])
-
-    faults = []
-    if parsed.error:
-        token = re.split(rb"[ \t\r\n]", text[parsed.token : parsed.token + 40])[0].decode(errors="replace")
-        faults.append((parsed.line, _CAUSES[parsed.error].format(repr(token))))
-    if parsed.hard_bytes and np.isinf(numbers).any():
-        faults.append((line_of(np.isinf(numbers).argmax()), "a number is too large for float64"))
-    if first_index and (keys == 0).any():
-        faults.append(
-            (
-                line_of((keys == 0).argmax()),
-                "there is an index 0, but the indices should start at 1 (see --zero-based)",
-            )
-        )
-    if not parsed.ascending:
-        pairs = np.sort(((np.cumsum(labelled) - 1) << 32) + np.maximum(keys, -1) + 1)
-        for pair in pairs[1:][pairs[1:] == pairs[:-1]][:1].tolist():
-            faults.append((int(lines[pair >> 32]), f"the index {(pair & 0xFFFFFFFF) - 1} is repeated"))
-    if faults:
-        raise _BadLine(*min(faults, key=lambda fault: fault[0]))
-    return _Piece(numbers[starts], np.diff(starts, append=keys.size) - 1, keys[~labelled], numbers[~labelled])
+    bad_line = _first_bad_line(text, parsed, lines, keys, numbers, first_index)
+    if bad_line is not None:
+        return bad_line
+    is_label = keys < 0
+    row_starts = np.flatnonzero(is_label)
+    return _ParsedPiece(
+        labels=numbers[row_starts],
+        lengths=np.diff(row_starts, append=keys.size) - 1,
+        indices=keys[~is_label],
+        values=numbers[~is_label],
+    )
 
 
-def read_table(path: str, first_index: int | None, team: Team, needs_labels: bool = True) -> Table:
+def _parse_in_turns(
+    path: str, first_index: int | None, team: Team, needs_labels: bool
+) -> tuple[dict[int, _ParsedPiece], int]:
+    """This rank's pieces by their number in the file, and the count of all ranks' pieces. Collective."""
+    pieces: dict[int, _ParsedPiece] = {}
+    bad_lines: list[_BadLine] = []
+    first_line = 1
+    count = 0
+    for text in _read_pieces(path, team):
+        if count % team.size == team.rank:
+            outcome = _parse(text, first_index, needs_labels)
+            if isinstance(outcome, _BadLine):
+                bad_lines.append(_BadLine(first_line + outcome.line, outcome.cause))
+            else:
+                pieces[count] = outcome
+        first_line += _count_lines(text)
+        count += 1
+        # Stop only once each rank has had its turn, so that the file's first bad line is among those found.
+        if count % team.size == 0 and team.combine(bool(bad_lines), max):
+            break
+    bad_lines = team.combine(bad_lines)
+    if bad_lines:
+        first = min(bad_lines)
+        raise InputError(f"{path}, line {first.line}: {first.cause}")
+    return pieces, count
+
+
+def _first_rows(pieces: dict[int, _ParsedPiece], count: int, team: Team) -> list[int]:
+    """The row at which each of all ranks' pieces starts, and then the number of rows. Collective."""
+    heights = np.zeros(count + 1, np.int64)
+    for number, piece in pieces.items():
+        heights[number + 1] = piece.labels.size
+    return np.cumsum(team.sum(heights)).tolist()
+
+
+def read_table(path: str, first_index: int | None, team: Team, needs_labels: bool = True) -> LibsvmTable:
     """Read a file. The ranks take turns at its pieces, so each gets the entries of some rows. Collective.
 
-    A label that is not needed, and not there, is NaN.
+    Without a `first_index`, the file is zero-based if an index 0 occurs. A label that is not needed, and not there,
+    is NaN.
     """
-    pieces: dict[int, _Piece] = {}
-    faults: list[tuple[int, str]] = []
-    line, count = 1, 0
-    for count, text in enumerate(_pieces(path, team), 1):
-        if (count - 1) % team.size == team.rank:
-            try:
-                pieces[count - 1] = _parse(text, first_index, needs_labels)
-            except _BadLine as bad:
-                faults.append((line + bad.args[0], bad.args[1]))
-        line += _count_lines(text)
-        if count % team.size == 0 and team.combine(bool(faults), max):
-            break
-    if faults := team.combine(faults):
-        raise InputError("{}, line {}: {}".format(path, *min(faults)))
+    pieces, count = _parse_in_turns(path, first_index, team, needs_labels)
+    first_rows = _first_rows(pieces, count, team)
+    height = first_rows[-1]
+    if not 0 < height < 2**31:
+        raise InputError(f"{path} has {height:,} rows; there must be from 1 to 2**31 - 1")
 
-    lengths = np.zeros(count + 1, np.int64)
-    lengths[[number + 1 for number in pieces]] = [piece.labels.size for piece in pieces.values()]
-    first_rows = np.cumsum(team.sum(lengths)).tolist()
-    if not 0 < first_rows[-1] < 2**31:
-        raise InputError(f"{path} has {first_rows[-1]:,} rows; there must be from 1 to 2**31 - 1")
-    labels, size = np.zeros(first_rows[-1]), sum(piece.values.size for piece in pieces.values())
-    rows, indices, values, at = np.empty(size, np.int32), np.empty(size, np.int32), np.empty(size), 0
+    size = sum(piece.values.size for piece in pieces.values())
+    labels = np.zeros(height)
+    rows = np.empty(size, np.int32)
+    indices = np.empty(size, np.int32)
+    values = np.empty(size)
+    start = 0
     for number in list(pieces):
-        piece, own = pieces.pop(number), np.arange(first_rows[number], first_rows[number + 1], dtype=np.int32)
-        part = slice(at, at := at + piece.values.size)
-        labels[own], rows[part], indices[part], values[part] = (
-            piece.labels,
-            own.repeat(piece.lengths),
-            *piece[2:],
-        )
+        piece = pieces.pop(number)  # which frees each piece once it is copied
+        piece_rows = np.arange(first_rows[number], first_rows[number + 1], dtype=np.int32)
+        stop = start + piece.values.size
+        labels[piece_rows] = piece.labels
+        rows[start:stop] = piece_rows.repeat(piece.lengths)
+        indices[start:stop] = piece.indices
+        values[start:stop] = piece.values
+        start = stop
+
     if first_index is None:
         first_index = team.combine(int(indices.min(initial=1)), min)
     indices -= first_index
-    return Table(
-        team.sum(labels),
-        rows,
-        indices,
-        values,
-        team.combine(int(indices.max(initial=-1)), max) + 1,
-        first_index,
-    )
+    labels = team.sum(labels)  # each is 0 on all ranks but one
+    width = team.combine(int(indices.max(initial=-1)), max) + 1
+    return LibsvmTable(labels, rows, indices, values, width, first_index)

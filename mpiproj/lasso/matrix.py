@@ -1,8 +1,8 @@
-"""A rank's columns of the matrix A."""
+"""A rank's columns of the matrix A, and how they are made from an argument or a file."""
 
 import abc
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,7 @@ from mpiproj.arrays.columns import FLOAT64, filled
 from mpiproj.arrays.labels import compare_labels
 from mpiproj.errors import InputError
 from mpiproj.kernels import sparse
-from mpiproj.lasso.libsvm import Table
+from mpiproj.lasso.libsvm import LibsvmTable
 from mpiproj.parallel.team import Team
 from mpiproj.storage.foreign import as_array, dimensions_of
 
@@ -23,7 +23,10 @@ _FEATURE_COST = 0.05
 
 
 class Columns(abc.ABC):
-    """A block of `width` features, of which those in `features` are stored; the others are all 0."""
+    """A block of `width` features, of which those in `features` are stored; the others are all 0.
+
+    `which` chooses columns by their positions among the stored ones.
+    """
 
     height: int
     width: int
@@ -35,31 +38,31 @@ class Columns(abc.ABC):
 
     @abc.abstractmethod
     def offsets(self) -> NDArray:
-        """An entry of each stored column, or 0 if one of them is not stored."""
+        """The first entry of each stored column; 0 for a column that has an entry that is not stored."""
 
     @abc.abstractmethod
-    def less(self, offsets: NDArray) -> "Columns":
+    def minus(self, offsets: NDArray) -> "Columns":
         """A copy, with a number taken off the stored entries of each column."""
 
     @abc.abstractmethod
     def times(self, which: NDArray, x: NDArray) -> NDArray:
-        """The chosen stored columns times a vector."""
+        """The chosen columns times a vector."""
 
     @abc.abstractmethod
-    def dots(self, which: NDArray, r: NDArray) -> NDArray:
-        """The chosen stored columns' dot products with a vector."""
+    def dots(self, which: NDArray, vector: NDArray) -> NDArray:
+        """The chosen columns' dot products with a vector."""
 
     @abc.abstractmethod
-    def rows(self, rows: NDArray) -> "Columns":
+    def take_rows(self, rows: NDArray) -> "Columns":
         """A copy of some rows."""
 
     @abc.abstractmethod
     def gram_rows(self, which: NDArray, first: int) -> NDArray:
-        """The dot products of the chosen stored columns from `first` on with all the chosen ones."""
+        """The dot products of the chosen columns from `first` on with all the chosen ones."""
 
     @abc.abstractmethod
-    def count(self, which: NDArray) -> int:
-        """The stored entries of the chosen columns."""
+    def count_entries(self, which: NDArray) -> int:
+        """How many entries of the chosen columns are stored."""
 
     @abc.abstractmethod
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
@@ -71,42 +74,54 @@ class Columns(abc.ABC):
 
 
 class Dense(Columns):
+    """An array, in which all columns are stored."""
+
     def __init__(self, array: NDArray) -> None:
-        self.array, (self.height, self.width) = array, array.shape
+        self.array = array
+        self.height, self.width = array.shape
         self.features = np.arange(self.width)
 
     def norms(self, centred: bool) -> NDArray:
-        result = np.empty(self.width)
-        for start in range(0, self.width, step := (1 << 20) // self.height + 1):
+        norms = np.empty(self.width)
+        step = (1 << 20) // self.height + 1  # columns at a time, as centring copies them
+        for start in range(0, self.width, step):
             part = self.array[:, start : start + step]
-            part = (part := part - part[0]) - part.mean(axis=0) if centred else part
-            result[start : start + step] = np.sqrt(np.einsum("ij,ij->j", part, part))
-        return result
+            if centred:
+                part = part - part[0]  # makes a constant column exactly 0
+                part = part - part.mean(axis=0)
+            norms[start : start + step] = np.sqrt(np.einsum("ij,ij->j", part, part))
+        return norms
 
     def offsets(self) -> NDArray:
         return self.array[0].copy()
 
-    def less(self, offsets: NDArray) -> "Dense":
+    def minus(self, offsets: NDArray) -> "Dense":
         return Dense(self.array - offsets)
 
+    def _are_few(self, which: NDArray) -> bool:
+        """Whether to copy these columns out, rather than to multiply by all columns."""
+        return 16 * which.size < self.width
+
     def times(self, which: NDArray, x: NDArray) -> NDArray:
-        if 16 * which.size < self.width:
+        if self._are_few(which):
             return self.array[:, which] @ x
         whole = np.zeros(self.width)
         whole[which] = x
         return self.array @ whole
 
-    def dots(self, which: NDArray, r: NDArray) -> NDArray:
-        return r @ self.array[:, which] if 16 * which.size < self.width else (r @ self.array)[which]
+    def dots(self, which: NDArray, vector: NDArray) -> NDArray:
+        if self._are_few(which):
+            return vector @ self.array[:, which]
+        return (vector @ self.array)[which]
 
-    def rows(self, rows: NDArray) -> "Dense":
+    def take_rows(self, rows: NDArray) -> "Dense":
         return Dense(self.array[rows])
 
     def gram_rows(self, which: NDArray, first: int) -> NDArray:
-        part = self.array if np.array_equal(which, self.features) else self.array[:, which]
-        return part[:, first:].T @ part
+        chosen = self.array if np.array_equal(which, self.features) else self.array[:, which]
+        return chosen[:, first:].T @ chosen
 
-    def count(self, which: NDArray) -> int:
+    def count_entries(self, which: NDArray) -> int:
         return self.height * which.size
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
@@ -116,102 +131,155 @@ class Dense(Columns):
         x += factors @ self.array[rows]
 
 
-Lines = tuple[NDArray, NDArray, NDArray]
+class Lines(NamedTuple):
+    """The columns or the rows of a sparse matrix, as `kernels.sparse` takes them."""
+
+    starts: NDArray
+    places: NDArray
+    values: NDArray
 
 
-def _grouped(lines: NDArray, places: NDArray, values: NDArray, count: int) -> Lines:
-    starts, to_places, to_values = np.zeros(count + 2, np.int64), np.empty_like(places), np.empty_like(values)
-    sparse.group(lines, places, values, starts, to_places, to_values)
-    return starts[:-1], to_places, to_values
+def _group(lines: NDArray, places: NDArray, values: NDArray, count: int) -> Lines:
+    """Sort entries into `count` lines, by the line of each. Within a line they keep their order."""
+    starts = np.zeros(count + 2, np.int64)
+    grouped_places = np.empty_like(places)
+    grouped_values = np.empty_like(values)
+    sparse.group(lines, places, values, starts, grouped_places, grouped_values)
+    return Lines(starts[:-1], grouped_places, grouped_values)
 
 
 class Sparse(Columns):
-    """Stored by columns, with ascending rows, and only those that have entries, so memory follows the non-zeros."""
+    """Stored by columns, with ascending rows."""
 
-    def __init__(self, columns: Lines, height: int, width: int, features: NDArray | None = None) -> None:
-        starts, rows, values = columns
-        used = np.flatnonzero(starts[1:] > starts[:-1])
-        self.columns = np.append(starts[used], starts[-1]).astype(np.int64, copy=False), rows, values
-        self.height, self.width, self.features = height, width, used if features is None else features[used]
+    def __init__(self, by_column: Lines, height: int, width: int, features: NDArray) -> None:
+        self.by_column = by_column
+        self.height = height
+        self.width = width
+        self.features = features
+
+    @classmethod
+    def from_columns(
+        cls, by_column: Lines, height: int, width: int, features: NDArray | None = None
+    ) -> "Sparse":
+        """Store only the columns that have entries, so that memory follows the non-zeros.
+
+        `features` says which feature each column is, if they are not all there.
+        """
+        starts, rows, values = by_column
+        kept = np.flatnonzero(starts[1:] > starts[:-1])
+        kept_starts = np.append(starts[kept], starts[-1]).astype(np.int64, copy=False)
+        kept_features = kept if features is None else features[kept]
+        return cls(Lines(kept_starts, rows, values), height, width, kept_features)
 
     @classmethod
     def from_entries(
         cls, rows: NDArray, features: NDArray, values: NDArray, height: int, width: int
     ) -> "Sparse":
-        names, count = None, width
-        if width > 4 * values.size:
-            names, features = np.unique(features, return_inverse=True)
-            names, features, count = names.astype(np.int64), features.astype(np.int32), names.size
-        return cls(_grouped(features, rows, values, count), height, width, names)
+        """From each entry's row, feature and value. The entries of a feature come with ascending rows."""
+        if width <= 4 * values.size:
+            return cls.from_columns(_group(features, rows, values, width), height, width)
+        # A start for every feature would outweigh the entries, so number only the features that occur.
+        present, positions = np.unique(features, return_inverse=True)
+        positions = positions.astype(np.int32)
+        by_column = _group(positions, rows, values, present.size)
+        return cls.from_columns(by_column, height, width, present.astype(np.int64))
 
     def entries(self) -> tuple[NDArray, NDArray, NDArray]:
-        """The rows, features and values."""
-        starts, rows, values = self.columns
-        return rows, self.features.astype(np.int32).repeat(np.diff(starts)), values
+        """Each entry's row, feature and value."""
+        starts, rows, values = self.by_column
+        features = self.features.astype(np.int32).repeat(np.diff(starts))
+        return rows, features, values
 
     @functools.cached_property
-    def _rows(self) -> Lines:
-        return _grouped(*self.entries(), self.height)
+    def _by_row(self) -> Lines:
+        rows, features, values = self.entries()
+        return _group(rows, features, values, self.height)
 
     def norms(self, centred: bool) -> NDArray:
-        sparse.norms(
-            self.columns[0], self.columns[2], self.height, centred, result := np.empty(self.features.size)
-        )
-        return result
+        starts, _, values = self.by_column
+        norms = np.empty(self.features.size)
+        sparse.norms(starts, values, self.height, centred, norms)
+        return norms
 
     def offsets(self) -> NDArray:
-        starts, _, values = self.columns
-        return np.where(np.diff(starts) == self.height, values[starts[:-1]], 0.0)
+        starts, _, values = self.by_column
+        is_full = np.diff(starts) == self.height
+        return np.where(is_full, values[starts[:-1]], 0.0)
 
-    def less(self, offsets: NDArray) -> "Sparse":
-        starts, rows, values = self.columns
-        return Sparse(
-            (starts, rows, values - offsets.repeat(np.diff(starts))), self.height, self.width, self.features
-        )
+    def minus(self, offsets: NDArray) -> "Sparse":
+        starts, rows, values = self.by_column
+        shifted = values - offsets.repeat(np.diff(starts))
+        return Sparse(Lines(starts, rows, shifted), self.height, self.width, self.features)
 
     def times(self, which: NDArray, x: NDArray) -> NDArray:
-        sparse.combine(*self.columns, which, x, result := np.zeros(self.height))
-        return result
+        starts, rows, values = self.by_column
+        product = np.zeros(self.height)
+        sparse.combine(starts, rows, values, which, x, product)
+        return product
 
-    def dots(self, which: NDArray, r: NDArray) -> NDArray:
-        sparse.dots(*self.columns, which, r, result := np.empty(which.size))
-        return result
+    def dots(self, which: NDArray, vector: NDArray) -> NDArray:
+        starts, rows, values = self.by_column
+        dots = np.empty(which.size)
+        sparse.dots(starts, rows, values, which, vector, dots)
+        return dots
 
-    def rows(self, rows: NDArray) -> "Sparse":
-        starts, features, values = self._rows
+    def take_rows(self, rows: NDArray) -> "Sparse":
+        starts, features, values = self._by_row
         lengths = np.diff(starts)[rows]
-        places = np.arange(lengths.sum()) + (starts[rows] - (np.cumsum(lengths) - lengths)).repeat(lengths)
-        numbers = np.arange(len(lengths), dtype=np.int32).repeat(lengths)
-        return Sparse.from_entries(numbers, features[places], values[places], len(lengths), self.width)
+        height = len(lengths)
+        new_starts = np.cumsum(lengths) - lengths
+        # Each entry comes from as much further on as its row started.
+        sources = np.arange(lengths.sum()) + (starts[rows] - new_starts).repeat(lengths)
+        new_rows = np.arange(height, dtype=np.int32).repeat(lengths)
+        return Sparse.from_entries(new_rows, features[sources], values[sources], height, self.width)
 
     def gram_rows(self, which: NDArray, first: int) -> NDArray:
+        starts, rows, values = self.by_column
         size = which.size
-        work, held = np.empty((_BAND + 1, size + 9), np.int32), np.empty((_BAND, size + 9))
+        band_shape = (_BAND, size + 9)  # padded, as rows that are a power of two apart compete for the cache
+        gram_rows = np.zeros((size - first, size))
         sparse.outer_products(
-            *self.columns, which, self.height, work, held, rows := np.zeros((size - first, size))
+            starts,
+            rows,
+            values,
+            which,
+            self.height,
+            cursors=np.zeros(size, np.int32),
+            band_counts=np.empty(_BAND, np.int32),
+            band_lines=np.empty(band_shape, np.int32),
+            band_values=np.empty(band_shape),
+            out=gram_rows,
         )
-        rows[:, first:] += np.tril(rows[:, first:], -1).T
-        return rows
+        # The kernel stops at the diagonal, and the rest is its mirror image.
+        gram_rows[:, first:] += np.tril(gram_rows[:, first:], -1).T
+        return gram_rows
 
-    def count(self, which: NDArray) -> int:
-        starts = self.columns[0]
+    def count_entries(self, which: NDArray) -> int:
+        starts = self.by_column.starts
         return int((starts[which + 1] - starts[which]).sum())
 
     def rows_times(self, rows: NDArray, x: NDArray) -> NDArray:
-        sparse.dots(*self._rows, rows, x, result := np.empty(rows.size))
-        return result
+        starts, features, values = self._by_row
+        product = np.empty(rows.size)
+        sparse.dots(starts, features, values, rows, x, product)
+        return product
 
     def add_rows(self, rows: NDArray, factors: NDArray, x: NDArray) -> None:
-        sparse.combine(*self._rows, rows, factors, x)
+        starts, features, values = self._by_row
+        sparse.combine(starts, features, values, rows, factors, x)
 
 
-def finite(values: Any, name: str) -> NDArray:
+# From arguments
+
+
+def as_finite(values: Any, name: str) -> NDArray:
     """An argument as finite float64."""
     array = as_array(values, name)
     if array.dtype.kind == "c":
         raise InputError(f"{name} must be real, not complex")
     if not (type(array) is np.ndarray and array.dtype == FLOAT64 and array.flags.forc):
         array = filled(array, FLOAT64)
+    # Unlike isfinite, the two ends need no second array. A NaN fails each comparison.
     if array.size and not -np.inf < array.min() <= array.max() < np.inf:
         raise InputError(f"{name} has an entry that is masked, NaN or infinite")
     return array
@@ -219,70 +287,105 @@ def finite(values: Any, name: str) -> NDArray:
 
 def columns_of(matrix: Any) -> Columns:
     """A dense or SciPy sparse matrix as columns."""
-    if np.ndim(matrix if hasattr(matrix, "tocsc") else (matrix := finite(matrix, "A"))) != 2:
+    if not hasattr(matrix, "tocsc"):
+        matrix = as_finite(matrix, "A")
+    if np.ndim(matrix) != 2:
         raise InputError(f"A must be a matrix, not an array of shape {matrix.shape}")
     if isinstance(matrix, np.ndarray):
         return Dense(matrix)
+    return _from_scipy(matrix)
+
+
+def _from_scipy(matrix: Any) -> Sparse:
     height, width = matrix.shape
     if max(height, width) >= 2**31:
         raise InputError(f"A has shape {matrix.shape}; a rank's block must have under 2**31 rows and columns")
     if matrix.format not in ("csr", "csc") or not matrix.has_canonical_format:
         matrix = matrix.tocoo(copy=True)
-        matrix.sum_duplicates()
+        matrix.sum_duplicates()  # which also sorts the entries
     if matrix.format == "csc":
-        return Sparse(
-            (matrix.indptr, matrix.indices.astype(np.int32, copy=False), finite(matrix.data, "A")),
-            height,
-            width,
-        )
+        rows = matrix.indices.astype(np.int32, copy=False)
+        by_column = Lines(matrix.indptr, rows, as_finite(matrix.data, "A"))
+        return Sparse.from_columns(by_column, height, width)
     matrix = matrix.tocoo(copy=False)
-    rows, features = (np.ascontiguousarray(each, np.int32) for each in (matrix.row, matrix.col))
-    return Sparse.from_entries(rows, features, finite(matrix.data, "A"), height, width)
-
-
-def spread(table: Table, team: Team) -> Sparse:
-    """Give each rank a range of features, with about equal shares of the entries. Collective."""
-    rows, features, values, first, stop = table.rows, table.features, table.values, 0, table.width
-    if team.size > 1:
-        shift = max(table.width.bit_length() - 20, 0)
-        counts = team.sum(np.bincount(features >> shift, minlength=(table.width >> shift) + 1))
-        load = (1 - _FEATURE_COST) * counts / max(counts.sum(), 1) + _FEATURE_COST / counts.size
-        owners = np.minimum(((np.cumsum(load) - load / 2) * team.size).astype(np.int32), team.size - 1)
-        first, stop = np.minimum(
-            np.searchsorted(owners, [team.rank, team.rank + 1]) << shift, table.width
-        ).tolist()
-        targets = owners[features >> shift]
-        starts, rows, values = _grouped(targets, rows, values, team.size)
-        features = _grouped(targets, features, table.values, team.size)[1]
-        rows, features, values = team.exchange([rows, features, values], np.diff(starts))
-        order = np.argsort(rows, kind="stable")  # the ranks took turns at the file
-        rows, features, values = rows[order], features[order] - first, values[order]
-    return Sparse.from_entries(rows, features, values, table.labels.size, stop - first)
+    rows = np.ascontiguousarray(matrix.row, np.int32)
+    features = np.ascontiguousarray(matrix.col, np.int32)
+    return Sparse.from_entries(rows, features, as_finite(matrix.data, "A"), height, width)
 
 
 def in_row_order(y: Any, A: Any) -> Any:
-    """y in the order of A's rows, if both have the same labels."""
-    dimensions, own = dimensions_of(A), dimensions_of(y)
-    if len(dimensions) != 2 or len(own) not in (1, 2) or y.shape[1:] not in ((), (1,)):
+    """y in the order of A's rows, if both are indexed by the same labels, as in pandas or xarray."""
+    dimensions = dimensions_of(A)
+    y_dimensions = dimensions_of(y)
+    if len(dimensions) != 2 or len(y_dimensions) not in (1, 2):
         return y
-    if own[0].name is not None and dimensions[0].name != own[0].name == dimensions[1].name:
-        raise InputError(f"y lies along {own[0].name!r}, which is the second dimension of A; transpose A")
-    _, order = compare_labels(own[0].labels(), dimensions[0].labels(), "y")
-    return y if order is None else as_array(y, "y").take(order, 0)
+    if y.shape[1:] not in ((), (1,)):
+        return y
+    rows, columns = dimensions
+    y_rows = y_dimensions[0]
+    if y_rows.name is not None and y_rows.name != rows.name and y_rows.name == columns.name:
+        raise InputError(f"y lies along {y_rows.name!r}, which is the second dimension of A; transpose A")
+    _, order = compare_labels(y_rows.labels(), rows.labels(), "y")
+    if order is None:
+        return y
+    return as_array(y, "y").take(order, axis=0)
 
 
 def feature_labels(A: Any) -> tuple[Any, Any]:
-    """The name and the labels of A's columns; either may be None."""
+    """The name and the labels of A's columns; either may be None. Models are pickled with this tuple."""
     dimensions = dimensions_of(A)
-    return (dimensions[1].name, dimensions[1].labels()) if len(dimensions) == 2 else (None, None)
+    if len(dimensions) != 2:
+        return None, None
+    _, columns = dimensions
+    return columns.name, columns.labels()
 
 
 def in_column_order(A: Any, features: tuple[Any, Any]) -> Any:
     """A with its columns in the order of a fit's `feature_labels`, if it has the same."""
-    (name, labels), dimensions = features, dimensions_of(A)
+    name, fitted_labels = features
+    dimensions = dimensions_of(A)
     if name is not None and dimensions and dimensions[0].name == name:
         raise InputError(
             f"the features of the fit lie along {name!r}, which is the first dimension of A; transpose A"
         )
-    _, order = compare_labels(feature_labels(A)[1], labels, "the columns of A")
-    return A if order is None else as_array(A, "A").take(order, 1)
+    _, labels = feature_labels(A)
+    _, order = compare_labels(labels, fitted_labels, "the columns of A")
+    if order is None:
+        return A
+    return as_array(A, "A").take(order, axis=1)
+
+
+# From a file
+
+
+def _assign_bins(table: LibsvmTable, bin_bits: int, team: Team) -> NDArray:
+    """The rank for each bin of ``2**bin_bits`` features. They ascend, and have about equal loads. Collective."""
+    own_counts = np.bincount(table.features >> bin_bits, minlength=(table.width >> bin_bits) + 1)
+    counts = team.sum(own_counts)
+    loads = (1 - _FEATURE_COST) * counts / max(counts.sum(), 1) + _FEATURE_COST / counts.size
+    # The loads sum to 1, and a bin goes to the rank in whose share its middle lies.
+    middles = np.cumsum(loads) - loads / 2
+    return np.minimum((middles * team.size).astype(np.int32), team.size - 1)
+
+
+def spread(table: LibsvmTable, team: Team) -> Sparse:
+    """Give each rank a range of features, with about equal shares of the entries. Collective."""
+    height = table.labels.size
+    if team.size == 1:
+        return Sparse.from_entries(table.rows, table.features, table.values, height, table.width)
+
+    bin_bits = max(table.width.bit_length() - 20, 0)  # so there are at most 2**20 bins
+    owners = _assign_bins(table, bin_bits, team)
+    own_bins = np.searchsorted(owners, [team.rank, team.rank + 1])
+    first, stop = np.minimum(own_bins << bin_bits, table.width).tolist()
+
+    destinations = owners[table.features >> bin_bits]
+    starts, rows, values = _group(destinations, table.rows, table.values, team.size)
+    features = _group(destinations, table.features, table.values, team.size).places
+    rows, features, values = team.exchange([rows, features, values], np.diff(starts))
+
+    order = np.argsort(rows, kind="stable")  # the ranks took turns at the file
+    rows = rows[order]
+    features = features[order] - first
+    values = values[order]
+    return Sparse.from_entries(rows, features, values, height, stop - first)

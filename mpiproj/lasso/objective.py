@@ -1,7 +1,8 @@
-"""Least squares in an l1 ball, with the features spread over the ranks and the residual whole on each."""
+"""The Lasso's objective and duality gap, with the features spread over the ranks and the residual whole on each."""
 
+import dataclasses
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +19,17 @@ _ROUNDING = 2.0**-50
 """Of a residual, as a share of the norms of its terms."""
 
 
+def dot(a: NDArray, b: NDArray) -> float:
+    """A dot product that starts no BLAS threads, which would crowd a node full of ranks."""
+    if a.size < 4096:
+        return float(a.dot(b))
+    return float(np.einsum("i,i->", a, b))
+
+
+def squared_norm(a: NDArray) -> float:
+    return dot(a, a)
+
+
 class Point(NamedTuple):
     """This rank's non-zero coefficients, and their positions in its block."""
 
@@ -28,15 +40,15 @@ class Point(NamedTuple):
 ZERO = Point(np.empty(0, np.int64), np.empty(0))
 
 
-def stored(columns: Columns, point: Point) -> tuple[NDArray, NDArray]:
-    """A point's positions among the stored columns, and its values there."""
+def stored_part(columns: Columns, point: Point) -> tuple[NDArray, NDArray]:
+    """A point's positions among the stored columns, and its values there. Its other features multiply only zeros."""
     which = np.searchsorted(columns.features, point.features)
-    known = which < columns.features.size
-    known[known] = columns.features[which[known]] == point.features[known]
-    return which[known], point.values[known]
+    is_stored = which < columns.features.size
+    is_stored[is_stored] = columns.features[which[is_stored]] == point.features[is_stored]
+    return which[is_stored], point.values[is_stored]
 
 
-class Standing(NamedTuple):
+class Evaluation(NamedTuple):
     """How good a point is."""
 
     objective: float
@@ -46,104 +58,150 @@ class Standing(NamedTuple):
     intercept: float
     correlations: NDArray
     """Each stored column's dot product with the residual: half the gradient."""
-    top: float
-    """The largest of their `pulls` on any rank."""
+    steepest_rate: float
+    """The largest of their `descent_rates` on any rank."""
     noise: float
     """The rounding of a correlation, for a column of norm 1."""
 
 
-class LeastSquares:
-    """``||A x + c - y||^2``. The best intercept c centres the residual, so it never appears as a variable."""
+@dataclasses.dataclass(frozen=True, eq=False)
+class LassoProblem:
+    """``||A x + c - y||^2``, as `set_up_problem` makes it.
 
-    def __init__(
-        self, columns: Columns, y: NDArray, intercept: bool, team: Team, positive: bool = False
-    ) -> None:
-        self.columns, self.y, self.intercept, self.team = columns, y, intercept, team
-        self.positive = positive
-        self.offset, self.size = offset_and_total(columns.width, team)
-        if not self.size:
-            raise InputError("the data has no features")
-        self.everything = np.arange(columns.features.size)
-        with np.errstate(all="ignore"):
-            self.norms = columns.norms(intercept)
-            self.at_zero = squared(self.centred(y.copy()))
-        if not (math.isfinite(self.at_zero) and self.norms.max(initial=0) < 1e150):
-            raise InputError("the squares of the labels or of the entries overflow; rescale the data")
-        # A column far from 0 would swamp its own variation in every product, so move it; c makes up for that.
-        self.moved = columns.offsets() if intercept else np.zeros(self.norms.size)
-        self.moved[np.abs(self.moved) * math.sqrt(y.size) <= 100 * self.norms] = 0
-        if self.moved.any():
-            self.columns = columns.less(self.moved)
-        self.whole_norms = self.columns.norms(False) if intercept else self.norms
-        self.size_of_y = math.sqrt(self.at_zero) + abs(float(y.mean())) * math.sqrt(y.size) * intercept
+    The best intercept c centres the residual, so it never appears as a variable.
+    """
 
-    def centred(self, r: NDArray) -> NDArray:
+    columns: Columns
+    """This rank's columns of A, less their `shifts`."""
+    y: NDArray
+    team: Team
+    intercept: bool
+    positive: bool
+    offset: int
+    """The features of the lower ranks."""
+    size: int
+    """The features of all ranks."""
+    shifts: NDArray
+    norms: NDArray
+    """Of the stored columns, less their means if there is an intercept."""
+    uncentred_norms: NDArray
+    y_norm_bound: float
+    """At least the norm of y, with its mean."""
+    objective_at_zero: float
+
+    def centre(self, residual: NDArray) -> NDArray:
+        """Take off the mean in place, if there is an intercept."""
         if self.intercept:
-            r -= r.mean()
-        return r
+            residual -= residual.mean()
+        return residual
 
     def ball(self, radius: float, weights: NDArray | None = None) -> ConvexSet:
-        return (
-            Simplex(radius, weights=weights, at_most=True)
-            if self.positive
-            else L1Ball(radius, weights=weights)
-        )
+        """The set in which x must lie."""
+        if self.positive:
+            return Simplex(radius, weights=weights, at_most=True)
+        return L1Ball(radius, weights=weights)
 
-    def pulls(self, correlations: NDArray) -> NDArray:
-        """How steeply each feature would lower the objective by leaving 0."""
+    def descent_rates(self, correlations: NDArray) -> NDArray:
+        """How steeply each feature would lower the objective by leaving 0, in a direction that is allowed."""
         return -correlations if self.positive else np.abs(correlations)
 
-    def norm(self, point: Point) -> float:
-        """Collective."""
-        return float(self.total(np.abs(point.values).sum())[0])
-
-    def total(self, *values: Any) -> NDArray:
-        """Sums over the ranks."""
-        return np.array([sum(each) for each in self.team.meet(*values)])
+    def l1_norm(self, point: Point) -> float:
+        """Over all ranks. Collective."""
+        [norms] = self.team.meet(np.abs(point.values).sum())
+        return float(sum(norms))
 
     def gap(self, objective: float, slack: float) -> float:
-        """The relative duality gap. The slack is the radius times the largest pull, plus x's dot with the correlations.
+        """The relative duality gap, where the dual point is the best multiple of the residual.
 
-        The dual point is the best multiple of the residual. An exact fit has no relative gap, so objectives
-        under 1e-10 of that at x = 0 count as that much.
+        The slack is the radius times the steepest descent rate, plus x's dot product with the correlations.
         """
+        if not objective:
+            return 0.0
         slack = min(max(slack, 0.0), objective)
-        return slack * (2 - slack / objective) / max(objective, 1e-10 * self.at_zero) if objective else 0.0
+        # The dual value is (objective - slack)^2 / objective.
+        absolute_gap = slack * (2 - slack / objective)
+        # An exact fit has no relative gap, so objectives under 1e-10 of that at x = 0 count as that much.
+        return absolute_gap / max(objective, 1e-10 * self.objective_at_zero)
 
-    def standing(self, point: Point, radius: float) -> Standing:
+    def evaluate(self, point: Point, radius: float) -> Evaluation:
         """Measure a point afresh, against all features. Collective."""
-        which, x = stored(self.columns, point)
-        residual = self.team.sum(self.columns.times(which, x)) - self.y
+        team = self.team
+        which, x = stored_part(self.columns, point)
+        residual = team.sum(self.columns.times(which, x)) - self.y
         intercept = -float(residual.mean()) if self.intercept else 0.0
-        residual = self.centred(residual + intercept)
-        correlations = self.columns.dots(self.everything, residual)
+        residual = self.centre(residual + intercept)  # the second mean is the rounding of the first
+        correlations = self.columns.dots(np.arange(self.norms.size), residual)
         correlations[self.norms == 0] = 0
-        terms = (
+
+        parts = team.meet(
             dot(x, correlations[which]),
-            dot(x, self.moved[which]),
-            dot(np.abs(x), self.whole_norms[which]),
+            dot(x, self.shifts[which]),
+            dot(np.abs(x), self.uncentred_norms[which]),
         )
-        alignment, shift, size = self.total(*terms).tolist()
-        # A huge radius would turn the rounding of a correlation into a gap that no fit can close.
-        noise, pulls = _ROUNDING * (size + self.size_of_y), self.pulls(correlations)
-        mine = pulls.max(initial=0), (pulls - noise * self.norms).max(initial=0), squared(residual)
-        top, certain, objective = map(max, self.team.meet(*map(float, mine)))
-        slack = radius * certain + alignment
-        return Standing(
-            objective,
-            slack,
-            self.gap(objective, slack),
-            intercept - shift,
-            correlations,
-            top,
-            noise,
+        x_dot_correlations, x_dot_shifts, norms_of_terms = map(sum, parts)
+
+        # A huge radius would turn the rounding of a correlation into a gap that no fit can close. So only the part
+        # of a rate that is over its rounding counts.
+        noise = _ROUNDING * (norms_of_terms + self.y_norm_bound)
+        rates = self.descent_rates(correlations)
+        certain_rates = rates - noise * self.norms
+        # The objective goes along so that all ranks have the same bits of it, and so take the same branches.
+        parts = team.meet(
+            float(rates.max(initial=0)), float(certain_rates.max(initial=0)), squared_norm(residual)
+        )
+        steepest_rate, certain_rate, objective = map(max, parts)
+
+        slack = radius * certain_rate + x_dot_correlations
+        return Evaluation(
+            objective=objective,
+            slack=slack,
+            gap=self.gap(objective, slack),
+            intercept=intercept - x_dot_shifts,
+            correlations=correlations,
+            steepest_rate=steepest_rate,
+            noise=noise,
         )
 
 
-def dot(a: NDArray, b: NDArray) -> float:
-    """A dot product that starts no BLAS threads, which would crowd a node full of ranks."""
-    return float(a.dot(b) if a.size < 4096 else np.einsum("i,i->", a, b))
+def set_up_problem(
+    columns: Columns, y: NDArray, team: Team, *, intercept: bool = False, positive: bool = False
+) -> LassoProblem:
+    """Count all ranks' features, and measure this rank's columns. Collective."""
+    offset, size = offset_and_total(columns.width, team)
+    if not size:
+        raise InputError("the data has no features")
+    with np.errstate(all="ignore"):
+        norms = columns.norms(centred=intercept)
+        centred_y = y.copy()
+        if intercept:
+            centred_y -= centred_y.mean()
+        objective_at_zero = squared_norm(centred_y)
+    if not (math.isfinite(objective_at_zero) and norms.max(initial=0) < 1e150):
+        raise InputError("the squares of the labels or of the entries overflow; rescale the data")
 
-
-def squared(a: NDArray) -> float:
-    return dot(a, a)
+    shifts = np.zeros(norms.size)
+    uncentred_norms = norms
+    y_norm_bound = math.sqrt(objective_at_zero)
+    if intercept:
+        # A column far from 0 would swamp its own variation in every product, so shift it; c makes up for that.
+        shifts = columns.offsets()
+        is_near_zero = np.abs(shifts) * math.sqrt(y.size) <= 100 * norms
+        shifts[is_near_zero] = 0
+        if shifts.any():
+            columns = columns.minus(shifts)
+        uncentred_norms = columns.norms(centred=False)
+        y_norm_bound += abs(float(y.mean())) * math.sqrt(y.size)
+    return LassoProblem(
+        columns=columns,
+        y=y,
+        team=team,
+        intercept=intercept,
+        positive=positive,
+        offset=offset,
+        size=size,
+        shifts=shifts,
+        norms=norms,
+        uncentred_norms=uncentred_norms,
+        y_norm_bound=y_norm_bound,
+        objective_at_zero=objective_at_zero,
+    )

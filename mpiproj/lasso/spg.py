@@ -2,12 +2,13 @@
 
 Most of a wide problem's features never leave 0, so steps pass them over; the gap that ends the fit is measured on all.
 Where the steps are slow, as among correlated columns, the active-set method finishes the working set.
+
+Start reading at `spg`, at the end. The steps are those of Birgin, Martinez and Raydan (2000).
 """
 
 import collections
 import functools
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,8 +16,8 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Chunk
 from mpiproj.arrays.segments import Segments
-from mpiproj.lasso.objective import ZERO, LeastSquares, Point, Standing, dot, squared, stored
-from mpiproj.lasso.subproblem import LARGEST_GRAM, Subproblem
+from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, dot, squared_norm, stored_part
+from mpiproj.lasso.subproblem import LARGEST_GRAM, GramProduct, Subproblem, set_up_subproblem
 from mpiproj.mixtures.active_set import Factor
 from mpiproj.projection import project
 from mpiproj.sets.base import describe
@@ -24,109 +25,12 @@ from mpiproj.sets.base import describe
 _MEMORY = 10
 """A step may be worse than the last point, if it is better than one of so many. The method's authors chose it."""
 
-_MUCH_SHORTER, _SHORT_STEPS = 0.5, 3
-"""Of the few pairs that were tried on text-like data, this took the fewest steps."""
+_MUCH_SHORTER = 0.5
+_SHORT_STEPS = 3
+"""For `_next_step_size`. Of the few pairs that were tried on text-like data, this took the fewest steps."""
 
 _STALLED = 2.0**-100
 """A move whose square is this share of the point's is rounding."""
-
-
-class Start(NamedTuple):
-    """What rank 0 needs of the working set's features."""
-
-    x: NDArray
-    correlations: NDArray
-    norms: NDArray
-
-
-class Goal(NamedTuple):
-    """A round ends when its own features reach either."""
-
-    slack: float
-    gap: float
-
-
-def _next_step(
-    move: NDArray, change: NDArray, normal: NDArray, long: float, shorts: collections.deque
-) -> float:
-    """Barzilai and Borwein's long step; or, if their short one is much shorter, the least of the last few of those.
-
-    Short steps damp the steep directions, after which a long one is safe. They see only the change of the gradient
-    within the face that has this `normal`.
-    """
-    change = change * (normal != 0)
-    change -= normal * (dot(normal, change) / (squared(normal) or 1.0))
-    shorts.append(abs(dot(move, change)) / (squared(change) or math.inf) or long)
-    return min(min(shorts) if shorts[-1] < _MUCH_SHORTER * long else long, 1e12)
-
-
-def descend(
-    problem: LeastSquares,
-    radius: float,
-    start: Start,
-    standing: Standing,
-    goal: Goal,
-    most: int,
-    product: Callable,
-) -> tuple[NDArray, int, bool]:
-    """Step on some features until their own gap reaches the goal. Returns x, the steps, and whether it did."""
-    scales, objective, step = 1 / start.norms, standing.objective, 1.0
-    ball, z, gradient = problem.ball(radius, scales), start.x / scales, start.correlations * scales
-    recent, short_steps = (
-        collections.deque([objective], _MEMORY),
-        collections.deque[float](maxlen=_SHORT_STEPS),
-    )
-    for steps in range(1, most + 1):
-        move = project(z - step * gradient, ball) - z
-        change = product(move * scales) * scales
-        slope, length, curvature = dot(move, gradient), squared(move), dot(move, change)
-        if not (length > _STALLED * squared(z) and curvature > 0):
-            break
-        slope = min(
-            slope, -length / step
-        )  # true of any projected step, where the sum above has lost its digits
-        # Take the whole step unless it is worse than the last few points; then go to the line's minimum.
-        share = 1.0 if objective + 2 * slope + curvature <= max(recent) + 2e-4 * slope else -slope / curvature
-        z += share * move
-        gradient += share * change
-        step = _next_step(move, change, np.sign(z) * scales, length / curvature, short_steps)
-        recent.append(objective := objective + share * (2 * slope + share * curvature))
-        top = max(float(((problem.pulls(gradient) - standing.noise) * start.norms).max()), 0.0)
-        # A running objective that has fallen this far has lost its digits, and must be measured afresh.
-        slack = radius * top + dot(z, gradient)
-        if (
-            objective < 1e-8 * standing.objective
-            or slack <= goal.slack
-            or problem.gap(objective, slack) <= goal.gap
-        ):
-            return z * scales, steps, True
-        problem.team.watch.poll()
-        problem.team.watch.advance(
-            "fitting", min(max(-math.log10(standing.gap), 0), 6), 6
-        )  # digits of the gap
-    return z * scales, steps, False
-
-
-def finish(problem: LeastSquares, radius: float, start: Start, gram: NDArray) -> NDArray:
-    """The best x on some features, by the active-set method on a factor of their Gram matrix.
-
-    Rounding blurs that matrix, so a small ridge about the start keeps it definite. The gradient is fresh, so each
-    round refines the last.
-    """
-    gram, size = gram / np.outer(start.norms, start.norms), start.x.size
-    for ridge in 2.0 ** np.arange(-50 + math.log2(size), 1, 4):
-        try:
-            lower = np.linalg.cholesky(gram + ridge * np.eye(size))
-            break
-        except np.linalg.LinAlgError:
-            continue
-    else:
-        return start.x
-    z = start.x * start.norms
-    target, factor = z @ lower - np.linalg.solve(lower, start.correlations / start.norms), Factor(lower.T)
-    starts = Segments.one(Chunk(z, 1 / start.norms), radius, None)
-    return factor.fit(factor.reduced(target[None]), describe(problem.ball(radius)), starts) / start.norms
-
 
 _FEWEST = 256
 """Features that a round adds to those in use, at the least. A step on so few costs little more than its Python."""
@@ -134,7 +38,8 @@ _FEWEST = 256
 _MOST_TO_FINISH = LARGEST_GRAM - 64
 """Features in use. With room for fewer new ones in a Gram matrix, the finish would need too many rounds."""
 
-_CUT, _LAST_CUT = 10, 1e4
+_CUT = 10
+_LAST_CUT = 1e4
 """How far a round cuts the slack while features may be missing (5 to 100 did about as well), and once none is."""
 
 _PATIENCE = 5
@@ -143,118 +48,332 @@ _PATIENCE = 5
 _MARGIN = 1e-14
 """The share of the radius that is left free, so that x lies in the ball however its norm is rounded."""
 
-_FIRST_STEPS, _STEPS_A_FEATURE = 30, 1
+_FIRST_STEPS = 30
+_STEPS_A_FEATURE = 1
 """A round's steps, which take about as long as the active-set method would. A round that needs more is slow."""
+
+
+# Rank 0's two ways to lower the objective on a working set. Both scale the columns to unit norm: in the variables
+# ``z = norms * x`` the ball has the weights ``1 / norms``.
+
+
+class _RoundStart(NamedTuple):
+    """What rank 0 needs of the working set's features."""
+
+    x: NDArray
+    correlations: NDArray
+    norms: NDArray
+
+
+class _RoundGoal(NamedTuple):
+    """A round ends when its own features reach either."""
+
+    slack: float
+    gap: float
+
+
+def _next_step_size(
+    move: NDArray,
+    gradient_change: NDArray,
+    normal: NDArray,
+    long_step: float,
+    short_steps: collections.deque[float],
+) -> float:
+    """Barzilai and Borwein's long step; or, if their short one is much shorter, the least of the last few of those.
+
+    Short steps damp the steep directions, after which a long one is safe. This move's is added to `short_steps`.
+    """
+    # A short step sees only the change of the gradient within the face of the ball that has this normal.
+    change = gradient_change * (normal != 0)
+    change -= normal * (dot(normal, change) / (squared_norm(normal) or 1.0))
+    squared_change = squared_norm(change) or math.inf
+    short_step = abs(dot(move, change)) / squared_change
+    if short_step == 0:
+        short_step = long_step
+    short_steps.append(short_step)
+    step_size = min(short_steps) if short_step < _MUCH_SHORTER * long_step else long_step
+    return min(step_size, 1e12)
+
+
+def _descend(
+    product: GramProduct,
+    *,
+    problem: LassoProblem,
+    radius: float,
+    start: _RoundStart,
+    at_start: Evaluation,
+    goal: _RoundGoal,
+    max_steps: int,
+) -> tuple[NDArray, int, bool]:
+    """Step on the working set until its own gap reaches the goal. Returns x, the steps, and whether it did."""
+    watch = problem.team.watch
+    scales = 1 / start.norms
+    ball = problem.ball(radius, scales)
+    z = start.x / scales
+    gradient = start.correlations * scales  # half of the objective's
+    objective = at_start.objective
+    step_size = 1.0
+    recent_objectives = collections.deque([objective], maxlen=_MEMORY)
+    short_steps = collections.deque[float](maxlen=_SHORT_STEPS)
+    for steps in range(1, max_steps + 1):
+        move = project(z - step_size * gradient, ball) - z
+        gradient_change = product(move * scales) * scales
+        # At z + t * move, the objective is higher by 2 * t * slope + t**2 * curvature.
+        slope = dot(move, gradient)
+        curvature = dot(move, gradient_change)
+        squared_length = squared_norm(move)
+        if not (squared_length > _STALLED * squared_norm(z) and curvature > 0):
+            break
+        # This bound is true of any projected step, and serves where the dot product has lost its digits.
+        slope = min(slope, -squared_length / step_size)
+
+        # Take the whole move unless it is worse than the last few points; then go to the line's minimum.
+        is_good_enough = objective + 2 * slope + curvature <= max(recent_objectives) + 2e-4 * slope
+        t = 1.0 if is_good_enough else -slope / curvature
+        z += t * move
+        gradient += t * gradient_change
+        objective += t * (2 * slope + t * curvature)
+        recent_objectives.append(objective)
+        normal = np.sign(z) * scales
+        step_size = _next_step_size(move, gradient_change, normal, squared_length / curvature, short_steps)
+
+        # The slack as `evaluate` has it, but of the working set alone.
+        certain_rates = (problem.descent_rates(gradient) - at_start.noise) * start.norms
+        slack = radius * max(float(certain_rates.max()), 0.0) + dot(z, gradient)
+        # A running objective that has fallen this far has lost its digits, and must be measured afresh.
+        has_lost_digits = objective < 1e-8 * at_start.objective
+        if has_lost_digits or slack <= goal.slack or problem.gap(objective, slack) <= goal.gap:
+            return z * scales, steps, True
+        watch.poll()
+        digits_of_gap = min(max(-math.log10(at_start.gap), 0), 6)
+        watch.advance("fitting", digits_of_gap, 6)
+    return z * scales, steps, False
+
+
+def _cholesky_with_ridge(gram: NDArray) -> NDArray | None:
+    """The lower factor of a matrix with a unit diagonal, plus the first of some growing ridges that is enough."""
+    size = len(gram)
+    for ridge in 2.0 ** np.arange(-50 + math.log2(size), 1, 4):
+        try:
+            return np.linalg.cholesky(gram + ridge * np.eye(size))
+        except np.linalg.LinAlgError:
+            continue
+    return None
+
+
+def _finish(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDArray) -> NDArray:
+    """The best x on the working set, by the active-set method on a factor of its Gram matrix.
+
+    Rounding blurs that matrix, so a small ridge about the start keeps it definite. The gradient is fresh, so each
+    round refines the last.
+    """
+    lower = _cholesky_with_ridge(gram / np.outer(start.norms, start.norms))
+    if lower is None:
+        return start.x
+    z = start.x * start.norms
+    gradient = start.correlations / start.norms
+    # With this target, ||lower' z - target||^2 has the objective's gradient at the start, and its curvature.
+    target = z @ lower - np.linalg.solve(lower, gradient)
+    factor = Factor(lower.T)
+    weights = 1 / start.norms
+    starts = Segments.one(Chunk(z, weights), radius, None)
+    best_z = factor.fit(factor.reduced(target[None]), describe(problem.ball(radius)), starts)
+    return best_z / start.norms
+
+
+# The rounds, in which all ranks take part.
+
+
+class _Iterate(NamedTuple):
+    """A point in the ball, with what a round needs to know of it."""
+
+    point: Point
+    evaluation: Evaluation
+    support: NDArray
+    """The positions of this rank's non-zeros among its stored columns."""
+    values: NDArray
+    """The coefficients there."""
+    in_use: int
+    """The size of the support on all ranks."""
+
+
+def _make_iterate(problem: LassoProblem, point: Point, radius: float) -> _Iterate:
+    """Pull a point in if rounding has left it a hair outside the ball, drop its zeros, and measure it. Collective."""
+    norm = problem.l1_norm(point)
+    limit = radius * (1 - _MARGIN)
+    values = point.values * (limit / norm) if norm > limit else point.values
+    is_kept = values > 0 if problem.positive else values != 0
+    point = Point(point.features[is_kept], values[is_kept])
+    evaluation = problem.evaluate(point, radius)
+    support, values = stored_part(problem.columns, point)
+    return _Iterate(point, evaluation, support, values, in_use=problem.team.combine(support.size))
 
 
 def _largest(values: NDArray, count: int) -> NDArray:
     """The positions of so many of the largest values, in no order."""
-    return np.argpartition(-values, count)[:count] if count < values.size else np.arange(values.size)
+    if count >= values.size:
+        return np.arange(values.size)
+    return np.argpartition(-values, count)[:count]
 
 
-def _working_set(problem: LeastSquares, used: NDArray, standing: Standing, extra: int) -> NDArray:
-    """The features in use, and the `extra` others of all ranks that would lower the objective the most steeply."""
-    team, is_other = problem.team, problem.norms > 1e-150
-    is_other[used] = False
-    others = np.flatnonzero(is_other)
-    pulls = problem.pulls(standing.correlations[others])
-    mine = _largest(pulls, extra)
-    # Rank 0 deals out counts rather than a least pull, which any number of equal columns might share.
-    best, owners = team.gather([pulls[mine], np.full(mine.size, team.rank)])
-    counts = team.decide(lambda: np.bincount(owners[_largest(best, extra)], minlength=team.size))
-    return np.sort(np.concatenate([used, others[mine[_largest(pulls[mine], counts[team.rank])]]]))
+def _choose_working_set(problem: LassoProblem, iterate: _Iterate, extra: int) -> NDArray:
+    """The features in use, and the `extra` others of all ranks that would lower the objective the most steeply.
+
+    Returns this rank's, as ascending positions among its stored columns. Collective.
+    """
+    team = problem.team
+    may_enter = problem.norms > 1e-150  # the steps divide by the norms
+    may_enter[iterate.support] = False
+    others = np.flatnonzero(may_enter)
+    rates = problem.descent_rates(iterate.evaluation.correlations[others])
+
+    steepest = _largest(rates, extra)
+    offered = others[steepest]
+    offered_rates = rates[steepest]
+    # Rank 0 deals out counts rather than a least rate, which any number of equal columns might share.
+    all_rates, owners = team.gather([offered_rates, np.full(offered.size, team.rank)])
+    counts = team.decide(lambda: np.bincount(owners[_largest(all_rates, extra)], minlength=team.size))
+    entering = offered[_largest(offered_rates, counts[team.rank])]
+    return np.sort(np.concatenate([iterate.support, entering]))
 
 
-def _inside(problem: LeastSquares, point: Point, radius: float) -> Point:
-    """The point, pulled in if rounding has left it a hair outside the ball."""
-    norm, limit = problem.norm(point), radius * (1 - _MARGIN)
-    values = point.values * (limit / norm) if norm > limit else point.values
-    kept = values > 0 if problem.positive else values != 0
-    return Point(point.features[kept], values[kept])
+class _Rounds:
+    """An iterate, and the rounds that improve it. `_start_rounds` makes it, and its methods are collective."""
 
+    def __init__(
+        self,
+        problem: LassoProblem,
+        radius: float,
+        subproblem: Subproblem,
+        stored_features: int,
+        iterate: _Iterate,
+    ) -> None:
+        self.problem = problem
+        self.radius = radius
+        self.subproblem = subproblem
+        self.stored_features = stored_features  # on all ranks
+        self.iterate = iterate
+        self.is_slow = False  # whether the last steps fell short of their goal
+        self.least_objective = iterate.evaluation.objective
+        self.fewest_extra = _FEWEST
+        self.idle_rounds = 0
 
-def _goal(sub: Subproblem, standing: Standing, has_all: bool, tol: float) -> Goal:
-    """Steps on a Gram matrix are cheap beside making it, so they go all the way."""
-    return Goal(0.0 if sub.steps_on_gram else standing.slack / (_LAST_CUT if has_all else _CUT), tol / 2)
-
-
-class _Fit:
-    """A point, and the rounds that improve it. Collective."""
-
-    def __init__(self, problem: LeastSquares, radius: float, point: Point, is_slow: bool = False) -> None:
-        self.problem, self.radius, self.is_slow = problem, radius, is_slow
-        self.features, self.sub = problem.team.combine(problem.everything.size), Subproblem(problem)
-        self._go_to(point)
-        self.least, self.fewest, self.idle = self.standing.objective, _FEWEST, 0
-
-    def _go_to(self, point: Point) -> None:
-        self.point = _inside(self.problem, point, self.radius)
-        self.standing = self.problem.standing(self.point, self.radius)
-        self.used, self.values = stored(self.problem.columns, self.point)
-        self.in_use = self.problem.team.combine(self.used.size)
-
-    def round(self, tol: float, most: int) -> int:
+    def run_round(self, tol: float, max_steps: int) -> int:
         """Work on the features in use and the steepest others, and return the steps.
 
         So the objective falls in every round, unless rounding stops it.
         """
-        if self.is_slow and self.in_use <= _MOST_TO_FINISH:
-            room = min(self.features, LARGEST_GRAM) - self.in_use
-            extra = min(self.fewest, room)  # few, as the finish takes cubic time
+        problem = self.problem
+        in_use = self.iterate.in_use
+        if self.is_slow and in_use <= _MOST_TO_FINISH:
+            room = min(self.stored_features, LARGEST_GRAM) - in_use
+            extra = min(self.fewest_extra, room)  # few, as the finish takes cubic time
         else:
-            room = self.features - self.in_use
-            extra = min(max(self.fewest, self.in_use), room)
-        wanted = _working_set(self.problem, self.used, self.standing, extra)
-        x, steps = self._solve(wanted, self.in_use + extra == self.features, tol, most)
-        self._go_to(Point(self.problem.columns.features[wanted], x))
-        if self.standing.objective < self.least:
-            self.least, self.idle = self.standing.objective, 0
+            room = self.stored_features - in_use
+            extra = min(max(self.fewest_extra, in_use), room)
+        working_set = _choose_working_set(problem, self.iterate, extra)
+        has_all = in_use + extra == self.stored_features
+
+        x, steps = self._solve(working_set, has_all, tol, max_steps)
+        point = Point(problem.columns.features[working_set], x)
+        self.iterate = _make_iterate(problem, point, self.radius)
+
+        objective = self.iterate.evaluation.objective
+        if objective < self.least_objective:
+            self.least_objective = objective
+            self.idle_rounds = 0
         elif extra < room:
-            self.fewest = 2 * max(self.fewest, extra)
+            self.fewest_extra = 2 * max(self.fewest_extra, extra)
         else:
-            self.idle += 1
+            self.idle_rounds += 1
         return steps
 
-    def _solve(self, wanted: NDArray, has_all: bool, tol: float, most: int) -> tuple[NDArray, int]:
+    def _solve(self, working_set: NDArray, has_all: bool, tol: float, max_steps: int) -> tuple[NDArray, int]:
         """This rank's part of a better x on a working set, and the steps."""
-        problem, team, standing = self.problem, self.problem.team, self.standing
-        sub, x = self.sub, np.zeros(wanted.size)
-        sub.choose(wanted)
-        x[np.searchsorted(wanted, self.used)] = self.values
-        start = Start(*team.gather([x, standing.correlations[wanted], problem.norms[wanted]]))
-        # Pulling x in afterwards would blur the gradient of a close fit.
+        problem = self.problem
+        subproblem = self.subproblem
+        subproblem.choose(working_set)
+        start = self._gather_start(working_set)
+        # Keep well inside, as pulling x in afterwards would blur the gradient of a close fit.
         radius = self.radius * (1 - 2 * _MARGIN)
 
-        # Inside the ball the gap ends only with a gradient of 0, which steps approach and the finish attains.
-        if sub.size <= LARGEST_GRAM and (
-            self.is_slow or (has_all and 0 < problem.norm(self.point) < radius / 2)
-        ):
-            gram = sub.gram()
-            x, steps = team.decide(lambda: finish(problem, radius, start, gram)), 1
+        if self._should_finish(has_all, radius):
+            gram = subproblem.gram()
+            x = problem.team.decide(lambda: _finish(problem, radius, start, gram))
+            steps = 1
         else:
-            goal = _goal(sub, standing, has_all, tol)
-            # The finish frees about one feature a row at most.
-            needed = min(sub.size, max(problem.y.size, _FEWEST))
-            most = min(most, _FIRST_STEPS + _STEPS_A_FEATURE * needed)
-            x, steps, reached = sub.lead(
-                functools.partial(descend, problem, radius, start, standing, goal, most)
+            descend = functools.partial(
+                _descend,
+                problem=problem,
+                radius=radius,
+                start=start,
+                at_start=self.iterate.evaluation,
+                goal=self._goal(has_all, tol),
+                max_steps=min(max_steps, self._steps_worth_taking()),
             )
-            self.is_slow = not reached
-        return x[sub.first : sub.first + wanted.size], steps
+            x, steps, has_reached_goal = subproblem.run_on_rank_0(descend)
+            self.is_slow = not has_reached_goal
+        return x[subproblem.first : subproblem.first + working_set.size], steps
+
+    def _gather_start(self, working_set: NDArray) -> _RoundStart:
+        """Empty except on rank 0."""
+        iterate = self.iterate
+        x = np.zeros(working_set.size)
+        x[np.searchsorted(working_set, iterate.support)] = iterate.values
+        correlations = iterate.evaluation.correlations[working_set]
+        norms = self.problem.norms[working_set]
+        x, correlations, norms = self.problem.team.gather([x, correlations, norms])
+        return _RoundStart(x, correlations, norms)
+
+    def _should_finish(self, has_all: bool, radius: float) -> bool:
+        if self.subproblem.size > LARGEST_GRAM:
+            return False
+        if self.is_slow:
+            return True
+        # Inside the ball the gap ends only with a gradient of 0, which steps approach and the finish attains.
+        return has_all and 0 < self.problem.l1_norm(self.iterate.point) < radius / 2
+
+    def _goal(self, has_all: bool, tol: float) -> _RoundGoal:
+        if self.subproblem.steps_on_gram:
+            # Steps on a Gram matrix are cheap beside making it, so they go all the way.
+            return _RoundGoal(slack=0.0, gap=tol / 2)
+        cut = _LAST_CUT if has_all else _CUT
+        return _RoundGoal(slack=self.iterate.evaluation.slack / cut, gap=tol / 2)
+
+    def _steps_worth_taking(self) -> int:
+        """As many as take about as long as the finish, which frees about one feature a row at most."""
+        freed = min(self.subproblem.size, max(self.problem.y.size, _FEWEST))
+        return _FIRST_STEPS + _STEPS_A_FEATURE * freed
+
+
+def _start_rounds(problem: LassoProblem, radius: float, point: Point) -> _Rounds:
+    """Collective."""
+    stored_features = problem.team.combine(problem.columns.features.size)
+    subproblem = set_up_subproblem(problem)
+    iterate = _make_iterate(problem, point, radius)
+    return _Rounds(problem, radius, subproblem, stored_features, iterate)
 
 
 def spg(
-    problem: LeastSquares, radius: float, point: Point, tol: float, max_steps: int
-) -> tuple[Point, Standing, int]:
-    """Fit from a starting point. Collective."""
-    fit = first = _Fit(problem, radius, point)
-    steps, has_slowed = 0, False
-    while fit.standing.gap > tol and steps < max_steps and fit.idle < _PATIENCE:
-        if fit.is_slow and not has_slowed:
+    problem: LassoProblem, radius: float, point: Point, tol: float, max_steps: int
+) -> tuple[Point, Evaluation, int]:
+    """Fit from a starting point. Returns the best point, how good it is, and the steps. Collective."""
+    rounds = first_rounds = _start_rounds(problem, radius, point)
+    steps = 0
+    has_slowed = False
+    while rounds.iterate.evaluation.gap > tol and steps < max_steps and rounds.idle_rounds < _PATIENCE:
+        if rounds.is_slow and not has_slowed:
             has_slowed = True
             # Steps spread x over correlated columns, though some best x has no more features than there are rows.
-            if fit.in_use > min(problem.y.size, _MOST_TO_FINISH):
-                fit = _Fit(problem, radius, ZERO, is_slow=True)
-        steps += fit.round(tol, max_steps - steps)
-    best = min(fit, first, key=lambda each: (each.standing.gap > tol, each.standing.objective))
-    return best.point, best.standing, steps
+            # So the finish does better to start again from 0.
+            if rounds.iterate.in_use > min(problem.y.size, _MOST_TO_FINISH):
+                rounds = _start_rounds(problem, radius, ZERO)
+                rounds.is_slow = True
+        steps += rounds.run_round(tol, max_steps - steps)
+
+    def badness(iterate: _Iterate) -> tuple[bool, float]:
+        return iterate.evaluation.gap > tol, iterate.evaluation.objective
+
+    # A second start that has stopped short may be worse than where the first one ended.
+    best = min(rounds.iterate, first_rounds.iterate, key=badness)
+    return best.point, best.evaluation, steps

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.lasso.functions import Settings, fit_columns, predictions_of
 from mpiproj.lasso.matrix import Columns
-from mpiproj.lasso.objective import ZERO, LeastSquares
+from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, set_up_problem
 from mpiproj.lasso.spg import spg
 from mpiproj.parallel.team import Team
 
@@ -21,6 +21,9 @@ _EXPLAINED = 1e-5
 
 _OVERFIT = 1.05
 """The path ends once the estimate of the error on new rows is so many times its least."""
+
+_LEAST_FREEDOM = 0.1
+"""The path also ends once no more than this share of the rows' degrees of freedom is left to the residual."""
 
 _NARROWEST = 8
 """The least ratio of a path's ends."""
@@ -37,60 +40,89 @@ class Score(NamedTuple):
 
 def classes_of(labels: NDArray) -> NDArray | None:
     """The two values that the labels take, or None."""
-    values = np.array([labels.min(), labels.max()])
-    return values if values[0] < values[1] and np.isin(labels, values).all() else None
+    low, high = labels.min(), labels.max()
+    classes = np.array([low, high])
+    if low < high and np.isin(labels, classes).all():
+        return classes
+    return None
 
 
 @np.errstate(all="ignore")
 def score(predictions: NDArray, labels: NDArray, classes: NDArray | None) -> Score:
     """The mean squared error, and how often the nearer of two classes is the label."""
-    right = None if classes is None else float(np.mean(classes[(predictions > classes.mean()) * 1] == labels))
-    return Score(float(np.mean(np.square(predictions - labels))), right)
+    error = float(np.mean(np.square(predictions - labels)))
+    if classes is None:
+        return Score(error, accuracy=None)
+    low, high = classes
+    nearer = np.where(predictions > classes.mean(), high, low)
+    return Score(error, accuracy=float(np.mean(nearer == labels)))
+
+
+def _best_single_column(problem: LassoProblem, evaluation: Evaluation) -> tuple[float, float]:
+    """The most that a column of norm 1 has in common with the residual, and that column's best coefficient.
+
+    Both are 0 if no column of any rank would lower the objective. Collective.
+    """
+    norms = np.where(problem.norms > 0, problem.norms, np.inf)
+    # One more column, which has nothing in common, is there for a rank that has no better one.
+    in_common = np.append(problem.descent_rates(evaluation.correlations) / norms, 0.0)
+    norms = np.append(norms, 1)
+    best = int(in_common.argmax())
+    coefficient = in_common[best] / norms[best]
+    return problem.team.combine((float(in_common[best]), float(coefficient)), max)
 
 
 def find_radii(
     columns: Columns, y: NDArray, count: int, largest: float | None, settings: Settings, team: Team
 ) -> list[float]:
-    """A geometric path over the radii at which the best is likely to be. Collective.
+    """A geometric path of `count` radii, among which the best is likely to be. Collective.
 
     The radius doubles from the best single coefficient, until the ball no longer binds, nothing is left to explain, or
     generalised cross-validation shows overfitting. The path starts at a quarter of the first radius that was any good.
+    It ends at `largest`, if that is given.
     """
-    problem = LeastSquares(columns, y, bool(settings.intercept), team, bool(settings.positive))
-    point, norms = ZERO, np.where(problem.norms > 0, problem.norms, np.inf)
-
-    def steepest(correlations: NDArray) -> tuple[float, float]:
-        """The most that a column of norm 1 has in common with the residual, and that column's best coefficient."""
-        cosines = np.append(problem.pulls(correlations) / norms, 0.0)
-        best = int(cosines.argmax())
-        return team.combine((float(cosines[best]), float(cosines[best] / np.append(norms, 1)[best])), max)
-
-    radius = steepest(problem.standing(point, 0.0).correlations)[1] or 1.0
-    radius, estimates = min(radius, largest or radius), dict[float, float]()
+    problem = set_up_problem(
+        columns, y, team, intercept=bool(settings.intercept), positive=bool(settings.positive)
+    )
+    _, first_coefficient = _best_single_column(problem, problem.evaluate(ZERO, 0.0))
+    settings.check()
+    limit = largest or math.inf
+    radius = min(first_coefficient or 1.0, limit)
+    # About the most, in standard deviations, that so many columns have in common with pure noise.
+    by_chance = math.sqrt(2 * math.log(problem.size)) + 1
+    point = ZERO
+    estimates: dict[float, float] = {}  # of the squared error on as many new rows, for each radius
     for _ in range(_MOST_DOUBLINGS):
-        point, standing, _ = spg(problem, radius, point, _ROUGH, settings.check())
-        left = 1 - (team.combine(point.values.size) + problem.intercept) / y.size
-        estimates[radius] = standing.objective / left**2 if left > 0.1 else math.inf
-        pull, by_chance = steepest(standing.correlations)[0], math.sqrt(2 * math.log(problem.size)) + 1
+        point, evaluation, _ = spg(problem, radius, point, _ROUGH, settings.step_limit)
+        parameters = team.combine(point.values.size) + int(problem.intercept)
+        freedom = 1 - parameters / y.size
+        is_saturated = freedom <= _LEAST_FREEDOM
+        estimate = math.inf if is_saturated else evaluation.objective / freedom**2
+        estimates[radius] = estimate
+
+        in_common, _ = _best_single_column(problem, evaluation)
         # A column of small norm may still have much to add, once the radius has grown to afford it.
-        is_noise = pull <= by_chance * math.sqrt(estimates[radius] / y.size)
-        overfits = (is_noise and estimates[radius] > _OVERFIT * min(estimates.values())) or left <= 0.1
-        is_explained = pull <= _EXPLAINED * math.sqrt(problem.at_zero)
-        if (
-            (norm := problem.norm(point)) < 0.9 * radius
-            or is_explained
-            or overfits
-            or radius >= (largest or math.inf)
-        ):
+        only_noise_is_left = in_common <= by_chance * math.sqrt(estimate / y.size)
+        overfits = only_noise_is_left and estimate > _OVERFIT * min(estimates.values())
+        is_explained = in_common <= _EXPLAINED * math.sqrt(problem.objective_at_zero)
+        norm = problem.l1_norm(point)
+        is_inside = norm < 0.9 * radius
+        if is_inside or is_explained or overfits or is_saturated or radius >= limit:
             break
         radius *= 2
-    good = next(each for each, estimate in estimates.items() if estimate <= 2 * min(estimates.values()))
-    upper = largest if largest is not None else min(radius, 1.01 * norm) or radius
-    return (
-        [upper]
-        if count == 1 or not upper
-        else np.geomspace(min(good / 4, upper / _NARROWEST), upper, count).tolist()
-    )
+
+    least_estimate = min(estimates.values())
+    first_good = next(tried for tried, estimate in estimates.items() if estimate <= 2 * least_estimate)
+    if largest is not None:
+        high = largest
+    elif norm:
+        high = min(radius, 1.01 * norm)
+    else:
+        high = radius
+    if count == 1 or not high:
+        return [high]
+    low = min(first_good / 4, high / _NARROWEST)
+    return np.geomspace(low, high, count).tolist()
 
 
 def cross_validate(
@@ -103,11 +135,10 @@ def cross_validate(
     warning: type[Warning] | None = None,
 ) -> list[list[Score]]:
     """For each fold, which gives the rows to fit and to test on, the score at each radius. Collective."""
-    scores, classes = [], classes_of(y)
+    classes = classes_of(y)
+    scores = []
     for train, test in folds:
-        path, held_out = (
-            fit_columns(columns.rows(train), y[train], list(radii), settings, team, warning),
-            columns.rows(test),
-        )
+        path = fit_columns(columns.take_rows(train), y[train], list(radii), settings, team, warning)
+        held_out = columns.take_rows(test)
         scores.append([score(predictions_of(model, held_out, team), y[test], classes) for model in path])
     return scores

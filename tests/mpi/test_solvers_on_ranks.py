@@ -16,8 +16,8 @@ from mpiproj.bench.fits import _text
 from mpiproj.files import tiles
 from mpiproj.interop import project_distributed, pylops_mpi_operator
 from mpiproj.lasso.matrix import columns_of
-from mpiproj.lasso.objective import LeastSquares
-from mpiproj.lasso.subproblem import Subproblem
+from mpiproj.lasso.objective import set_up_problem
+from mpiproj.lasso.subproblem import set_up_subproblem
 from mpiproj.parallel.ranks import Ranks, team_for
 from mpiproj.verify import verify
 
@@ -65,8 +65,10 @@ def test_a_changing_working_set_keeps_its_products_right(height, form, intercept
     random = np.random.default_rng(0)
     A = random.standard_normal((height, 40)) * (random.random((height, 40)) < np.linspace(0, 1, 40))
     mine, centred = cases.uneven_block(40, comm, 1), A - intercept * A.mean(axis=0)
-    problem = LeastSquares(columns_of(form(A[:, mine])), np.ones(height), intercept, team_for(comm))
-    sub, features = Subproblem(problem), problem.offset + problem.columns.features
+    problem = set_up_problem(
+        columns_of(form(A[:, mine])), np.ones(height), team_for(comm), intercept=intercept
+    )
+    sub, features = set_up_subproblem(problem), problem.offset + problem.columns.features
     for share in (0.1, 0.5, 0.5, 1, 1, 0.2, 0.8):
         which = np.flatnonzero((random.random(40) < share)[features])
         sub.choose(which)
@@ -74,7 +76,9 @@ def test_a_changing_working_set_keeps_its_products_right(height, form, intercept
         x = random.standard_normal(part.shape[1])
         np.testing.assert_allclose(comm.bcast(sub.gram()), part.T @ part, atol=1e-10)
         sub.steps_on_gram = False
-        np.testing.assert_allclose(sub.lead(lambda product, x=x: product(x)), part.T @ part @ x, atol=1e-9)
+        np.testing.assert_allclose(
+            sub.run_on_rank_0(lambda product, x=x: product(x)), part.T @ part @ x, atol=1e-9
+        )
 
 
 def test_reading_shares_out_the_columns(comm, shared_folder):
