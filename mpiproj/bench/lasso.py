@@ -24,7 +24,7 @@ from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Sparse, spread
 from mpiproj.lasso.minibatch import minibatch
-from mpiproj.lasso.objective import LeastSquares
+from mpiproj.lasso.objective import set_up_problem
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse
 from mpiproj.sets.l1_ball import L1Ball
@@ -162,7 +162,7 @@ def _time_projections(
     data: Callable[[Team], tuple[Sparse, NDArray]], team: Team, methods: list[str]
 ) -> list[float]:
     """Each method projects each of the same ten iterates."""
-    problem, ball, totals = LeastSquares(*data(team), False, team), L1Ball(), np.zeros(len(methods))
+    problem, ball, totals = set_up_problem(*data(team), team), L1Ball(), np.zeros(len(methods))
 
     def shrink(x: NDArray) -> None:
         for k, method in enumerate(methods):
