@@ -14,8 +14,8 @@ from mpiproj.kernels import sorting as sorting_kernels
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project_sparse, threshold
 from mpiproj.solve import classic
+from mpiproj.solve.classic import Values
 from mpiproj.solve.methods import NAMED
-from mpiproj.solve.values import Values
 
 _BLOCKS = 8
 

@@ -12,9 +12,9 @@ from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve import classic, sorting
 from mpiproj.solve.bounded import bounded
+from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, is_borrowed, load
 from mpiproj.solve.problem import Bracket, Problem, Threshold
 from mpiproj.solve.search import search
-from mpiproj.solve.values import TRY_AUTO, WORTH_CHECKING, Values, is_borrowed, load
 
 _PROBE = 1 << 14
 """Evenly spaced entries that show how many are active, and how large."""

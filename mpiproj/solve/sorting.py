@@ -7,7 +7,7 @@ import numpy as np
 from mpiproj.kernels import sorting as sorting_kernels
 from mpiproj.kernels.sorting import merge_pairs
 from mpiproj.parallel.team import Team
-from mpiproj.solve.values import Values
+from mpiproj.solve.classic import Values
 
 _RUN = 1 << 17
 

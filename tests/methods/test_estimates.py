@@ -10,8 +10,8 @@ from mpiproj.kernels import classic as classic_kernels
 from mpiproj.parallel import host
 from mpiproj.parallel.team import Team
 from mpiproj.solve import classic
+from mpiproj.solve.classic import Values
 from mpiproj.solve.methods import NAMED
-from mpiproj.solve.values import Values
 
 
 @pytest.mark.parametrize("set_name", ["simplex", "weighted simplex"])

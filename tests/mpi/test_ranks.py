@@ -19,9 +19,9 @@ from mpiproj import (
     threshold,
 )
 from mpiproj.parallel import ranks
+from mpiproj.solve.classic import Values
 from mpiproj.solve.methods import NAMED
 from mpiproj.solve.sorting import sample_sort
-from mpiproj.solve.values import Values
 
 pytestmark = pytest.mark.mpi
 
