@@ -33,10 +33,13 @@ def project_simplex(d: _NDArray, radius: float, out: _NDArray) -> float:
     >>> @numba.njit
     ... def descend(x, gradient):
     ...     return project_simplex(x - gradient, 1.0, x)
-    >>> descend(x := np.array([0.5, 0.5]), np.array([0.5, 0.0])), x
-    (-0.25, array([0.25, 0.75]))
+    >>> x = np.array([0.5, 0.5])
+    >>> descend(x, np.array([0.5, 0.0]))
+    -0.25
+    >>> x
+    array([0.25, 0.75])
     """
-    return _shrink(d, False, radius, out)
+    return _shrink(d, magnitudes=False, radius=radius, out=out)
 
 
 @_embedded.callable_from_numba
@@ -57,7 +60,10 @@ def project_l1_ball(d: _NDArray, radius: float, out: _NDArray) -> float:
     --------
     >>> import numpy as np
     >>> from mpiproj.numba import project_l1_ball
-    >>> project_l1_ball(x := np.array([1.0, -0.5]), 1.0, x), x
-    (0.25, array([ 0.75, -0.25]))
+    >>> x = np.array([1.0, -0.5])
+    >>> project_l1_ball(x, 1.0, x)
+    0.25
+    >>> x
+    array([ 0.75, -0.25])
     """
-    return _shrink(d, True, radius, out)
+    return _shrink(d, magnitudes=True, radius=radius, out=out)

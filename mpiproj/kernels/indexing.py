@@ -1,4 +1,4 @@
-"""Finding a vector among flat entries, and a range of an array that may be None."""
+"""How a kernel finds one vector's entries, radius and parameters among those of many."""
 
 from typing import Any
 
@@ -11,42 +11,50 @@ from mpiproj.kernels.compiler import inline
 
 @inline
 def span(starts: NDArray, row: int) -> tuple[int, int]:
-    """Where a vector starts and stops."""
+    """Where a vector starts and stops. `starts` is as a CSR matrix's indptr, or ``[0, length]`` for equal lengths."""
     if starts.size == 2:
-        return row * starts[1], (row + 1) * starts[1]
+        length = starts[1]
+        return row * length, (row + 1) * length
     return starts[row], starts[row + 1]
 
 
 @inline
 def radius_of(radii: NDArray, row: int) -> float:
+    """A vector's radius, from one for each vector or one for all."""
     return radii[row if radii.size > 1 else 0]
 
 
-_OPTIONS: dict[str, Any] = {"jit_options": {"_nrt": True, "forceinline": True}, "strict": False}
-
-
-def piece_of(vector: NDArray | None, start: int, stop: int, size: int) -> Any:
-    """A range of a vector that has this size; as many from the start of a shorter one, which all ranges share."""
-
-
-@overload(piece_of, **_OPTIONS)
-def _typed_piece(vector: Any, start: Any, stop: Any, size: Any) -> Any:
-    if isinstance(vector, types.NoneType):
-        return lambda vector, start, stop, size: None
-
-    def piece(vector: Any, start: int, stop: int, size: int) -> Any:
-        first = start if vector.size == size else 0
-        return vector[first : first + stop - start]
-
-    return piece
+# A plain kernel that returned a slice or None would have an optional type, which lanes cannot load. So the two
+# functions below are empty, and each has an overload that chooses its body by the type of `vector`.
+_OVERLOAD_OPTIONS: dict[str, Any] = {"jit_options": {"_nrt": True, "forceinline": True}, "strict": False}
 
 
 def part_of(vector: NDArray | None, start: int, stop: int) -> Any:
-    """A range of a vector, or None."""
+    """``vector[start:stop]``, or None for None."""
 
 
-@overload(part_of, **_OPTIONS)
-def _typed_part(vector: Any, start: Any, stop: Any) -> Any:
-    if isinstance(vector, types.NoneType):
-        return lambda vector, start, stop: None
-    return lambda vector, start, stop: vector[start:stop]
+@overload(part_of, **_OVERLOAD_OPTIONS)
+def _choose_part_of(vector: Any, start: Any, stop: Any) -> Any:
+    def of_none(vector: None, start: int, stop: int) -> None:
+        return None
+
+    def of_array(vector: NDArray, start: int, stop: int) -> NDArray:
+        return vector[start:stop]
+
+    return of_none if isinstance(vector, types.NoneType) else of_array
+
+
+def piece_of(vector: NDArray | None, start: int, stop: int, size: int) -> Any:
+    """As `part_of` if the vector has this size. A shorter one is shared: every range gets its first entries."""
+
+
+@overload(piece_of, **_OVERLOAD_OPTIONS)
+def _choose_piece_of(vector: Any, start: Any, stop: Any, size: Any) -> Any:
+    def of_none(vector: None, start: int, stop: int, size: int) -> None:
+        return None
+
+    def of_array(vector: NDArray, start: int, stop: int, size: int) -> NDArray:
+        first = start if vector.size == size else 0
+        return vector[first : first + stop - start]
+
+    return of_none if isinstance(vector, types.NoneType) else of_array

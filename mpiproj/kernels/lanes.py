@@ -2,10 +2,13 @@
 
 Lanes take ``+ - * /`` with lanes or numbers. A comparison gives a uint64 with one bit a lane, so the
 hits of a whole block are tested at once. The widths are fixed, so sums round alike on every CPU.
+
+Most functions here are numba intrinsics. An intrinsic runs while a kernel is compiled: it is given the *types* of
+its arguments, and returns its signature and a `codegen`, which is given their LLVM values and emits the instructions.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -18,348 +21,493 @@ from numba.extending import intrinsic, lower_builtin, models, register_model, ty
 from mpiproj.kernels.compiler import inline
 
 Lanes: TypeAlias = Any
+"""A vector of floats in a kernel."""
+
 Bits: TypeAlias = Any
+"""A uint64 with one bit a lane. The first lane has the lowest."""
 
 WIDTH = 8
-PART = 16
-GROUP = 32
-BLOCK = 64
-_AHEAD = 8192  # bytes from the entries at work to those that are prefetched
+"""The usual number of lanes: 512 bits of float64."""
 
-_F64, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+PART = 16
+"""The lanes of `load_native`: 512 bits of float32."""
+
+GROUP = 32
+"""The lanes of `load_group`, which fill several registers."""
+
+BLOCK = 64
+"""The lanes of `load_block`: as many as `Bits` has room for."""
+
+SMALL = 64
+"""The length of `small_floats`: enough for the state of a search."""
+
+_PREFETCH_DISTANCE = 8192
+"""Bytes from the entries at work to those that are prefetched."""
+
+_CACHE_LINE = 64
+
+_F64 = ir.DoubleType()
+_I32 = ir.IntType(32)
+_I64 = ir.IntType(64)
+
+_Emit: TypeAlias = Callable[..., ir.Value]
+"""Takes a builder and LLVM vectors, emits an operation on them, and returns its result."""
+
+
+# The type of lanes
 
 
 class _LanesType(types.Type):
-    def __init__(self, width: int, dtype: Any = types.float64) -> None:
-        self.width, self.dtype = width, dtype
+    """What numba knows of lanes while it infers types."""
+
+    def __init__(self, width: int, dtype: types.Float = types.float64) -> None:
+        self.width = width
+        self.dtype = dtype
         super().__init__(f"lanes{width}{dtype}")
 
 
 @register_model(_LanesType)
 class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: _LanesType) -> None:
-        super().__init__(
-            manager, kind, ir.VectorType(manager.lookup(kind.dtype).get_value_type(), kind.width)
-        )
+    """Lanes are held as an LLVM vector."""
+
+    def __init__(self, manager: Any, lanes_type: _LanesType) -> None:
+        element = manager.lookup(lanes_type.dtype).get_value_type()
+        super().__init__(manager, lanes_type, ir.VectorType(element, lanes_type.width))
 
 
-def _pick(builder: Any, vector: Any, lanes: Any) -> Any:
-    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(lanes))(list(lanes)))
+def _common_type(*operand_types: types.Type) -> Any:
+    """The one type of lanes among the operands, if the others are numbers; or else None."""
+    not_numbers = {operand for operand in operand_types if not isinstance(operand, types.Number)}
+    if len(not_numbers) != 1:
+        return None
+    common = not_numbers.pop()
+    return common if isinstance(common, _LanesType) else None
 
 
-def _splat(builder: Any, value: Any, width: int) -> Any:
-    single = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, _I32(0))
-    return _pick(builder, single, [0] * width)
+# Pieces of LLVM code
 
 
-def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
-    lanes = _common(*kinds)
-    return [
-        value
-        if kind == lanes
-        else _splat(builder, context.cast(builder, value, kind, lanes.dtype), lanes.width)
-        for kind, value in zip(kinds, values, strict=True)
-    ]
+def _shuffle(builder: ir.IRBuilder, vector: ir.Value, positions: Iterable[int]) -> ir.Value:
+    """A vector of the lanes at these positions."""
+    indices = list(positions)
+    return builder.shuffle_vector(vector, vector, ir.VectorType(_I32, len(indices))(indices))
 
 
-def _common(*kinds: Any) -> Any:
-    """The one lanes type among the operands, if the others are numbers."""
-    found = {kind for kind in kinds if not isinstance(kind, types.Number)}
-    return found.pop() if len(found) == 1 and isinstance(next(iter(found)), _LanesType) else None
+def _splat(builder: ir.IRBuilder, value: ir.Value, width: int) -> ir.Value:
+    """A vector with this number in each lane."""
+    one_lane = builder.insert_element(ir.VectorType(value.type, 1)(ir.Undefined), value, _I32(0))
+    return _shuffle(builder, one_lane, [0] * width)
 
 
-def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
-    kind = ir.FunctionType(result, [value.type for value in values])
-    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+def _as_vectors(
+    context: Any, builder: ir.IRBuilder, operand_types: Sequence[types.Type], operands: Sequence[ir.Value]
+) -> list[ir.Value]:
+    """Operands that are lanes or numbers, with each number rounded to the lanes' type and put in every lane."""
+    common = _common_type(*operand_types)
+    vectors = []
+    for operand_type, operand in zip(operand_types, operands, strict=True):
+        if operand_type == common:
+            vectors.append(operand)
+        else:
+            number = context.cast(builder, operand, operand_type, common.dtype)
+            vectors.append(_splat(builder, number, common.width))
+    return vectors
 
 
-def _math(name: str) -> Callable[..., Any]:
-    return lambda builder, *x: _call(builder, f"llvm.{name}.v{x[0].type.count}f64", x[0].type, *x)
+def _call_llvm(builder: ir.IRBuilder, name: str, result_type: ir.Type, *args: ir.Value) -> ir.Value:
+    """Call one of LLVM's own functions."""
+    function_type = ir.FunctionType(result_type, [arg.type for arg in args])
+    return builder.call(cgutils.get_or_insert_function(builder.module, function_type, name), args)
 
 
-def _integers(builder: Any, vector: Any) -> Any:
-    return builder.bitcast(
-        vector, ir.VectorType(_I64 if vector.type.element == _F64 else _I32, vector.type.count)
-    )
+def _to_integers(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    """The bit patterns of floats."""
+    integer = _I64 if vector.type.element == _F64 else _I32
+    return builder.bitcast(vector, ir.VectorType(integer, vector.type.count))
 
 
-def _to_bits(builder: Any, mask: Any) -> Any:
+def _to_float64(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+    if vector.type.element == _F64:
+        return vector
+    return builder.fpext(vector, ir.VectorType(_F64, vector.type.count))
+
+
+def _to_bits(builder: ir.IRBuilder, mask: ir.Value) -> ir.Value:
+    """`Bits` from a mask, which is LLVM's vector of booleans."""
     return builder.zext(builder.bitcast(mask, ir.IntType(mask.type.count)), _I64)
 
 
-def _to_mask(builder: Any, bits: Any, width: int) -> Any:
+def _to_mask(builder: ir.IRBuilder, bits: ir.Value, width: int) -> ir.Value:
     return builder.bitcast(builder.trunc(bits, ir.IntType(width)), ir.VectorType(ir.IntType(1), width))
 
 
-def _compare(sign: str) -> Callable[..., Any]:
-    return lambda builder, a, b: _to_bits(builder, builder.fcmp_ordered(sign, a, b))
+def _mask_of_first(builder: ir.IRBuilder, count: ir.Value, width: int) -> ir.Value:
+    """The mask of the first `count` lanes."""
+    positions = ir.VectorType(_I32, width)(list(range(width)))
+    return builder.icmp_signed("<", positions, _splat(builder, builder.trunc(count, _I32), width))
 
 
-def _choose(sign: str) -> Callable[..., Any]:
-    return lambda builder, a, b: builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+# Operations lane by lane
 
 
-def _binary(symbols: list[Any], emit: Callable[..., Any], result: Any = None) -> None:
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_operands(context, builder, signature.args, values))
+def _llvm_math(name: str) -> _Emit:
+    """LLVM's function of this name, on lanes of float64."""
 
-    for symbol in symbols:
-        type_callable(symbol)(lambda context: lambda a, b: _common(a, b) and (result or _common(a, b)))
-        for pair in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
-            lower_builtin(symbol, *pair)(lower)
+    def emit(builder: ir.IRBuilder, *vectors: ir.Value) -> ir.Value:
+        vector_type = vectors[0].type
+        return _call_llvm(builder, f"llvm.{name}.v{vector_type.count}f64", vector_type, *vectors)
 
-
-_binary([operator.add, operator.iadd], ir.IRBuilder.fadd)
-_binary([operator.sub, operator.isub], ir.IRBuilder.fsub)
-_binary([operator.mul], ir.IRBuilder.fmul)
-_binary([operator.truediv], ir.IRBuilder.fdiv)
-for _sign, _name in ((">", "gt"), (">=", "ge"), ("<", "lt"), ("<=", "le"), ("==", "eq")):
-    _binary([getattr(operator, _name)], _compare(_sign), types.uint64)
+    return emit
 
 
-def _pairwise(emit: Callable[..., Any]) -> Any:
-    @intrinsic
-    def function(typing: Any, a: Any, b: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, *_operands(context, builder, signature.args, values))
+def _comparison(sign: str) -> _Emit:
+    """The bits of the lanes where ``a sign b`` holds, which it never does for NaN."""
 
-        return _common(a, b)(a, b), build
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+        return _to_bits(builder, builder.fcmp_ordered(sign, a, b))
 
-    return function
+    return emit
 
 
-# Both give their second operand where either is NaN.
-maximum = _pairwise(_choose(">"))
-minimum = _pairwise(_choose("<"))
-copysign = _pairwise(_math("copysign"))
+def _selection(sign: str) -> _Emit:
+    """``a if a sign b else b``."""
+
+    def emit(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+        return builder.select(builder.fcmp_ordered(sign, a, b), a, b)
+
+    return emit
+
+
+def _add_patterns(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
+    """Add the bit patterns of floats, as integers that wrap around."""
+    return builder.bitcast(builder.add(_to_integers(builder, a), _to_integers(builder, b)), a.type)
+
+
+def _lanewise(emit: _Emit) -> Callable[..., ir.Value]:
+    """The `codegen` of an operation whose operands are lanes or numbers."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        return emit(builder, *_as_vectors(context, builder, signature.args, args))
+
+    return codegen
+
+
+def _define_operator(symbol: Callable[..., Any], emit: _Emit, gives_bits: bool = False) -> None:
+    """Teach numba a binary operator between lanes, and between lanes and a number."""
+
+    def result_type(a: types.Type, b: types.Type) -> types.Type | None:
+        common = _common_type(a, b)
+        if common is None:  # numba asks this of every use of the operator
+            return None
+        return types.uint64 if gives_bits else common
+
+    type_callable(symbol)(lambda context: result_type)
+    for left, right in ((_LanesType, _LanesType), (_LanesType, types.Number), (types.Number, _LanesType)):
+        lower_builtin(symbol, left, right)(_lanewise(emit))
+
+
+_define_operator(operator.add, ir.IRBuilder.fadd)
+_define_operator(operator.iadd, ir.IRBuilder.fadd)
+_define_operator(operator.sub, ir.IRBuilder.fsub)
+_define_operator(operator.isub, ir.IRBuilder.fsub)
+_define_operator(operator.mul, ir.IRBuilder.fmul)
+_define_operator(operator.truediv, ir.IRBuilder.fdiv)
+_define_operator(operator.gt, _comparison(">"), gives_bits=True)
+_define_operator(operator.ge, _comparison(">="), gives_bits=True)
+_define_operator(operator.lt, _comparison("<"), gives_bits=True)
+_define_operator(operator.le, _comparison("<="), gives_bits=True)
+_define_operator(operator.eq, _comparison("=="), gives_bits=True)
+
+
+@intrinsic
+def maximum(typing: Any, a: Any, b: Any) -> Any:
+    """The greater in each lane, or `b` where either is NaN."""
+    return _common_type(a, b)(a, b), _lanewise(_selection(">"))
+
+
+@intrinsic
+def minimum(typing: Any, a: Any, b: Any) -> Any:
+    """The lesser in each lane, or `b` where either is NaN."""
+    return _common_type(a, b)(a, b), _lanewise(_selection("<"))
+
+
+@intrinsic
+def copysign(typing: Any, a: Any, b: Any) -> Any:
+    """The magnitudes of `a` with the signs of `b`."""
+    return _common_type(a, b)(a, b), _lanewise(_llvm_math("copysign"))
 
 
 @intrinsic
 def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """``a * b + c``, rounded once."""
-
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return _math("fma")(builder, *_operands(context, builder, signature.args, values))
-
-    return _common(a, b, c)(a, b, c), build
+    return _common_type(a, b, c)(a, b, c), _lanewise(_llvm_math("fma"))
 
 
 @intrinsic
 def where(typing: Any, bits: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes whose bit is set, else `b`."""
+    common = _common_type(a, b)
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        yes, no = _operands(context, builder, signature.args[1:], values[1:])
-        return builder.select(_to_mask(builder, values[0], yes.type.count), yes, no)
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        condition, *choices = args
+        if_set, if_clear = _as_vectors(context, builder, (a, b), choices)
+        return builder.select(_to_mask(builder, condition, common.width), if_set, if_clear)
 
-    return _common(a, b)(types.uint64, a, b), build
+    return common(types.uint64, a, b), codegen
+
+
+def _clear_signs_if(builder: ir.IRBuilder, condition: ir.Value, vector: ir.Value) -> ir.Value:
+    patterns = _to_integers(builder, vector)
+    integer = patterns.type.element
+    all_but_sign = integer(2 ** (integer.width - 1) - 1)
+    kept_bits = _splat(builder, builder.select(condition, all_but_sign, integer(-1)), vector.type.count)
+    return builder.bitcast(builder.and_(patterns, kept_bits), vector.type)
+
+
+@intrinsic
+def absolute(typing: Any, x: Any) -> Any:
+    """``abs(x)``."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        [vector] = args
+        return _clear_signs_if(builder, cgutils.true_bit, vector)
+
+    return x(x), codegen
 
 
 @intrinsic
 def magnitude(typing: Any, x: Any, magnitudes: Any) -> Any:
     """``abs(x) if magnitudes else x``, with no branch."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        word = ir.IntType(x.dtype.bitwidth)
-        keep = _splat(builder, builder.select(values[1], word(2 ** (word.width - 1) - 1), word(-1)), x.width)
-        return builder.bitcast(builder.and_(_integers(builder, values[0]), keep), values[0].type)
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        vector, condition = args
+        return _clear_signs_if(builder, condition, vector)
 
-    return x(x, types.boolean), build
-
-
-def _address(context: Any, builder: Any, kind: Any, array: Any, at: Any, width: int) -> tuple[Any, Any]:
-    """A pointer to `width` entries of a contiguous vector, and the number of entries that are left there."""
-    if kind.layout != "C" or kind.ndim != 1 or not isinstance(kind.dtype, types.Float):
-        raise TypeError(f"lanes need a contiguous vector of floats, not {kind}")
-    array = context.make_array(kind)(context, builder, array)
-    vector = ir.VectorType(context.get_value_type(kind.dtype), width)
-    return builder.bitcast(builder.gep(array.data, [at]), vector.as_pointer()), builder.sub(array.nitems, at)
-
-
-def _first(builder: Any, count: Any, width: int) -> Any:
-    steps = ir.VectorType(_I32, width)(list(range(width)))
-    return builder.icmp_signed("<", steps, _splat(builder, builder.trunc(count, _I32), width))
-
-
-def _to_float64(builder: Any, vector: Any) -> Any:
-    return (
-        vector
-        if vector.type.element == _F64
-        else builder.fpext(vector, ir.VectorType(_F64, vector.type.count))
-    )
+    return x(x, types.boolean), codegen
 
 
 @intrinsic
 def widen(typing: Any, x: Any) -> Any:
     """Lanes as float64."""
-    return _LanesType(x.width)(x), lambda context, builder, signature, values: _to_float64(builder, values[0])
+    return _LanesType(x.width)(x), _lanewise(_to_float64)
 
 
-def _loader(width: int, native: bool = False) -> Any:
+# Between lanes and arrays
+
+
+def _locate(
+    context: Any, builder: ir.IRBuilder, array_type: types.Array, array: ir.Value, at: ir.Value, width: int
+) -> tuple[ir.Value, ir.Value]:
+    """A pointer to `width` entries of a contiguous vector, and the number of entries that are left there."""
+    if array_type.layout != "C" or array_type.ndim != 1 or not isinstance(array_type.dtype, types.Float):
+        raise TypeError(f"lanes need a contiguous vector of floats, not {array_type}")
+    fields = context.make_array(array_type)(context, builder, array)
+    vector_type = ir.VectorType(context.get_value_type(array_type.dtype), width)
+    pointer = builder.bitcast(builder.gep(fields.data, [at]), vector_type.as_pointer())
+    return pointer, builder.sub(fields.nitems, at)
+
+
+def _make_load(width: int, native: bool = False) -> Any:
+    """An intrinsic that loads so many lanes: as float64, or if `native` in the array's type."""
+
     @intrinsic
     def load(typing: Any, array: Any, at: Any, fill: Any) -> Any:
         """The entries from `at` on, with `fill` past the end. An array that is None is all `fill`."""
 
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            source, start, fill_value = args
             if isinstance(array, types.NoneType):
-                return _splat(builder, values[2], width)
-            pointer, left = _address(context, builder, array, values[0], values[1], width)
-            vector = ir.VectorType(context.get_value_type(array.dtype), width)
-            slot = cgutils.alloca_once(builder, vector)
-            with builder.if_else(builder.icmp_signed(">=", left, _I64(width)), likely=True) as (whole, part):
+                return _splat(builder, fill_value, width)
+            pointer, remaining = _locate(context, builder, array, source, start, width)
+            vector_type = ir.VectorType(context.get_value_type(array.dtype), width)
+            slot = cgutils.alloca_once(builder, vector_type)  # where both branches leave their result
+            fits = builder.icmp_signed(">=", remaining, _I64(width))
+            with builder.if_else(fits, likely=True) as (whole, at_the_end):
                 with whole:
                     builder.store(builder.load(pointer, align=1), slot)
-                with part:
-                    pad = _splat(builder, context.cast(builder, values[2], types.float64, array.dtype), width)
+                with at_the_end:  # a masked load does not touch the memory past the array
+                    pad = context.cast(builder, fill_value, types.float64, array.dtype)
+                    padding = _splat(builder, pad, width)
                     name = f"llvm.masked.load.v{width}f{array.dtype.bitwidth}.p0"
-                    mask = _first(builder, left, width)
-                    builder.store(_call(builder, name, vector, pointer, _I32(1), mask, pad), slot)
-            return builder.load(slot) if native else _to_float64(builder, builder.load(slot))
+                    alignment = _I32(1)
+                    mask = _mask_of_first(builder, remaining, width)
+                    padded = _call_llvm(builder, name, vector_type, pointer, alignment, mask, padding)
+                    builder.store(padded, slot)
+            vector = builder.load(slot)
+            return vector if native else _to_float64(builder, vector)
 
-        return _LanesType(width, array.dtype if native else types.float64)(
-            array, types.intp, types.float64
-        ), build
+        result_type = _LanesType(width, array.dtype if native else types.float64)
+        return result_type(array, types.intp, types.float64), codegen
 
     return load
 
 
-load, load_group, load_block = _loader(WIDTH), _loader(GROUP), _loader(BLOCK)
-# This one keeps the array's type, and numbers that meet its lanes are rounded to that.
-load_native = _loader(PART, native=True)
+load = _make_load(WIDTH)
+load_group = _make_load(GROUP)
+load_block = _make_load(BLOCK)
+load_native = _make_load(PART, native=True)
+"""This one keeps the array's type, and numbers that meet its lanes are rounded to that."""
 
 
 @intrinsic
 def load_whole(typing: Any, array: Any, at: Any) -> Any:
     """`WIDTH` entries in the array's type, which the caller knows to exist. With no test for the end it is quicker."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.load(_address(context, builder, array, values[0], values[1], WIDTH)[0], align=1)
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        source, start = args
+        pointer, _ = _locate(context, builder, array, source, start, WIDTH)
+        return builder.load(pointer, align=1)
 
-    return _LanesType(WIDTH, array.dtype)(array, types.intp), build
+    return _LanesType(WIDTH, array.dtype)(array, types.intp), codegen
 
 
 @intrinsic
 def store(typing: Any, array: Any, at: Any, x: Any) -> Any:
     """Write lanes from `at` on, rounded to the array's type, and stop at its end."""
 
-    def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer, left = _address(context, builder, array, values[0], values[1], x.width)
-        vector = values[2]
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+        target, start, vector = args
+        pointer, remaining = _locate(context, builder, array, target, start, x.width)
         if array.dtype != types.float64:
             vector = builder.fptrunc(vector, ir.VectorType(ir.FloatType(), x.width))
-        with builder.if_else(builder.icmp_signed(">=", left, _I64(x.width)), likely=True) as (whole, part):
+        fits = builder.icmp_signed(">=", remaining, _I64(x.width))
+        with builder.if_else(fits, likely=True) as (whole, at_the_end):
             with whole:
                 builder.store(vector, pointer, align=1)
-            with part:
+            with at_the_end:
                 name = f"llvm.masked.store.v{x.width}f{array.dtype.bitwidth}.p0"
-                _call(builder, name, ir.VoidType(), vector, pointer, _I32(1), _first(builder, left, x.width))
+                alignment = _I32(1)
+                mask = _mask_of_first(builder, remaining, x.width)
+                _call_llvm(builder, name, ir.VoidType(), vector, pointer, alignment, mask)
 
-    return types.void(array, types.intp, x), build
+    return types.void(array, types.intp, x), codegen
 
 
-def _prefetcher(width: int) -> Any:
+def _make_prefetch(width: int) -> Any:
+    """An intrinsic that prefetches as many entries as a load of so many lanes reads."""
+
     @intrinsic
     def prefetch(typing: Any, array: Any, at: Any) -> Any:
         """Ask for the entries some way past `at` to be cached. They need not exist, and the array may be None."""
 
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
             if isinstance(array, types.NoneType):
                 return
-            pointer, _ = _address(context, builder, array, values[0], values[1], 1)
-            pointer = builder.bitcast(pointer, cgutils.voidptr_t)
-            for byte in range(0, width * array.dtype.bitwidth // 8, 64):
-                line = builder.gep(pointer, [_I64(_AHEAD + byte)])
-                _call(builder, "llvm.prefetch.p0", ir.VoidType(), line, _I32(0), _I32(3), _I32(1))
+            source, start = args
+            pointer, _ = _locate(context, builder, array, source, start, 1)
+            first_byte = builder.bitcast(pointer, cgutils.voidptr_t)
+            for_reading = _I32(0)
+            into_all_caches = _I32(3)
+            as_data = _I32(1)
+            for offset in range(0, width * array.dtype.bitwidth // 8, _CACHE_LINE):
+                line = builder.gep(first_byte, [_I64(_PREFETCH_DISTANCE + offset)])
+                _call_llvm(
+                    builder, "llvm.prefetch.p0", ir.VoidType(), line, for_reading, into_all_caches, as_data
+                )
 
-        return types.void(array, types.intp), build
+        return types.void(array, types.intp), codegen
 
     return prefetch
 
 
-prefetch, prefetch_group, prefetch_block = _prefetcher(WIDTH), _prefetcher(GROUP), _prefetcher(BLOCK)
+prefetch = _make_prefetch(WIDTH)
+prefetch_group = _make_prefetch(GROUP)
+prefetch_block = _make_prefetch(BLOCK)
 
 
-def _halve(builder: Any, vector: Any, emit: Callable[..., Any], width: int) -> Any:
-    while (count := vector.type.count) > width:
-        halves = _pick(builder, vector, range(count // 2)), _pick(builder, vector, range(count // 2, count))
-        vector = emit(builder, *halves)
+@inline
+def spread(value: float) -> Lanes:
+    """`value` in each of `WIDTH` lanes."""
+    return load(None, 0, value)
+
+
+# Reductions across lanes
+
+
+def _fold(builder: ir.IRBuilder, vector: ir.Value, emit: _Emit, width: int) -> ir.Value:
+    """Combine the two halves of a vector until `width` lanes are left. This fixes the order in which sums round."""
+    while vector.type.count > width:
+        count = vector.type.count
+        first_half = _shuffle(builder, vector, range(count // 2))
+        second_half = _shuffle(builder, vector, range(count // 2, count))
+        vector = emit(builder, first_half, second_half)
     return vector
 
 
-def _add_patterns(builder: Any, a: Any, b: Any) -> Any:
-    return builder.bitcast(builder.add(_integers(builder, a), _integers(builder, b)), a.type)
-
-
-def _reducers(emit: Callable[..., Any], scalar: Any = types.float64) -> tuple[Any, Any]:
-    """Two forms of one reduction: lanes of any width into a narrow accumulator, and lanes into a number."""
+def _make_accumulate(emit: _Emit) -> Any:
+    """An intrinsic that combines lanes of any width with an accumulator, which may be narrower."""
 
     @intrinsic
     def accumulate(typing: Any, into: Any, x: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            return emit(builder, _halve(builder, values[1], emit, into.width), values[0])
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            accumulator, vector = args
+            return emit(builder, _fold(builder, vector, emit, into.width), accumulator)
 
-        return into(into, x), build
+        return into(into, x), codegen
+
+    return accumulate
+
+
+def _make_reduce(emit: _Emit, result_type: types.Number = types.float64) -> Any:
+    """An intrinsic that combines all lanes into one number."""
 
     @intrinsic
     def reduce(typing: Any, x: Any) -> Any:
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            value = builder.extract_element(_halve(builder, values[0], emit, 1), _I32(0))
-            return builder.bitcast(value, context.get_value_type(scalar))
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            [vector] = args
+            number = builder.extract_element(_fold(builder, vector, emit, 1), _I32(0))
+            return builder.bitcast(number, context.get_value_type(result_type))
 
-        return scalar(x), build
+        return result_type(x), codegen
 
-    return accumulate, reduce
+    return reduce
 
 
-_, total = _reducers(ir.IRBuilder.fadd)
-max_into, largest = _reducers(_choose(">"))
+total = _make_reduce(ir.IRBuilder.fadd)
+largest = _make_reduce(_selection(">"))
+max_into = _make_accumulate(_selection(">"))
 # These two add bit patterns, as int64 that wrap around.
-add_patterns_into, total_patterns = _reducers(_add_patterns, types.int64)
+total_patterns = _make_reduce(_add_patterns, types.int64)
+add_patterns_into = _make_accumulate(_add_patterns)
+
+
+@inline
+def add_exactly(value: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
+    """Add a term to a sum that carries its own rounding error. Takes lanes or numbers."""
+    # Knuth's two-sum: work out how much of each addend the rounded sum holds. What is missing is exact.
+    rounded = value + term
+    term_held = rounded - value
+    value_held = rounded - term_held
+    return rounded, error + ((value - value_held) + (term - term_held))
+
+
+@inline
+def settle(value: Lanes, error: Lanes) -> float:
+    """The total of a sum made by `add_exactly`, whose error means nothing once it has overflowed."""
+    rough = total(value)
+    return rough + total(error) if abs(rough) < np.inf else rough
+
+
+# Bits and integers
 
 
 @intrinsic
 def count_bits(typing: Any, bits: Any) -> Any:
     """The number of lanes that are set."""
-    return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
 
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        [word] = args
+        return builder.ctpop(word)
 
-def on_the_stack(size: int, dtype: Any) -> Any:
-    """A function for kernels that gives a vector of this length and numba type."""
-
-    @intrinsic
-    def allocate(typing: Any) -> Any:
-        """An uninitialised vector on the stack, which must not outlive the kernel that asks for it."""
-        kind = types.Array(dtype, 1, "C")
-
-        def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-            array, item = context.make_array(kind)(context, builder), _I64(dtype.bitwidth // 8)
-            data = cgutils.alloca_once(builder, context.get_value_type(dtype), size=size)
-            context.populate_array(
-                array, data=data, shape=[_I64(size)], strides=[item], itemsize=item, meminfo=None
-            )
-            return array._getvalue()
-
-        return kind(), build
-
-    return allocate
-
-
-SMALL = 64
-"""The length of `small_floats`: enough for the state of a search."""
-
-small_floats = on_the_stack(SMALL, types.float64)
+    return types.int64(types.uint64), codegen
 
 
 @inline
 def pop_bit(bits: Bits) -> tuple[int, Bits]:
     """The first lane that is set, and the others."""
-    return np.int64(trailing_zeros(bits)), bits & (bits - np.uint64(1))  # type: ignore[return-value]
-
-
-@inline
-def wrapping(a: int, b: int, c: int) -> int:
-    """``a * b + c`` in 64 bits that wrap around. numba lets LLVM assume that signed integers never do."""
-    return np.int64(np.uint64(a) * np.uint64(b) + np.uint64(c))  # type: ignore[return-value]
+    first = np.int64(trailing_zeros(bits))
+    others = bits & (bits - np.uint64(1))
+    return first, others  # type: ignore[return-value]
 
 
 @inline
@@ -369,25 +517,39 @@ def present(array: Any, at: int) -> Bits:
     Bits that become indices must be masked with this. No padding value is safe to compare instead: another
     library may set the CPU to flush subnormals to zero, and a NaN threshold turns a negated test around.
     """
-    return np.uint64(2**64 - 1) >> np.uint64(max(BLOCK - (array.size - at), 0))
+    past_the_end = max(BLOCK - (array.size - at), 0)
+    return np.uint64(2**64 - 1) >> np.uint64(past_the_end)
 
 
 @inline
-def spread(value: float) -> Lanes:
-    """`value` in each of `WIDTH` lanes."""
-    return load(None, 0, value)
+def wrapping(a: int, b: int, c: int) -> int:
+    """``a * b + c`` in 64 bits that wrap around. numba lets LLVM assume that signed integers never do."""
+    return np.int64(np.uint64(a) * np.uint64(b) + np.uint64(c))  # type: ignore[return-value]
 
 
-@inline
-def add_exactly(value: Lanes, error: Lanes, term: Lanes) -> tuple[Lanes, Lanes]:
-    """Add a term to a sum that carries its own rounding error. Takes lanes or numbers."""
-    new = value + term
-    back = new - value
-    return new, error + ((value - (new - back)) + (term - back))
+# Arrays on the stack, since kernels may not allocate
 
 
-@inline
-def settle(value: Lanes, error: Lanes) -> float:
-    """The total of a sum made by `add_exactly`, whose error means nothing once it has overflowed."""
-    rough = total(value)
-    return rough + total(error) if abs(rough) < np.inf else rough
+def on_the_stack(size: int, dtype: types.Number) -> Any:
+    """A function for kernels that gives a vector of this length and numba type."""
+
+    @intrinsic
+    def allocate(typing: Any) -> Any:
+        """An uninitialised vector on the stack, which must not outlive the kernel that asks for it."""
+        array_type = types.Array(dtype, 1, "C")
+
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            array = context.make_array(array_type)(context, builder)
+            itemsize = _I64(dtype.bitwidth // 8)
+            data = cgutils.alloca_once(builder, context.get_value_type(dtype), size=size)
+            context.populate_array(
+                array, data=data, shape=[_I64(size)], strides=[itemsize], itemsize=itemsize, meminfo=None
+            )
+            return array._getvalue()
+
+        return array_type(), codegen
+
+    return allocate
+
+
+small_floats = on_the_stack(SMALL, types.float64)

@@ -1,4 +1,4 @@
-"""From a threshold to the projected entries."""
+"""From a threshold to the projected entries: all of them, or those that are not zero."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,20 +9,22 @@ from mpiproj.kernels.lanes import BLOCK, GROUP, WIDTH, Bits, Lanes
 
 
 @inline
-def _shrunk(
+def _project_lanes(
     entries: Lanes,
     weights: Lanes,
-    bounds: tuple[Lanes, Lanes],
+    floor: Lanes,
+    ceiling: Lanes,
     upper: NDArray | None,
     magnitudes: bool,
     terms: NDArray,
 ) -> Lanes:
+    """`rebuild` for lanes of any width. Of `upper` only the type counts: if it is None, `ceiling` is compiled away."""
     x = ln.magnitude(entries, magnitudes)
     for k in range(terms.size):
         x = ln.fma(-terms[k], weights, x)
-    x = ln.maximum(x, bounds[0])
+    x = ln.maximum(x, floor)
     if upper is not None:
-        x = ln.minimum(x, bounds[1])
+        x = ln.minimum(x, ceiling)
     return ln.copysign(x, entries) + 0.0 if magnitudes else x  # the sum turns -0 into 0
 
 
@@ -37,23 +39,24 @@ def rebuild_inline(
     out: NDArray,
 ) -> None:
     """`rebuild`, for kernels whose vectors are too short to pay for a call."""
-    whole = (
-        d.size & -GROUP
-    )  # the wide loop pays for the loop over terms less often, and the narrow one suits rows
-    for at in range(0, whole, GROUP):
+    # Wide lanes pay for the loop over the terms less often. Narrow ones suit the rest, and short rows.
+    end_of_groups = d.size & -GROUP  # rounds down to a multiple of GROUP
+    for at in range(0, end_of_groups, GROUP):
         ln.prefetch_group(d, at)
         ln.prefetch_group(out, at)
-        limits = ln.load_group(lower, at, 0.0), ln.load_group(upper, at, 0.0)
-        ln.store(
-            out,
-            at,
-            _shrunk(ln.load_group(d, at, 0.0), ln.load_group(w, at, 1.0), limits, upper, magnitudes, terms),
-        )
-    for at in range(whole, d.size, WIDTH):
+        floor = ln.load_group(lower, at, 0.0)
+        ceiling = ln.load_group(upper, at, 0.0)
+        entries = ln.load_group(d, at, 0.0)
+        weights = ln.load_group(w, at, 1.0)
+        ln.store(out, at, _project_lanes(entries, weights, floor, ceiling, upper, magnitudes, terms))
+    for at in range(end_of_groups, d.size, WIDTH):
         ln.prefetch(d, at)
         ln.prefetch(out, at)
-        ends = ln.load(lower, at, 0.0), ln.load(upper, at, 0.0)
-        ln.store(out, at, _shrunk(ln.load(d, at, 0.0), ln.load(w, at, 1.0), ends, upper, magnitudes, terms))
+        floor = ln.load(lower, at, 0.0)
+        ceiling = ln.load(upper, at, 0.0)
+        entries = ln.load(d, at, 0.0)
+        weights = ln.load(w, at, 1.0)
+        ln.store(out, at, _project_lanes(entries, weights, floor, ceiling, upper, magnitudes, terms))
 
 
 @jit
@@ -75,7 +78,7 @@ def rebuild(
 
 @inline
 def _nonzero_lanes(v: NDArray, at: int) -> Bits:
-    return (ln.magnitude(ln.load_block(v, at, 0.0), True) > 0.0) & ln.present(v, at)
+    return (ln.absolute(ln.load_block(v, at, 0.0)) > 0.0) & ln.present(v, at)
 
 
 @jit
@@ -90,21 +93,24 @@ def count_nonzeros(v: NDArray) -> int:
 @jit
 def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> None:
     """Copy out the entries that are neither 0 nor NaN, and their indices counted from `first`."""
-    size = 0
+    count = 0
     for at in range(0, v.size, BLOCK):
         bits = _nonzero_lanes(v, at)
         while bits:
             lane, bits = ln.pop_bit(bits)
-            indices[size], values[size] = first + at + lane, v[at + lane]
-            size += 1
+            value = v[at + lane]
+            indices[count] = first + at + lane
+            values[count] = value
+            count += 1
 
 
 def nonzeros(v: NDArray, first: int) -> tuple[NDArray, NDArray]:
     """The indices, counted from `first`, and the values of the entries that are neither 0 nor NaN."""
-    if v.dtype.kind == "c":
-        places = np.flatnonzero((v != 0) & (v == v))
+    if v.dtype.kind == "c":  # lanes hold only real numbers
+        places = np.flatnonzero((v != 0) & ~np.isnan(v))
         return places + first, v[places]
     count = count_nonzeros(v)
-    indices, values = np.empty(count, np.int64), np.empty(count, v.dtype)
+    indices = np.empty(count, np.int64)
+    values = np.empty(count, v.dtype)
     copy_nonzeros(v, first, indices, values)
     return indices, values

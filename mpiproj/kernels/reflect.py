@@ -1,6 +1,8 @@
-"""Coordinates seen from a vertex of the cube ``[base, base + 1]``: how far inward each entry lies from it.
+"""Coordinates seen from a vertex of the cube ``[base, base + 1]``, as the parity polytope needs them.
 
-The vertex is the one nearest to d, or its neighbour along the entry `flip`. An entry of -inf is padding.
+An entry's *depth* is how far inward it lies from the vertex; it is negative outside the cube. The vertex is the one
+nearest to d, or its neighbour along the entry `flip`; a `flip` that is no index of d flips nothing. An entry of -inf is
+padding.
 """
 
 from typing import NamedTuple
@@ -15,6 +17,11 @@ from mpiproj.kernels.lanes import WIDTH, Bits, Lanes
 _RUN = 256
 """Entries that are summed plainly before the sum is compensated: its error stays under 32 roundings."""
 
+_FAR_OUTSIDE = -(2.0**51)
+"""Under this depth floats are half a unit apart or more, so adding the cube's base may round."""
+
+_ALL_LANES = np.uint64(2**WIDTH - 1)
+
 
 class Survey(NamedTuple):
     """d as seen from its nearest vertex."""
@@ -27,40 +34,49 @@ class Survey(NamedTuple):
     """The sum of the positive depths."""
     deepest: float
     place: int
-    """The first entry whose depth is `deepest`."""
+    """The first entry whose depth is `deepest`, or -1 if all are padding."""
 
 
 @inline
-def _at_top(x: Lanes, base: float, flip: int) -> Bits:
+def _upper_lanes(x: Lanes, base: float, flip: int) -> Bits:
     """The lanes where the vertex has its upper value; `flip` counts from the first lane."""
-    return (x >= base + 0.5) ^ np.uint64(1 << flip if 0 <= flip < WIDTH else 0)
+    nearest = x >= base + 0.5
+    flipped = 1 << flip if 0 <= flip < WIDTH else 0
+    return nearest ^ np.uint64(flipped)
 
 
 @inline
-def _depth(x: Lanes, top: Bits, base: float, offset: float) -> Lanes:
-    return ln.where(top, ((0.0 - offset) - x) + (base + 1.0), (x - offset) - base)
+def _depth(x: Lanes, is_upper: Bits, base: float, offset: float) -> Lanes:
+    """The depths less `offset`, which is taken off first so that it cancels a huge x exactly."""
+    from_upper = ((0.0 - offset) - x) + (base + 1.0)
+    from_lower = (x - offset) - base
+    return ln.where(is_upper, from_upper, from_lower)
 
 
 @jit
 def survey(d: NDArray, base: float) -> Survey:
     """Measure d from its nearest vertex."""
-    good, ones, deepest, place = np.uint64(0xFF), 0, -np.inf, -1
-    value = error = ln.spread(0.0)
+    good = _ALL_LANES
+    ones = 0
+    deepest = -np.inf
+    place = -1
+    depths = error = ln.spread(0.0)
     for start in range(0, d.size, _RUN):
-        part = ln.spread(0.0)
+        run_depths = ln.spread(0.0)
         for at in range(start, min(start + _RUN, d.size), WIDTH):
             ln.prefetch(d, at)
             x = ln.load(d, at, -np.inf)
             good &= x < np.inf
-            top = _at_top(x, base, -1)
-            ones += ln.count_bits(top)
-            depth = _depth(x, top, base, 0.0)
-            part += ln.maximum(depth, 0.0)
-            if depth > deepest:
+            is_upper = _upper_lanes(x, base, flip=-1)
+            ones += ln.count_bits(is_upper)
+            depth = _depth(x, is_upper, base, offset=0.0)
+            run_depths += ln.maximum(depth, 0.0)
+            if depth > deepest:  # in any lane
                 deepest = ln.largest(depth)
-                place = at + ln.pop_bit((depth == deepest) & ln.present(d, at))[0]
-        value, error = ln.add_exactly(value, error, part)
-    return Survey(good == 0xFF, ones, ln.settle(value, error), deepest, place)
+                lane, _ = ln.pop_bit((depth == deepest) & ln.present(d, at))
+                place = at + lane
+        depths, error = ln.add_exactly(depths, error, run_depths)
+    return Survey(good == _ALL_LANES, ones, ln.settle(depths, error), deepest, place)
 
 
 @jit
@@ -70,10 +86,12 @@ def odd_vertex(ones: int, depths: float, deepest: float) -> tuple[bool, bool, fl
     Returns whether the deepest entry has to be flipped, whether the clipped depths then sum to under 1, and
     an offset to take off the depths first, without which they would be rounded.
     """
-    flip = ones % 2 == 0
-    if flip:
+    must_flip = ones % 2 == 0
+    if must_flip:  # that entry's depth becomes ``1 - deepest``, and each counts as clipped to the cube
         depths += min(1.0 - deepest, 1.0) - max(deepest, 0.0)
-    return flip, depths < 1.0, deepest if deepest < -(2.0**51) else 0.0
+    too_near = depths < 1.0
+    offset = deepest if deepest < _FAR_OUTSIDE else 0.0
+    return must_flip, too_near, offset
 
 
 @jit
@@ -82,7 +100,8 @@ def reflect(d: NDArray, base: float, flip: int, offset: float, depths: NDArray) 
     for at in range(0, d.size, WIDTH):
         ln.prefetch(d, at)
         x = ln.load(d, at, 0.0)
-        ln.store(depths, at, _depth(x, _at_top(x, base, flip - at), base, offset))
+        is_upper = _upper_lanes(x, base, flip - at)
+        ln.store(depths, at, _depth(x, is_upper, base, offset))
 
 
 @jit
@@ -92,16 +111,17 @@ def reflect_back(d: NDArray, base: float, flip: int, offset: float, terms: NDArr
         ln.prefetch(d, at)
         ln.prefetch(out, at)
         x = ln.load(d, at, 0.0)
-        top = _at_top(x, base, flip - at)
-        depth = _depth(x, top, base, offset)
+        is_upper = _upper_lanes(x, base, flip - at)
+        depth = _depth(x, is_upper, base, offset)
         for k in range(terms.size):
             depth -= terms[k]
-        depth = ln.minimum(ln.maximum(depth, 0.0), 1.0)
-        ln.store(out, at, ln.where(top, (base + 1.0) - depth, base + depth))
+        depth = ln.minimum(ln.maximum(depth, 0.0), 1.0)  # rounding must not take it out of the cube
+        ln.store(out, at, ln.where(is_upper, (base + 1.0) - depth, base + depth))
 
 
 @jit
 def clip(d: NDArray, base: float, out: NDArray) -> None:
     """Write the nearest point of the cube. `out` may be d."""
     for at in range(0, d.size, WIDTH):
-        ln.store(out, at, ln.minimum(ln.maximum(ln.load(d, at, 0.0), base), base + 1.0))
+        x = ln.load(d, at, 0.0)
+        ln.store(out, at, ln.minimum(ln.maximum(x, base), base + 1.0))

@@ -1,9 +1,14 @@
 """Whole projections of short vectors, one or many, with no return to Python.
 
+Each kind of set has a function for one vector and a kernel for many: `shrink_rows` for simplices and balls,
+`clip_rows` for sets with bounds, and `reflect_rows` for the parity polytope.
+
 Many vectors come as segments. A kernel gives a tau of NaN to a vector that is empty, longer than `longest`, or that it
 cannot project. It returns the number of the last two kinds, and the caller finds out why. `out` may be shorter than
 d, as a parameter may, when only the thresholds are wanted.
 """
+
+import math
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,68 +22,90 @@ from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
 from mpiproj.kernels.rebuild import rebuild_inline
-from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
 from mpiproj.kernels.search import search
 
-_ALL = np.uint64(0xFF)
+_ALL_LANES = np.uint64(2**WIDTH - 1)
+_ALL_NATIVE_LANES = np.uint64(2**ln.PART - 1)
+
+# The solvers can be given the line of entries that they do not see. Here they see all that count.
 _NO_LINE = (0.0, 0.0)
+_NO_EXACT_LINE = (0.0, 0.0, 0.0, 0.0)
+
+_MARGIN = 2.0**-40
+"""A share of the radius by which a lower limit on tau is lowered, to allow for rounding."""
+
+_SUM_NOISE = 2.0**-45
+"""By how much rounding may leave a solved sum off the radius, as a share of its terms' magnitudes."""
 
 
 @inline
-def _tau(terms: NDArray, count: int) -> float:
-    """The sum of the terms, or NaN if there are none or it overflows."""
+def _tau_from(terms: NDArray, count: int) -> float:
+    """The sum of the first `count` terms, or NaN if there are none or it overflows."""
     tau = 0.0
-    for k in range(count - 1, -1, -1):
+    for k in range(count - 1, -1, -1):  # the smallest first
         tau += terms[k]
     return tau if count > 0 and abs(tau) < np.inf else np.nan
 
 
 @inline
-def _finite(v: NDArray) -> bool:
-    good = _ALL
+def _all_finite(v: NDArray) -> bool:
+    finite = _ALL_LANES
     for at in range(0, v.size, WIDTH):
-        good &= ln.magnitude(ln.load(v, at, 0.0), True) < np.inf
-    return good == _ALL
+        finite &= ln.absolute(ln.load(v, at, 0.0)) < np.inf
+    return finite == _ALL_LANES
+
+
+# Simplices and balls
 
 
 @inline
-def _near_the_top(
+def _copy_candidates(
     d: NDArray, magnitudes: bool, at_most: bool, radius: float, x: NDArray
 ) -> tuple[int, float]:
     """Copy to x what is within the radius of the largest value, as no entry can take more than that.
 
     Returns their number, or -1 for a bad entry, and that lower limit on tau.
     """
-    good, top = np.uint64(2**ln.PART - 1), ln.load_native(d, d.size, -np.inf)
+    good = _ALL_NATIVE_LANES
+    top = ln.load_native(d, d.size, -np.inf)  # all padding: lanes of -inf in d's type
     for at in range(0, d.size, ln.PART):
         values = ln.magnitude(ln.load_native(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
-        good, top = good & (values < np.inf), ln.maximum(values, top)
-    start = safe_low(ln.largest(ln.widen(top)) - radius * (1 + 2.0**-40), at_most, radius)
-    return keep_from(d, magnitudes, max(start, -LARGEST), x) if good == 2**ln.PART - 1 else -1, start
+        good &= values < np.inf
+        top = ln.maximum(values, top)
+    low = safe_low(ln.largest(ln.widen(top)) - radius * (1 + _MARGIN), at_most, radius)
+    if good != _ALL_NATIVE_LANES:
+        return -1, low
+    return keep_from(d, magnitudes, max(low, -LARGEST), x), low  # never -inf, which is no candidate
 
 
 @inline
-def _weighted_terms(
+def _find_weighted_terms(
     d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, x: NDArray, terms: NDArray
 ) -> int:
-    has_zero_weight, good, limits, top = False, _ALL, ln.spread(-np.inf), ln.spread(-np.inf)
+    """`_find_terms` with weights: check the entries while copying them to x, and run Newton's method on all."""
+    has_zero_weight = False
+    good = _ALL_LANES
+    start = ln.spread(-np.inf)
+    top = ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
         values = ln.magnitude(ln.load(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
         weights = ln.load(w, at, 1.0)
         good &= valid(values, weights)
         ln.store(x, at, values)
         has_zero_weight |= (weights == 0.0) != 0
-        top = ln.maximum(ln.where(weights > 0.0, values, -np.inf), top)
-        limits = ln.maximum(ln.where(weights > 0.0, (values - radius / weights) / weights, -np.inf), limits)
-    if good != _ALL:
+        counted = weights > 0.0
+        top = ln.maximum(ln.where(counted, values, -np.inf), top)
+        # The threshold at which an entry alone takes the whole radius is a lower limit on tau.
+        alone = (values - radius / weights) / weights
+        start = ln.maximum(ln.where(counted, alone, -np.inf), start)
+    if good != _ALL_LANES:
         return 0
-    if ln.largest(top) == -np.inf:
+    if ln.largest(top) == -np.inf:  # no entry can take a share, so tau is 0 if there is nothing to share
         terms[0] = 0.0
         return int(at_most or (radius == 0.0 and has_zero_weight))
-    floor = 0.0 if at_most else -np.inf
-    return newton.solve(
-        x, w, None, None, radius, ln.largest(limits), (floor, np.inf), _NO_LINE, ROUNDING, terms
-    )
+    limits = (0.0 if at_most else -np.inf, np.inf)
+    return newton.solve(x, w, None, None, radius, ln.largest(start), limits, _NO_LINE, ROUNDING, terms)
 
 
 @inline
@@ -97,16 +124,16 @@ def _find_terms(
     Without weights, a sample is drawn if there are `places` for it. That changes no bit.
     """
     if w is not None:
-        return _weighted_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
+        return _find_weighted_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
     if radius > exact.LARGEST_RADIUS:
         return 0
     if places is not None:
         return search(d, magnitudes, at_most, radius, places, scratch, terms)
-    size, start = _near_the_top(d, magnitudes, at_most, radius, scratch)
-    if size <= 0:
+    size, low = _copy_candidates(d, magnitudes, at_most, radius, scratch)
+    if size <= 0:  # a bad entry; or no candidate, and then tau is 0 if the sum need not reach the radius
         terms[0] = 0.0
         return int(at_most and size == 0)
-    return solve_exactly(scratch[:size], radius, at_most, start, (0.0, 0.0, 0.0, 0.0), terms)
+    return solve_exactly(scratch[:size], radius, at_most, low, _NO_EXACT_LINE, terms)
 
 
 @jit
@@ -125,9 +152,11 @@ def project_vector(
     count = _find_terms(d, w, magnitudes, at_most, radius, places, scratch, terms)
     if count > 0 and out.size:
         rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
-        if (w is not None or radius > SAFE_RADII[1]) and not _finite(out):
+        # Without weights no entry is over the radius.
+        may_overflow = w is not None or radius > LARGEST_SAFE_RADIUS
+        if may_overflow and not _all_finite(out):
             return np.nan
-    return _tau(terms, count)
+    return _tau_from(terms, count)
 
 
 @jit
@@ -145,29 +174,39 @@ def shrink_rows(
     out: NDArray,
 ) -> int:
     """`project_vector` for each vector whose tau is still NaN."""
-    undone = 0
+    unsolved = 0
     for row in range(taus.size):
         start, stop = span(starts, row)
-        if taus[row] != taus[row] and 0 < stop - start <= longest:
-            weights, v = piece_of(w, start, stop, d.size), piece_of(out, start, stop, d.size)
+        if math.isnan(taus[row]) and 0 < stop - start <= longest:
+            weights = piece_of(w, start, stop, d.size)
+            v = piece_of(out, start, stop, d.size)
             radius = radius_of(radii, row)
             taus[row] = project_vector(
                 d[start:stop], weights, magnitudes, at_most, radius, places, scratch, v
             )
-        undone += taus[row] != taus[row] and start < stop
-    return undone
+        if math.isnan(taus[row]) and start < stop:
+            unsolved += 1
+    return unsolved
+
+
+# Sets with bounds
 
 
 @jit
 def sum_range(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, float, float, float, float]:
-    """Whether weights and bounds are valid; the least sum and its terms' size; the greatest and its terms'."""
-    good = _ALL
+    """The range of the weighted sum within the bounds.
+
+    Returns whether the weights and bounds are valid, the least sum and its size, and the greatest sum and its size.
+    A sum's size is the sum of its terms' magnitudes.
+    """
+    good = _ALL_LANES
     for at in range(0, lower.size, WIDTH):
-        floor, ceiling = ln.load(lower, at, 0.0), ln.load(upper, at, 0.0)
+        floor = ln.load(lower, at, 0.0)
+        ceiling = ln.load(upper, at, 0.0)
         good &= valid(floor, ln.load(w, at, 1.0)) & (floor <= ceiling) & (ceiling > -np.inf)
     least, _, least_size = newton.evaluate(lower, w, lower, upper, 0.0)
     most, _, most_size = newton.evaluate(upper, w, lower, upper, 0.0)
-    return good == _ALL, least, least_size, most, most_size
+    return good == _ALL_LANES, least, least_size, most, most_size
 
 
 @jit
@@ -179,7 +218,23 @@ def within(
 
 
 @inline
-def _clip(
+def _copy_and_guess(d: NDArray, w: NDArray | None, radius: float, x: NDArray) -> float:
+    """Copy d to x, and return what tau would be if no entry met a bound."""
+    moment = mass = ln.spread(0.0)
+    for at in range(0, x.size, WIDTH):
+        values = ln.load(d, at, 0.0)
+        ln.store(x, at, values)
+        if w is not None:
+            weights = ln.load(w, at, 0.0)
+            values = weights * values
+            mass += weights * weights
+        moment += values
+    total_mass = x.size if w is None else ln.total(mass)
+    return (ln.total(moment) - radius) / total_mass
+
+
+@inline
+def _clip_vector(
     d: NDArray,
     w: NDArray | None,
     lower: NDArray,
@@ -191,31 +246,32 @@ def _clip(
     x: NDArray,
     out: NDArray,
 ) -> float:
+    """Project one vector of `clip_rows`, and return tau or NaN. x is scratch of d's length."""
     good, least, least_size, most, most_size = sum_range(w, lower, upper)
-    radius, most = radius + least if above_lower else radius, np.inf if at_most else most
-    if not (good and _finite(d) and abs(radius) < np.inf):
+    if above_lower:
+        radius += least
+    if at_most:  # the sum need not reach the radius
+        most = np.inf
+    if not (good and _all_finite(d) and abs(radius) < np.inf):
         return np.nan
     if not within(radius, least, least_size, most, most_size, slack):
         return np.nan
-    moment = mass = ln.spread(0.0)
-    for at in range(0, x.size, WIDTH):
-        values = ln.load(d, at, 0.0)
-        ln.store(x, at, values)
-        if w is not None:
-            lanes = ln.load(w, at, 0.0)
-            values, mass = lanes * values, mass + lanes * lanes
-        moment += values
-    start = (ln.total(moment) - radius) / (x.size if w is None else ln.total(mass))
-    start = start if abs(start) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
-    terms, limits = ln.small_floats()[:MOST_TERMS], (0.0 if at_most else -np.inf, np.inf)
+
+    guess = _copy_and_guess(d, w, radius, x)
+    start = guess if abs(guess) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
+    terms = ln.small_floats()[:MOST_TERMS]
+    limits = (0.0 if at_most else -np.inf, np.inf)
     count = newton.solve(x, w, lower, upper, radius, start, limits, _NO_LINE, ROUNDING, terms)
-    tau = _tau(terms, count)
+    tau = _tau_from(terms, count)
+
+    # The solver has taken all terms but the last off x, so this is the result's sum.
     value, _, size = newton.evaluate(x, w, lower, upper, terms[max(count - 1, 0)])
-    miss = value - radius if at_most and tau == 0 else abs(value - radius)
-    if not miss <= (slack + 2.0**-45) * size + TINY:  # tau is past the largest float
+    may_fall_short = at_most and tau == 0
+    miss = value - radius if may_fall_short else abs(value - radius)
+    if not miss <= (slack + _SUM_NOISE) * size + TINY:  # tau is past the largest float
         return np.nan
-    rebuild_inline(d, w, lower, upper, False, terms[: max(count, 0)], out)
-    return tau if _finite(out) else np.nan
+    rebuild_inline(d, w, lower, upper, magnitudes=False, terms=terms[: max(count, 0)], out=out)
+    return tau if _all_finite(out) else np.nan
 
 
 @jit
@@ -236,13 +292,14 @@ def clip_rows(
 ) -> int:
     """Make each vector ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius.
 
-    With `above_lower`, the radius counts from the sum of the lower bounds.
+    With `above_lower`, the radius counts from the sum of the lower bounds. `slack` is as for `within`.
     """
-    undone = 0
+    unsolved = 0
     for row in range(taus.size):
-        (start, stop), taus[row] = span(starts, row), np.nan
+        start, stop = span(starts, row)
+        taus[row] = np.nan
         if 0 < stop - start <= longest:
-            taus[row] = _clip(
+            taus[row] = _clip_vector(
                 d[start:stop],
                 piece_of(w, start, stop, d.size),
                 piece_of(lower, start, stop, d.size),
@@ -254,27 +311,37 @@ def clip_rows(
                 scratch[: stop - start],
                 piece_of(out, start, stop, d.size),
             )
-        undone += taus[row] != taus[row] and start < stop
-    return undone
+        if math.isnan(taus[row]) and start < stop:
+            unsolved += 1
+    return unsolved
+
+
+# The parity polytope
 
 
 @inline
-def _reflect(d: NDArray, base: float, scratch: NDArray, out: NDArray) -> float:
-    good, ones, total, deepest, place = reflect.survey(d, base)
-    if not good or place < 0:
+def _reflect_vector(d: NDArray, base: float, scratch: NDArray, out: NDArray) -> float:
+    """Project one vector of `reflect_rows`, and return tau or NaN. `scratch` has twice d's length or more."""
+    survey = reflect.survey(d, base)
+    if not survey.valid or survey.place < 0:  # a bad entry, or nothing but padding
         return np.nan
-    flip, cut, offset = reflect.odd_vertex(ones, total, deepest)
-    if not cut:
+    must_flip, too_near, offset = reflect.odd_vertex(survey.ones, survey.depths, survey.deepest)
+    if not too_near:
         reflect.clip(d, base, out)
         return 0.0
-    depths, x, terms = scratch[: d.size], scratch[d.size : 2 * d.size], ln.small_floats()[:MOST_TERMS]
-    place = place if flip else -1
-    reflect.reflect(d, base, place, offset, depths)
-    size, start = _near_the_top(depths, np.bool_(False), np.bool_(False), 1.0, x)  # type: ignore[arg-type]
-    count = newton.solve(x[:size], None, None, None, 1.0, start, (-np.inf, np.inf), _NO_LINE, ROUNDING, terms)
+
+    # Project the depths from the odd vertex onto the unit simplex.
+    depths = scratch[: d.size]
+    x = scratch[d.size : 2 * d.size]
+    terms = ln.small_floats()[:MOST_TERMS]
+    flip = survey.place if must_flip else -1
+    reflect.reflect(d, base, flip, offset, depths)
+    magnitudes = at_most = np.bool_(False)  # numba would compile anew for a literal
+    size, low = _copy_candidates(depths, magnitudes, at_most, 1.0, x)  # type: ignore[arg-type]
+    count = newton.solve(x[:size], None, None, None, 1.0, low, (-np.inf, np.inf), _NO_LINE, ROUNDING, terms)
     if count > 0:
-        reflect.reflect_back(d, base, place, offset, terms[:count], out)
-    return offset + _tau(terms, count)
+        reflect.reflect_back(d, base, flip, offset, terms[:count], out)
+    return offset + _tau_from(terms, count)
 
 
 @jit
@@ -282,10 +349,12 @@ def reflect_rows(
     d: NDArray, starts: NDArray, longest: int, base: float, scratch: NDArray, taus: NDArray, out: NDArray
 ) -> int:
     """Clip each vector to the cube, and push it out to a total depth of 1 from the nearest odd vertex."""
-    undone = 0
+    unsolved = 0
     for row in range(taus.size):
-        (start, stop), taus[row] = span(starts, row), np.nan
+        start, stop = span(starts, row)
+        taus[row] = np.nan
         if 0 < stop - start <= longest:
-            taus[row] = _reflect(d[start:stop], base, scratch, piece_of(out, start, stop, d.size))
-        undone += taus[row] != taus[row] and start < stop
-    return undone
+            taus[row] = _reflect_vector(d[start:stop], base, scratch, piece_of(out, start, stop, d.size))
+        if math.isnan(taus[row]) and start < stop:
+            unsolved += 1
+    return unsolved
