@@ -1,4 +1,8 @@
-"""The values that the named methods work on, and the pivot methods and Condat's, in one process or on ranks."""
+"""The named methods that do not sort, each with the paper's scheme for ranks, and the `Values` that all work on.
+
+The schemes rest on one fact: a block that is projected by itself, with the full radius, has a threshold of at most
+tau. So what is 0 there is 0 in the whole projection, and only the survivors need to be gathered.
+"""
 
 import math
 from collections.abc import Callable
@@ -8,29 +12,34 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import BadEntryError
-from mpiproj.kernels import classic as classic_kernels
-from mpiproj.kernels.classic import condat_filter, sweeps
+from mpiproj.kernels import classic as kernels
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve.problem import Problem
 
 TRY_AUTO = "use method 'auto', which needs almost none"
-
+"""The way out of a lack of memory."""
 
 WORTH_CHECKING = 1 << 20
 """Copies of fewer entries than this fit anywhere, so free memory is not looked up."""
 
 
 class Values(NamedTuple):
-    """Values ``r = d / w`` and masses ``m = w * w``; `m` is None without weights."""
+    """Entries as the named methods see them: whole, and in float64."""
 
     r: NDArray
-    m: NDArray | None = None
+    """The ratios ``d / w``. An entry is active if its ratio is over tau."""
+    masses: NDArray | None = None
+    """``w * w``, or None without weights."""
+
+    @property
+    def size(self) -> int:
+        return self.r.size
 
     @property
     def arrays(self) -> list[NDArray]:
-        return [array for array in self if array is not None]
+        return [self.r] if self.masses is None else [self.r, self.masses]
 
     def pick(self, which: NDArray | slice) -> "Values":
         return Values(*(array[which] for array in self.arrays))
@@ -38,105 +47,140 @@ class Values(NamedTuple):
     def copy(self) -> "Values":
         return Values(*(array.copy() for array in self.arrays))
 
+    def empty_like(self) -> "Values":
+        """Room for as many entries."""
+        return Values(*(np.empty(self.size) for _ in self.arrays))
+
     def gather(self, team: Team) -> "Values":
-        """All ranks' values, joined on rank 0 if it has room."""
+        """All ranks' values, joined on rank 0 if it has room. Collective."""
 
-        def admit(total: int) -> None:
+        def require_room(total: int) -> None:
             if total > WORTH_CHECKING:
-                require_memory(
-                    0 if team.rank else 8 * total * len(self.arrays), team, "the gather on rank 0", TRY_AUTO
-                )
+                need = 8 * total * len(self.arrays) if team.rank == 0 else 0
+                require_memory(need, team, "the gather on rank 0", TRY_AUTO)
 
-        return Values(*team.gather(self.arrays, admit))
-
-
-def is_borrowed(problem: Problem) -> bool:
-    """Whether the block already is its values, so that no copy is needed."""
-    d = problem.block.columns[0]
-    direct = d is not None and d.in_place and d.dtype == np.float64
-    return direct and problem.is_exact and not (problem.magnitudes or problem.block.transforms)
+        return Values(*team.gather(self.arrays, require_room))
 
 
-def load(problem: Problem, team: Team) -> Values:
-    """Check the block and make its values, without the entries that cannot count. Collective."""
-    block, borrowed = problem.block, is_borrowed(problem)
-    r = block.read(0, block.length).d if borrowed else np.empty(block.length)
-    m = None if problem.is_exact else np.empty(block.length)
+def can_borrow_d(problem: Problem) -> bool:
+    """Whether the block's d already is its ratios, so that `load_values` needs no copy."""
+    d, _, _, _ = problem.block.columns
+    if d is None or not d.in_place or d.dtype != np.float64:
+        return False
+    return problem.is_exact and not (problem.magnitudes or problem.block.transforms)
+
+
+def load_values(problem: Problem, team: Team) -> Values:
+    """Check the block and make its values, without the entries that cannot count. Collective.
+
+    The ratios may be the caller's own d, so a method must not write to them.
+    """
+    block = problem.block
+    is_borrowed = can_borrow_d(problem)
+    ratios = block.read(0, block.length).d if is_borrowed else np.empty(block.length)
+    masses = None if problem.is_exact else np.empty(block.length)
 
     @np.errstate(all="ignore")
-    def work(start: int, stop: int, thread: int) -> bool:
+    def load_chunk(start: int, stop: int, thread: int) -> bool:
+        """Returns whether all of the chunk's ratios are finite."""
         d, w, _, _ = block.read(start, stop)
-        part = r[start:stop]
-        if not borrowed:
+        part = ratios[start:stop]
+        if not is_borrowed:
             part[:] = np.abs(d) if problem.magnitudes else d
-        # A finite sum shows in one pass that all is well.
-        clean = w is None and bool(np.isfinite(np.einsum("i->", part)))
-        good = clean or part.max() < np.inf
-        if w is not None and m is not None:
-            good = good and bool((((w >= LIGHTEST) & (w <= HEAVIEST)) | (w == 0)).all())
-            np.divide(part, w, out=part)
-            np.square(w, out=m[start:stop])
-        if not good:
+        if w is None and np.isfinite(
+            np.einsum("i->", part)
+        ):  # a finite sum shows in one pass that all is well
+            return True
+        if not part.max() < np.inf:  # NaN or +inf
             raise BadEntryError
-        return clean or bool(np.isfinite(part).all())
+        if w is not None and masses is not None:
+            is_valid = ((w >= LIGHTEST) & (w <= HEAVIEST)) | (w == 0)
+            if not is_valid.all():
+                raise BadEntryError
+            np.divide(part, w, out=part)
+            np.square(w, out=masses[start:stop])
+        return bool(np.isfinite(part).all())
 
-    finite = all(block.sweep(team, work, "load"))
-    return Values(r, m) if finite else Values(r, m).pick(np.isfinite(r))
+    all_finite = all(block.sweep(team, load_chunk, "load"))
+    values = Values(ratios, masses)
+    # An entry of -inf, or one with a weight of 0, has no finite ratio and adds nothing to the sum.
+    return values if all_finite else values.pick(np.isfinite(ratios))
 
+
+# The pivot methods
 
 Serial = Callable[[Values, float], float]
-"""A method in one process. It may overwrite the values, of which there is at least one."""
+"""A method in one process, from values and a radius to tau. It may overwrite the values, and needs at least one."""
 
 
 def random_pivot(values: Values, radius: float) -> float:
-    return classic_kernels.pivot_and_partition(*values, radius, False)
+    return kernels.pivot_and_partition(values.r, values.masses, radius, median=False)
 
 
 def median_pivot(values: Values, radius: float) -> float:
-    return classic_kernels.pivot_and_partition(*values, radius, True)
+    return kernels.pivot_and_partition(values.r, values.masses, radius, median=True)
 
 
 def michelot(values: Values, radius: float) -> float:
-    return classic_kernels.michelot(*values, radius)
+    return kernels.michelot(values.r, values.masses, radius)
 
 
 def bucket(values: Values, radius: float) -> float:
-    return classic_kernels.bucket(*values, radius, np.empty((classic_kernels.BUCKETS, 4)))
+    table = np.empty((kernels.BUCKETS, kernels.BUCKET_COLUMNS))
+    return kernels.bucket(values.r, values.masses, radius, table)
 
 
 def pivot_survivors(serial: Serial, values: Values, radius: float) -> Values:
-    """What a block's own projection, with the full radius, leaves: the others are 0 in the whole one too."""
-    if not values.r.size:
+    """A block's step on ranks: what its own projection, with the full radius, leaves."""
+    if not values.size:
         return values
-    return values.pick(values.r >= min(values.r.max(), serial(values.copy(), radius)))
+    # The largest entry survives even if rounding has spoiled the block's threshold.
+    cutoff = min(values.r.max(), serial(values.copy(), radius))
+    return values.pick(values.r >= cutoff)
 
 
 def distributed_pivot(serial: Serial, values: Values, radius: float, team: Team) -> float:
-    """Project each block, gather the survivors, project those on rank 0, and broadcast tau."""
-    values = values.copy() if team.size == 1 else pivot_survivors(serial, values, radius).gather(team)
-    return team.decide(lambda: serial(values, radius) if values.r.size else math.nan)
+    """Project each block, gather the survivors, project those on rank 0, and broadcast tau. Collective."""
+    survivors = values.copy() if team.size == 1 else pivot_survivors(serial, values, radius).gather(team)
+
+    def solve() -> float:
+        return serial(survivors, radius) if survivors.size else math.nan
+
+    return team.decide(solve)
+
+
+# Condat's method
 
 
 def condat_filtered(values: Values, radius: float) -> Values:
-    """What Filter keeps."""
-    kept = Values(*(np.empty(values.r.size) for _ in values.arrays))
-    return kept.pick(slice(condat_filter(*values, radius, *kept) if values.r.size else 0))
+    """What Filter keeps, in new arrays."""
+    kept = values.empty_like()
+    if not values.size:
+        return kept
+    count = kernels.condat_filter(values.r, values.masses, radius, kept.r, kept.masses)
+    return kept.pick(slice(count))
 
 
 def condat_survivors(values: Values, radius: float) -> Values:
     """A block's step on ranks: Filter, then exactly one sweep."""
     kept = condat_filtered(values, radius)
-    return kept.pick(slice(sweeps(*kept, radius, 1)[1]))
+    _, count = kernels.condat_sweeps(kept.r, kept.masses, radius, most_sweeps=1)
+    return kept.pick(slice(count))
 
 
 def condat_finish(values: Values, radius: float) -> float:
-    """Sweep until nothing drops."""
-    return sweeps(*values, radius, values.r.size)[0] if values.r.size else math.nan
+    """Sweep until nothing drops, and return tau. The values are overwritten."""
+    if not values.size:
+        return math.nan
+    tau, _ = kernels.condat_sweeps(values.r, values.masses, radius, most_sweeps=values.size)
+    return tau
 
 
 def condat(values: Values, radius: float, team: Team) -> float:
-    """Filter each block, gather what is kept, sweep on rank 0, and broadcast tau."""
-    kept = (
-        condat_filtered(values, radius) if team.size == 1 else condat_survivors(values, radius).gather(team)
-    )
-    return team.decide(lambda: condat_finish(kept, radius))
+    """Filter each block, gather what is kept, sweep on rank 0, and broadcast tau. Collective."""
+    if team.size == 1:
+        survivors = condat_filtered(values, radius)
+    else:
+        own_survivors = condat_survivors(values, radius)
+        survivors = own_survivors.gather(team)
+    return team.decide(lambda: condat_finish(survivors, radius))

@@ -1,4 +1,8 @@
-"""The methods: each finds the threshold of a `Problem`, in one process or on ranks."""
+"""The methods: each finds the threshold of a `Problem`, in one process or on ranks.
+
+`auto` is the search. A named method, from the paper, only estimates tau in plain floats; the search then starts from
+that estimate, and so finishes it to the same accuracy.
+"""
 
 import functools
 import math
@@ -12,7 +16,7 @@ from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve import classic, sorting
 from mpiproj.solve.bounded import bounded
-from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, is_borrowed, load
+from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, can_borrow_d, load_values
 from mpiproj.solve.problem import Bracket, Problem, Threshold
 from mpiproj.solve.search import search
 
@@ -25,22 +29,32 @@ _ESTIMATE_ERROR = 2.0**-36
 _SPARSE = 1 / 128
 """Keeping this share of the entries costs little beside the pass."""
 
+# A bracket has some width even about 0, and a finite one even if the probe's sum overflows.
+_LEAST_SLACK = 5e-324
+_MOST_SLACK = 1e300
+
 
 class Method(NamedTuple):
-    """A named method: its estimate of tau, and how many copies of the values it may hold beside them."""
+    """A named method."""
 
     estimate: Callable[[Values, float, Team], float]
+    """From this rank's values and the radius to about tau. Collective."""
     copies: int
+    """How many copies of the values it may hold beside them."""
+
+
+def _pivot_method(serial: classic.Serial) -> Method:
+    return Method(functools.partial(classic.distributed_pivot, serial), copies=1)
 
 
 NAMED = {
-    "sort-scan": Method(sorting.sort_scan, 3),
-    "sort-partial-scan": Method(sorting.sort_partial_scan, 3),
-    "pivot-random": Method(functools.partial(classic.distributed_pivot, classic.random_pivot), 1),
-    "pivot-median": Method(functools.partial(classic.distributed_pivot, classic.median_pivot), 1),
-    "michelot": Method(functools.partial(classic.distributed_pivot, classic.michelot), 1),
-    "condat": Method(classic.condat, 1),
-    "bucket": Method(functools.partial(classic.distributed_pivot, classic.bucket), 1),
+    "sort-scan": Method(sorting.sort_scan, copies=3),
+    "sort-partial-scan": Method(sorting.sort_partial_scan, copies=3),
+    "pivot-random": _pivot_method(classic.random_pivot),
+    "pivot-median": _pivot_method(classic.median_pivot),
+    "michelot": _pivot_method(classic.michelot),
+    "condat": Method(classic.condat, copies=1),
+    "bucket": _pivot_method(classic.bucket),
 }
 
 METHODS = ("auto", *NAMED)
@@ -53,34 +67,54 @@ def run_auto(problem: Problem, team: Team) -> Threshold:
 
 def run_named(method: str, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
-    if problem.above_lower:  # a ball about a centre, which has no upper bounds
-        heights = Problem(problem.block.through(_heights), problem.radius, at_most=True)
-        return bounded(problem, team, _estimate(heights, method, team))
-    return search(problem, team, _estimate(problem, method, team))
+    if problem.above_lower:
+        # This is a ball about a centre. It has no upper bounds, so the heights over the lower ones have the same
+        # tau, and no bounds for a named method to know of.
+        heights = Problem(problem.block.through(_heights_over_lower), problem.radius, at_most=True)
+        return bounded(problem, team, _estimate_brackets(method, heights, team))
+    return search(problem, team, _estimate_brackets(method, problem, team))
 
 
 @np.errstate(all="ignore")
-def _heights(chunk: Chunk, at: Position) -> Chunk:
+def _heights_over_lower(chunk: Chunk, at: Position) -> Chunk:
     return Chunk(chunk.d - chunk.lower, chunk.w)
 
 
-def _estimate(problem: Problem, name: str, team: Team) -> list[Bracket]:
-    """Run a named method, and turn its estimate into tight brackets for the finish to check against all of d."""
-    method, block = NAMED[name], problem.block
-    if block.size > WORTH_CHECKING:
-        copies = (method.copies + (not is_borrowed(problem))) * (1 if problem.is_exact else 2)
-        length = max(block.length, block.size // team.size)
-        require_memory(8 * copies * length, team, f"method {name!r}", TRY_AUTO)
-    values = load(problem, team)
-    tau = method.estimate(values, problem.radius, team)
+def _estimate_brackets(method: str, problem: Problem, team: Team) -> list[Bracket]:
+    """Run a named method, and return brackets for the finish to check against all of d; none if it has failed."""
+    if problem.block.size > WORTH_CHECKING:
+        require_memory(_bytes_needed(NAMED[method], problem, team), team, f"method {method!r}", TRY_AUTO)
+    values = load_values(problem, team)
+    tau = NAMED[method].estimate(values, problem.radius, team)
     if not math.isfinite(tau):
         return []
-    some = values.r[:: 1 + (block.size // _PROBE)]
-    active = some[some >= tau]
+    return _brackets_around(tau, values, problem.block.size, team)
+
+
+def _bytes_needed(method: Method, problem: Problem, team: Team) -> int:
+    """The memory that a method may take on this rank."""
+    copies = method.copies
+    if not can_borrow_d(problem):
+        copies += 1
+    bytes_per_entry = 8 if problem.is_exact else 16  # a ratio, and perhaps a mass
+    # Sorting evens out the blocks, so a short one may grow.
+    length = max(problem.block.length, problem.block.size // team.size)
+    return copies * bytes_per_entry * length
+
+
+def _brackets_around(tau: float, values: Values, size: int, team: Team) -> list[Bracket]:
+    """Brackets that allow for the rounding in an estimate of tau. `size` is that of the whole vector. Collective."""
+    stride = 1 + size // _PROBE
+    probe = values.r[::stride]
+    active = probe[probe >= tau]
     with np.errstate(all="ignore"):
-        counts, sizes, means = team.meet(active.size, some.size, abs(active.sum()) / max(active.size, 1))
-    count, size, scale = sum(counts), sum(sizes), max(means)
-    slack = min(_ESTIMATE_ERROR * max(abs(tau), scale), 1e300) + 5e-324
+        own_scale = abs(active.sum()) / max(active.size, 1)
+    active_counts, probe_sizes, scales = team.meet(active.size, probe.size, own_scale)
+
+    scale = max(abs(tau), max(scales))
+    slack = min(_ESTIMATE_ERROR * scale, _MOST_SLACK) + _LEAST_SLACK
     tight = Bracket(tau - slack, tau + slack)
-    # When few are active, keep them all in the first round, which spares a sparse result another pass.
-    return [Bracket(tight.start, math.inf), tight] if count <= size * _SPARSE else [tight]
+    if sum(active_counts) <= sum(probe_sizes) * _SPARSE:
+        # When few are active, keep them all in the first round, which spares a sparse result another pass.
+        return [Bracket(tight.start, math.inf), tight]
+    return [tight]
