@@ -15,7 +15,7 @@ from mpiproj.files.generate import draw
 from mpiproj.files.project import project_file
 from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX, project
-from mpiproj.storage.plain import load_dataset, save_dataset
+from mpiproj.storage.hdf5 import load_dataset, save_dataset
 from mpiproj.verify import verify
 
 _BANDS, _MEAN_LENGTH, _FILES = 50, 20, 2000

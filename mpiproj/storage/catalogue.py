@@ -12,7 +12,7 @@ import numpy as np
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
 from mpiproj.storage.conventions import text
-from mpiproj.storage.opening import HDF5_ERRORS
+from mpiproj.storage.hdf5 import HDF5_ERRORS
 
 _MATLAB_NUMBERS = {"", "double", "single", "logical"} | {
     f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)

@@ -255,7 +255,7 @@ def open_lazily(value: Any, name: str, stack: contextlib.ExitStack) -> Stored | 
 
         return open_vector(value, stack)
     if (dataset := _hdf5_dataset(value)) is not None:
-        from mpiproj.storage.hdf5 import adopt  # h5py takes 50 ms to import, so calls in memory do without
+        from mpiproj.storage.source import adopt
 
         return adopt(dataset, stack)
     if _is(value, "zarr", "Array"):

@@ -15,10 +15,9 @@ from mpiproj.arrays.boxes import Box, Shape, sides
 from mpiproj.arrays.columns import Column
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
-from mpiproj.storage.chunked import ThroughLibrary
 from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text
 from mpiproj.storage.coordinates import Coordinate, labels_of
-from mpiproj.storage.opening import HDF5_ERRORS
+from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary
 
 _SEARCHED_FOR_MARKS = 100
 """A netCDF file shows itself in its first few objects, and opening thousands would be slow."""

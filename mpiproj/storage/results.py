@@ -16,9 +16,7 @@ from numpy.typing import NDArray
 from mpiproj.arrays.boxes import Box, leading_shape, runs, sides
 from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.errors import InputError
-from mpiproj.storage.attributes import root_attributes
-from mpiproj.storage.hdf5 import plain_column
-from mpiproj.storage.opening import HDF5_ERRORS, open_file
+from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, plain_column, root_attributes
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.version import __version__

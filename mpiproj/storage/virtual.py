@@ -12,9 +12,8 @@ from mpiproj.arrays.boxes import Box, Shape, leading_shape
 from mpiproj.arrays.columns import SHORTEST_RUN
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
-from mpiproj.storage.chunked import ThroughLibrary, has_filters
 from mpiproj.storage.conventions import Conventions, converted, inherited
-from mpiproj.storage.opening import HDF5_ERRORS, open_file
+from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary, has_filters, open_file
 from mpiproj.storage.raw import unreadable
 
 _DEEPEST = 16

@@ -15,7 +15,7 @@ from mpiproj import Simplex, project_file
 from mpiproj.arrays import columns
 from mpiproj.parallel import host
 from mpiproj.parallel.team import Team
-from mpiproj.storage import chunked, reorder
+from mpiproj.storage import hdf5, reorder
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 
@@ -42,7 +42,7 @@ def assert_pieces(path, right):
 @pytest.mark.parametrize("compression", [None, "gzip"])
 def test_any_chunking(compression, chunks, slab, monkeypatch):
     monkeypatch.setattr(reorder, "LARGEST_SLAB", slab)
-    monkeypatch.setattr(chunked, "_CHUNKS_A_CALL", 5)
+    monkeypatch.setattr(hdf5, "_CHUNKS_A_CALL", 5)
     with h5py.File("d.h5", "w", userblock_size=1024) as file:
         file.create_dataset("d", data=DATA, dtype=">f8", chunks=chunks, compression=compression)
     assert np.array_equal(read("d.h5"), DATA)
@@ -104,7 +104,7 @@ def test_any_layout_is_read_a_few_times(shape, layout, monkeypatch):
     ("shape", "chunks"), [((2_000_000,), (9_000,)), ((900_000,), (400_000,)), ((4000, 300), (4000, 7))]
 )
 def test_a_chunk_is_inflated_once_a_pass(shape, chunks, monkeypatch):
-    d, touched, fetch = np.random.default_rng(0).integers(0, 10**6, shape), [], chunked.ThroughLibrary._fetch
+    d, touched, fetch = np.random.default_rng(0).integers(0, 10**6, shape), [], hdf5.ThroughLibrary._fetch
     save("d.h5", d=d, options={"chunks": chunks, "compression": "lzf"})
 
     def spy(self, box):
@@ -112,7 +112,7 @@ def test_a_chunk_is_inflated_once_a_pass(shape, chunks, monkeypatch):
         touched.append(np.prod([-(-side.stop // c) - side.start // c for side, c in sides]))
         return fetch(self, box)
 
-    monkeypatch.setattr(chunked.ThroughLibrary, "_fetch", spy)
+    monkeypatch.setattr(hdf5.ThroughLibrary, "_fetch", spy)
     monkeypatch.setattr(reorder, "LARGEST_SLAB", 1 << 20)
     assert project_file("d.h5", "v.h5", threads=8).passes == 1
     count = np.prod(-(-np.array(shape) // chunks))
@@ -122,9 +122,9 @@ def test_a_chunk_is_inflated_once_a_pass(shape, chunks, monkeypatch):
 
 def test_hdf5_is_asked_for_few_chunks_at_a_time(monkeypatch):
     save("d.h5", d=(d := np.arange(20_000.0)), options={"chunks": (1,)})
-    lengths, fetch = [], chunked.ThroughLibrary._fetch
+    lengths, fetch = [], hdf5.ThroughLibrary._fetch
     monkeypatch.setattr(
-        chunked.ThroughLibrary, "_fetch", lambda self, box: lengths.append((a := fetch(self, box)).size) or a
+        hdf5.ThroughLibrary, "_fetch", lambda self, box: lengths.append((a := fetch(self, box)).size) or a
     )
     project_file("d.h5", "v.h5")
     assert (max(lengths), sum(lengths) <= 2 * d.size) == (1024, True)
