@@ -11,172 +11,267 @@ import numpy as np
 
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
-from mpiproj.storage.conventions import text
+from mpiproj.storage.conventions import text_attribute
 from mpiproj.storage.hdf5 import HDF5_ERRORS
+from mpiproj.storage.raw import unreadable
 
-_MATLAB_NUMBERS = {"", "double", "single", "logical"} | {
-    f"{u}int{bits}" for u in ("", "u") for bits in (8, 16, 32, 64)
-}
+_MATLAB_NUMBERS = re.compile(r"double|single|logical|u?int(8|16|32|64)")
+
+_INTERNAL = re.compile(r"/(#refs#|#subsystem#|_i_[^/]*/|__categories/)")
+
 _REFERRING = ("coordinates", "bounds", "climatology", "grid_mapping")
 """The attributes by which the CF conventions name variables that only describe another."""
 
-_MOST_LISTED = 60
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
+
+SPARSE_PARTS = frozenset({"data", "indices", "indptr"})
+"""The members of a group that is a sparse matrix."""
+
+_MOST_DATA_LISTED = 60
+_MOST_OTHERS_LISTED = 3
+
+
+class NotData(NamedTuple):
+    """Why an object of a file is not taken as an array of data."""
+
+    words: str
+    """What a message says after the object's name."""
+    may_be_meant: bool = False
+    """Whether it may be the user's data all the same, so that no other array is chosen in its place."""
+
+
+_COORDINATE = NotData("is a coordinate")
 
 
 class Contents(NamedTuple):
-    """The arrays of data in a file, and what else it has that a user may be looking for: each with what it is."""
+    """The arrays of data in a file, and what else it has that a user may be looking for."""
 
     data: list[str]
-    others: dict[str, str]
+    others: dict[str, NotData]
 
-    def __str__(self) -> str:
-        more = f", and {len(self.data) - _MOST_LISTED} more" * (len(self.data) > _MOST_LISTED)
-        listed = f"its numeric datasets are {', '.join(self.data[:_MOST_LISTED])}{more}"
-        others = [f"{name} {what}" for name, what in list(self.others.items())[:3]]
-        return "; ".join([listed if self.data else "it has no numeric dataset that holds data", *others])
+    def list_data(self) -> str:
+        """The arrays of data, in words for a message."""
+        if not self.data:
+            return "it has no numeric dataset that holds data"
+        words = f"its numeric datasets are {', '.join(self.data[:_MOST_DATA_LISTED])}"
+        if len(self.data) > _MOST_DATA_LISTED:
+            words += f", and {len(self.data) - _MOST_DATA_LISTED} more"
+        return words
+
+    def list_all(self) -> str:
+        """The arrays of data and the first few other objects, in words for a message."""
+        others = [f"{name} {reason.words}" for name, reason in self.others.items()]
+        return "; ".join([self.list_data(), *others[:_MOST_OTHERS_LISTED]])
 
     def default(self, path: str) -> str:
         """The only array of data, or else d. What cannot be read, such as a sparse matrix, may be the data too."""
+        if not self.data:
+            raise InputError(f"{path}: {self.list_all()}")
         if "/d" in self.data:
             return "/d"
-        if len(self.data) == 1 and not any(
-            "sparse" in what or "pickled" in what or "link" in what for what in self.others.values()
-        ):
-            return self.data[0]
-        raise InputError(
-            f"choose a dataset of {path} with --dataset; {self}" if self.data else f"{path}: {self}"
-        )
+        if len(self.data) > 1 or any(reason.may_be_meant for reason in self.others.values()):
+            raise InputError(f"choose a dataset of {path} with --dataset; {self.list_all()}")
+        return self.data[0]
 
 
 def is_internal(name: str) -> bool:
     """Whether a path leads into MATLAB's cells, PyTables' indexes, or the levels of AnnData's categories."""
-    return bool(re.search(r"/(#refs#|#subsystem#|_i_[^/]*/|__categories/)", name))
+    return bool(_INTERNAL.search(name))
 
 
-def encoded_as(attributes: Mapping[str, Any], members: set[str]) -> str | None:
+def group_encoding(attributes: Mapping[str, Any], members: set[str]) -> NotData | None:
     """What a group is, if its members are the parts of one array."""
-    kind = text(attributes, "encoding-type")
+    encoding = text_attribute(attributes, "encoding-type")
     if "MATLAB_sparse" in attributes:
-        return "is a MATLAB sparse matrix; save it with full()"
-    if {"data", "indices", "indptr"} <= members:
-        return "is a sparse matrix; save it as a dense array, with toarray()"
-    if kind == "categorical" or kind.startswith("nullable"):
-        return f"is an AnnData {kind} column; save it as floats"
-    if text(attributes, "pandas_type").endswith("_table"):
-        return "is a pandas table, whose rows are records; save it with format='fixed'"
+        return NotData("is a MATLAB sparse matrix; save it with full()", may_be_meant=True)
+    if members >= SPARSE_PARTS:
+        return NotData("is a sparse matrix; save it as a dense array, with toarray()", may_be_meant=True)
+    if encoding == "categorical" or encoding.startswith("nullable"):
+        return NotData(f"is an AnnData {encoding} column; save it as floats")
+    if text_attribute(attributes, "pandas_type").endswith("_table"):
+        return NotData("is a pandas table, whose rows are records; save it with format='fixed'")
     return None
 
 
-def describing(attributes: Mapping[str, Any], folder: str) -> set[str]:
+def referred_to(attributes: Mapping[str, Any], folder: str) -> set[str]:
     """The paths of the variables that these attributes name as coordinates and the like."""
-    words = (
-        " ".join(text(attributes, key) for key in _REFERRING if key in attributes).replace(":", " ").split()
-    )
-    return {posixpath.normpath(posixpath.join(folder, word)) for word in words}
+    listed = " ".join(text_attribute(attributes, key) for key in _REFERRING if key in attributes)
+    names = listed.replace(":", " ").split()  # a grid mapping may be written as "crs: x y"
+    return {posixpath.normpath(posixpath.join(folder, name)) for name in names}
 
 
-def is_complex_pair(dtype: np.dtype) -> bool:
-    names = tuple(name.lower() for name in dtype.names or ())
-    return names in (("real", "imag"), ("re", "im"), ("r", "i")) and all(
-        dtype[k].kind in "iuf" for k in (0, 1)
-    )
+def _is_complex_pair(dtype: np.dtype) -> bool:
+    fields = tuple(name.lower() for name in dtype.names or ())
+    return fields in _COMPLEX_FIELDS and dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
 
 
-def objection(item: object) -> str | None:
-    """Why an object of a file is not an array of numbers."""
-    if not isinstance(item, h5py.Dataset):
-        what = isinstance(item, h5py.Group) and encoded_as(item.attrs, set(item))
-        return what or "is a group, not a dataset"
+def objection_to(item: object) -> NotData | None:
+    """Why an object of a file is not an array of numbers, or None if it is one."""
+    if isinstance(item, h5py.Dataset):
+        return _objection_to_dataset(item)
+    encoding = group_encoding(item.attrs, set(item)) if isinstance(item, h5py.Group) else None
+    return encoding or NotData("is a group, not a dataset")
+
+
+def _objection_to_dataset(dataset: h5py.Dataset) -> NotData | None:
     try:
-        dtype = item.dtype
+        dtype = dataset.dtype
     except (ValueError, TypeError):
-        return f"has a {8 * item.id.get_type().get_size()}-bit type whose precision NumPy cannot represent"
-    kind = text(item.attrs, "MATLAB_class")
-    if item.attrs.get("MATLAB_empty", 0):
-        return "is an empty MATLAB array"
-    if kind not in _MATLAB_NUMBERS:
-        return (
-            "is MATLAB text, not numbers"
-            if kind in ("char", "string")
-            else f"is a MATLAB {kind}, not numbers"
+        bits = 8 * dataset.id.get_type().get_size()
+        return NotData(f"has a {bits}-bit type whose precision NumPy cannot represent")
+
+    # These are stored as numbers, which would read without an error and mean nothing.
+    matlab_class = text_attribute(dataset.attrs, "MATLAB_class")
+    if dataset.attrs.get("MATLAB_empty", 0):
+        return NotData("is an empty MATLAB array")
+    if matlab_class in ("char", "string"):
+        return NotData("is MATLAB text, not numbers")
+    if matlab_class and not _MATLAB_NUMBERS.fullmatch(matlab_class):
+        return NotData(f"is a MATLAB {matlab_class}, not numbers")
+    if netcdf.is_bare_dimension(dataset):
+        return NotData("is a netCDF dimension, which has no values")
+
+    if text_attribute(dataset.attrs, "PSEUDOATOM") == "object":
+        return NotData(
+            "holds pickled Python objects, not numbers; save it after astype(float)", may_be_meant=True
         )
-    if netcdf.is_bare_dimension(item):
-        return "is a netCDF dimension, which has no values"
-    if text(item.attrs, "PSEUDOATOM") == "object":
-        return "holds pickled Python objects, not numbers; save it after astype(float)"
-    if dtype.kind not in "biufc" and not is_complex_pair(dtype):
-        return f"holds {'text' if h5py.check_string_dtype(dtype) else 'records' if dtype.names else dtype}, not numbers"
-    return "is empty" if item.shape is None else None
+    if dtype.kind not in "biufc" and not _is_complex_pair(dtype):
+        if h5py.check_string_dtype(dtype):
+            return NotData("holds text, not numbers")
+        if dtype.names:
+            return NotData("holds records, not numbers")
+        return NotData(f"holds {dtype}, not numbers")
+    if dataset.shape is None:
+        return NotData("is empty")
+    return None
 
 
-def _role(dataset: h5py.Dataset, name: str) -> str | None:
-    """What a dataset of numbers is, if it is not data."""
+def _supporting_role(dataset: h5py.Dataset, name: str) -> NotData | None:
+    """What a dataset of numbers is, if it only supports the data."""
     folder, leaf = posixpath.split(name)
-    around = dataset.file[folder].attrs if folder in dataset.file else {}
+    group_attributes = dataset.file[folder].attrs if folder in dataset.file else {}
     if netcdf.is_coordinate(dataset) and ("REFERENCE_LIST" in dataset.attrs or netcdf.is_netcdf(dataset)):
-        return "is a coordinate"
-    if leaf == text(around, "_index") or ("pandas_type" in around and not leaf.endswith("values")):
-        return "is an index"
-    if "pandas_type" in around and "value_type" in dataset.attrs:
-        return "holds dates or no rows"
-    return "holds the codes of categories" if "categories" in dataset.attrs and "_index" in around else None
+        return _COORDINATE
+    if leaf == text_attribute(group_attributes, "_index"):  # AnnData's
+        return NotData("is an index")
+    if "pandas_type" in group_attributes:
+        if not leaf.endswith("values"):
+            return NotData("is an index")
+        if "value_type" in dataset.attrs:
+            return NotData("holds dates or no rows")
+    if "categories" in dataset.attrs and "_index" in group_attributes:
+        return NotData("holds the codes of categories")
+    return None
 
 
-def contents_of(file: h5py.File) -> Contents:
-    """Each object counts once, by a hard link if it has one."""
-    links: list[str] = []
-    file.visit_links(lambda link: links.append(link) if isinstance(link, str) else None)  # else not UTF-8
-    data, seen, described = list[str](), set[Any](), describing(file.attrs, "/")
-    unreadable, minor = dict[str, str](), dict[str, str]()
-    # A group comes before its members.
-    for link in sorted(links, key=lambda link: not isinstance(file.get(link, getlink=True), h5py.HardLink)):
+def _links_in(file: h5py.File) -> list[str]:
+    """The path of each link, with the hard ones first. Among those, a group comes before its members."""
+    links: list[str | bytes] = []
+    file.visit_links(links.append)
+
+    def is_indirect(link: str) -> bool:
+        return not isinstance(file.get(link, getlink=True), h5py.HardLink)
+
+    # h5py gives bytes for a name that is not UTF-8.
+    return sorted((link for link in links if isinstance(link, str)), key=is_indirect)
+
+
+class _Inventory:
+    """The objects of a file by kind, as far as they have been added."""
+
+    def __init__(self, file: h5py.File) -> None:
+        self.file = file
+        self.data: list[str] = []
+        self.unreadable: dict[str, NotData] = {}
+        self.supporting: dict[str, NotData] = {}
+        self.referred_to = referred_to(file.attrs, "/")
+        self._seen: set[h5py.HLObject] = set()
+
+    def add(self, link: str) -> None:
         name = f"/{link}"
-        with contextlib.suppress(*HDF5_ERRORS):
-            if is_internal(name) or posixpath.dirname(name) in unreadable or (item := file[link]) in seen:
-                continue
-            seen.add(item)
-            described |= describing(
-                item.attrs, name if isinstance(item, h5py.Group) else posixpath.dirname(name)
-            )
-            if isinstance(item, h5py.Group):
-                unreadable |= {name: what} if (what := encoded_as(item.attrs, set(item))) else {}
-            elif what := objection(item):
-                unreadable |= {name: what} if "pickled" in what else {}
-            elif what := _role(item, name):
-                minor[name] = what
-            else:
-                data.append(name)
-    # Outside netCDF, an attribute such as "bounds" may mean anything.
-    minor |= {name: "is a coordinate" for name in data if name in described and netcdf.is_netcdf(file[name])}
+        folder = posixpath.dirname(name)
+        if is_internal(name) or folder in self.unreadable:
+            return
+        item = self.file[link]
+        if item in self._seen:
+            return
+        self._seen.add(item)
+
+        if isinstance(item, h5py.Group):
+            self.referred_to |= referred_to(item.attrs, name)
+            if encoding := group_encoding(item.attrs, set(item)):
+                self.unreadable[name] = encoding
+            return
+        self.referred_to |= referred_to(item.attrs, folder)
+        if objection := objection_to(item):
+            if objection.may_be_meant:
+                self.unreadable[name] = objection
+        elif role := _supporting_role(item, name):
+            self.supporting[name] = role
+        else:
+            self.data.append(name)
+
+
+def _contents_of(file: h5py.File) -> Contents:
+    """What a file holds. Each object counts once, by a hard link if it has one."""
+    links = _links_in(file)
+    inventory = _Inventory(file)
+    for link in links:
+        with contextlib.suppress(*HDF5_ERRORS):  # one broken object must not hide the others
+            inventory.add(link)
+
+    data = []
+    for name in inventory.data:
+        # Outside netCDF, an attribute such as "bounds" may mean anything.
+        if name in inventory.referred_to and netcdf.is_netcdf(file[name]):
+            inventory.supporting[name] = _COORDINATE
+        else:
+            data.append(name)
     if "d" in links and file.get("d") is None:
-        unreadable["/d"] = "is a link whose target is missing"
-    data = sorted(name for name in data if name not in minor)
-    return Contents(data, unreadable | ({} if data or unreadable else minor))
+        inventory.unreadable["/d"] = NotData("is a link whose target is missing", may_be_meant=True)
+
+    if data or inventory.unreadable:
+        return Contents(sorted(data), inventory.unreadable)
+    return Contents([], inventory.supporting)
 
 
-def find(file: h5py.File, path: str, name: str | None) -> tuple[h5py.Dataset, str]:
-    """A dataset of numbers, and its full name."""
+def _default_name(file: h5py.File, path: str) -> str:
+    """The dataset that is meant when none is named."""
+    contents = _contents_of(file)
+    if not contents.data and not contents.others:
+        # The file's only object, or else d, is then refused for what it is.
+        members = list(file)
+        name = members[0] if len(members) == 1 else "d"
+        if name in file:
+            return name
+    if len(contents.data) > 1 and "d" in file:
+        # If d is a second link to a dataset, that is listed under its other name.
+        d = file.get("d")
+        if any(d == file[name] for name in contents.data):
+            return "/d"
+    return contents.default(path)
+
+
+def _has_link(file: h5py.File, name: str) -> bool:
+    with contextlib.suppress(*HDF5_ERRORS):  # as for a name that is not UTF-8
+        return name in file
+    return False
+
+
+def find_dataset(file: h5py.File, path: str, name: str | None) -> tuple[h5py.Dataset, str]:
+    """The dataset of numbers with this name, or the default one, and its full name. `path` is for messages."""
     if name is None:
-        contents, lone = contents_of(file), next(iter(file), None) if len(file) == 1 else "d"
-        if not (contents.data or contents.others) and lone in file:  # its own fault is the best message
-            return find(file, path, lone)
-        is_alias = "d" in file and any(file.get("d") == file[each] for each in contents.data)
-        name = "/d" if is_alias and len(contents.data) > 1 else contents.default(path)
+        name = _default_name(file, path)
     try:
         item = file[name]
     except HDF5_ERRORS as error:
-        link = None
-        with contextlib.suppress(*HDF5_ERRORS):
-            link = file.get(name, getlink=True)
-        if isinstance(link, h5py.SoftLink | h5py.ExternalLink):
-            target = f"{link.path} in {link.filename}" if isinstance(link, h5py.ExternalLink) else link.path
-            raise InputError(
-                f"{name} in {path} is a link to {target}, which is missing or unreadable"
-            ) from error
-        if link is not None:
-            raise
-        raise InputError(f"{path} has no dataset {name}; {contents_of(file)}") from error
-    if what := objection(item):
-        others = "" if isinstance(item, h5py.Dataset) else f"; {contents_of(file)._replace(others={})}"
-        raise InputError(f"{name} in {path} {what}{others}")
+        if not _has_link(file, name):
+            raise InputError(f"{path} has no dataset {name}; {_contents_of(file).list_all()}") from error
+        cause = f"it is corrupt, or a link whose target is missing ({error})"
+        raise unreadable(f"{name} in {path}", cause) from error
+    if objection := objection_to(item):
+        message = f"{name} in {path} {objection.words}"
+        if not isinstance(item, h5py.Dataset):
+            message += f"; {_contents_of(file).list_data()}"
+        raise InputError(message)
     return item, "/" + name.lstrip("/")

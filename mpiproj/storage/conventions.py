@@ -3,7 +3,7 @@
 import re
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,162 +23,228 @@ DEFAULT_FILLS = {
     "f8": 9.969209968386869e36,
 }
 
+_TYPE_SUFFIX = re.compile(r"(?i)(?<=[\d.])u?(f|d|s|b|ll?)$|(?<=nan)f$")
+"""What CDL, netCDF's text form, writes after a number, as in "-1.e+34f"."""
+
+
+class Mark(NamedTuple):
+    """A test by which a stored value, before unpacking, is missing."""
+
+    test: Literal["equal", "under", "over", "nan"]
+    value: Any = 0
+
+    def matches(self, stored: NDArray) -> NDArray:
+        if self.test == "equal":
+            return np.equal(stored, self.value)
+        if self.test == "under":
+            return np.less(stored, self.value)
+        if self.test == "over":
+            return np.greater(stored, self.value)
+        return np.isnan(stored)
+
+
+Marks = frozenset[Mark]
+
+
+class Packing(NamedTuple):
+    """A stored value stands for ``stored * scale + offset``."""
+
+    scale: float
+    offset: float
+
+
+_IDENTITY = Packing(scale=1, offset=0)
+
 
 class Conventions(NamedTuple):
-    """What an array's attributes say. Marks are stored values, before unpacking."""
+    """What an array's attributes say."""
 
-    packing: tuple[float, float] | None = None
-    """The scale and the offset."""
+    packing: Packing | None = None
     unsigned: bool = False
-    marks: frozenset[tuple[str, Any]] = frozenset()
-    """Pairs of a key of `_TESTS` and a number."""
+    marks: Marks = frozenset()
 
 
-_TESTS: dict[str, Any] = {
-    "equal": np.equal,
-    "under": np.less,
-    "over": np.greater,
-    "nan": lambda stored, _: np.isnan(stored),
-}
+def _as_text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
-def text(attributes: Any, name: str) -> str:
+def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
     """An attribute as a string, however it was stored; empty if there is none."""
-    value = np.ravel(attributes.get(name, ""))
-    first = value[0] if value.size else ""
-    return first.decode(errors="replace") if isinstance(first, bytes) else str(first)
+    values = np.ravel(attributes.get(name, ""))
+    return _as_text(values[0]) if values.size else ""
 
 
-def _numbers(value: Any) -> NDArray:
-    """An attribute as a vector. Numbers that were written as text, even as CDL's "-1.e+34f", are numbers too."""
-    values = np.ravel(value)
+def _parse_number(word: str) -> int | float:
+    bare = _TYPE_SUFFIX.sub("", word)
+    return int(bare) if re.fullmatch(r"[-+]?\d+", bare) else float(bare)
+
+
+def _as_numbers(attribute: Any) -> NDArray:
+    """An attribute as a vector. Numbers that were written as text become numbers; other text stays."""
+    values = np.ravel(attribute)
     if values.dtype.kind not in "SUO":
         return values
-    words = " ".join(
-        each.decode(errors="replace") if isinstance(each, bytes) else str(each) for each in values
-    )
-    plain = [
-        re.sub(r"(?i)(?<=[\d.])u?(f|d|s|b|ll?)$|(?<=nan)f$", "", word) for word in re.split(r"[\s,]+", words)
-    ]
+    words = " ".join(map(_as_text, values)).replace(",", " ").split()
     try:
-        return np.array(
-            [int(word) if re.fullmatch(r"[-+]?\d+", word) else float(word) for word in plain if word]
-        )
+        return np.array([_parse_number(word) for word in words])
     except ValueError:
         return values
 
 
-def _seen_as(dtype: np.dtype, unsigned: bool) -> np.dtype:
+def _view_type(dtype: np.dtype, unsigned: bool) -> np.dtype:
+    """The type as which stored values are seen, once they are in the machine's byte order."""
     return np.dtype(f"u{dtype.itemsize}") if unsigned else dtype.newbyteorder("=")
 
 
-def _factor(attributes: Mapping[str, Any], key: str, default: float, name: str) -> float:
-    try:
-        return float(_numbers(attributes.get(key, default)).item())
-    except (TypeError, ValueError):
-        raise InputError(
-            f"{name} cannot be unpacked: its {key} is {attributes[key]!r}, not one number"
-        ) from None
+def _cast_marks(values: NDArray, native: np.dtype, view_type: np.dtype) -> NDArray | None:
+    """Numbers in the type of the entries that they are compared with, or None if integers cannot hold them."""
+    # The marks of an _Unsigned array may be written as signed numbers or as unsigned ones.
+    for dtype in (native, view_type):
+        with np.errstate(all="ignore"):
+            cast = values.astype(dtype)
+        if dtype.kind == "f" or np.array_equal(cast, values):
+            return cast.view(view_type)
+    return None
 
 
-def conventions_of(
-    attributes: Mapping[str, Any], dtype: np.dtype, name: str, default_fill: bool
-) -> Conventions:
-    """Read an array's attributes. With `default_fill`, netCDF's own stands in for a missing _FillValue."""
-    native = dtype.newbyteorder("=")
-    if native.kind not in "iuf":
-        return Conventions()
-    unsigned = native.kind == "i" and text(attributes, "_Unsigned").lower() == "true"
-    seen_as = _seen_as(native, unsigned)
-
-    def listed(key: str, count: int | None = None) -> list[Any]:
+def _read_marks(
+    attributes: Mapping[str, Any], native: np.dtype, view_type: np.dtype, name: str, default_fill: bool
+) -> Marks:
+    def read(key: str, count: int | None = None) -> list[Any]:
         """Like netCDF4, ignore an attribute that the data's type cannot hold."""
-        values = _numbers(attributes.get(key, []))
+        values = _as_numbers(attributes.get(key, []))
         if values.dtype.kind in "iuf" and (count is None or values.size in (0, count)):
-            for kind in (native, seen_as):
-                with np.errstate(all="ignore"):
-                    cast = values.astype(kind)
-                if kind.kind == "f" or np.array_equal(cast, values):
-                    return list(cast.view(seen_as))
+            cast = _cast_marks(values, native, view_type)
+            if cast is not None:
+                return list(cast)
         warnings.warn(
             f"{name}: ignoring {key} {values.tolist()}, which does not fit {native.name}", stacklevel=2
         )
         return []
 
-    fills = listed("_FillValue")
-    if not fills and default_fill and native.str[1:] in DEFAULT_FILLS:
-        fills = [native.type(DEFAULT_FILLS[native.str[1:]]).view(seen_as)]
-    valid = listed("valid_range", 2)
-    marks = {("equal", each) if each == each else ("nan", 0) for each in [*fills, *listed("missing_value")]}
-    marks |= {("under", each) for each in valid[:1] or listed("valid_min", 1)}
-    marks |= {("over", each) for each in valid[1:] or listed("valid_max", 1)}
-    packing = _factor(attributes, "scale_factor", 1, name), _factor(attributes, "add_offset", 0, name)
-    packed = "scale_factor" in attributes or "add_offset" in attributes
-    return Conventions(packing if packed else None, unsigned, frozenset(marks))
+    fills = read("_FillValue")
+    type_code = native.str[1:]
+    if not fills and default_fill and type_code in DEFAULT_FILLS:
+        fills = [native.type(DEFAULT_FILLS[type_code]).view(view_type)]
+    valid_range = read("valid_range", count=2)
+    missing_values = read("missing_value")
+    minima = valid_range[:1] or read("valid_min", count=1)
+    maxima = valid_range[1:] or read("valid_max", count=1)
+
+    marks = {Mark("nan") if np.isnan(value) else Mark("equal", value) for value in fills + missing_values}
+    marks |= {Mark("under", value) for value in minima}
+    marks |= {Mark("over", value) for value in maxima}
+    return frozenset(marks)
 
 
-def converted(conventions: Conventions, dtype: np.dtype, name: str) -> Conventions:
-    """A source's conventions, once HDF5 has converted its values to another type."""
+def _read_packing(attributes: Mapping[str, Any], name: str) -> Packing | None:
+    if "scale_factor" not in attributes and "add_offset" not in attributes:
+        return None
+
+    def read(key: str, default: float) -> float:
+        try:
+            return float(_as_numbers(attributes.get(key, default)).item())
+        except (TypeError, ValueError):
+            raise InputError(
+                f"{name} cannot be unpacked: its {key} is {attributes[key]!r}, not one number"
+            ) from None
+
+    return Packing(scale=read("scale_factor", 1), offset=read("add_offset", 0))
+
+
+def conventions_of(
+    attributes: Mapping[str, Any], dtype: np.dtype, name: str, *, default_fill: bool
+) -> Conventions:
+    """Read an array's attributes. With `default_fill`, netCDF's own stands in for a missing _FillValue."""
+    native = dtype.newbyteorder("=")
+    if native.kind not in "iuf":
+        return Conventions()
+    unsigned = native.kind == "i" and text_attribute(attributes, "_Unsigned").lower() == "true"
+    marks = _read_marks(attributes, native, _view_type(native, unsigned), name, default_fill)
+    return Conventions(_read_packing(attributes, name), unsigned, marks)
+
+
+def after_conversion(conventions: Conventions, dtype: np.dtype, name: str) -> Conventions:
+    """A virtual source's conventions, once HDF5 has converted its values to the virtual dataset's type."""
     if conventions.unsigned or dtype.kind not in "iuf":
         return conventions
-    with np.errstate(all="ignore"):
-        pairs = [(test, mark, np.asarray(mark).astype(dtype)[()]) for test, mark in conventions.marks]
-    if dtype.kind != "f" and any(
-        test == "nan" or (test == "equal" and new != old) for test, old, new in pairs
-    ):
-        raise InputError(
-            f"{name} holds {dtype}, which cannot tell what its sources mark as missing; give it their type"
-        )
-    return conventions._replace(
-        marks=frozenset((test, new if dtype.kind == "f" else old) for test, old, new in pairs)
-    )
+
+    @np.errstate(all="ignore")
+    def convert(mark: Mark) -> Mark:
+        return Mark(mark.test, np.asarray(mark.value).astype(dtype)[()])
+
+    if dtype.kind == "f":  # a mark is rounded just as the entries that it stands for are
+        return conventions._replace(marks=frozenset(map(convert, conventions.marks)))
+    for mark in conventions.marks:
+        # HDF5 turns a value that integers cannot hold into one that they can, which looks like data.
+        if mark.test == "nan" or (mark.test == "equal" and convert(mark).value != mark.value):
+            raise InputError(
+                f"{name} holds {dtype}, which cannot tell what its sources mark as missing; give it their type"
+            )
+    return conventions
 
 
-def inherited(own: Conventions, sources: Sequence[Conventions], name: str) -> tuple[Conventions, frozenset]:
+def inherit(own: Conventions, sources: Sequence[Conventions], name: str) -> tuple[Conventions, Marks]:
     """The conventions of an array that is made of others' stored values, and the marks that only some of them have."""
     if not sources:
         return own, frozenset()
-    packings = {each.packing if each.packing != (1, 0) else None for each in sources}
-    if len({*packings, own.packing} - {None} if own.packing else packings) > 1 or (
-        len({each.unsigned for each in sources}) > 1 and not own.unsigned
-    ):
+    packings = {None if source.packing == _IDENTITY else source.packing for source in sources}
+    if own.packing:  # it also stands for the sources that have none
+        packings.discard(None)
+        packings.add(own.packing)
+    signs_differ = not own.unsigned and len({source.unsigned for source in sources}) > 1
+    if len(packings) > 1 or signs_differ:
         raise InputError(
             f"{name} is a virtual dataset whose sources differ, from it or from each other, in scale_factor, "
             "add_offset or _Unsigned, and HDF5 gives their stored values; unpack them first"
         )
-    marks = own.marks | frozenset.intersection(*(each.marks for each in sources))
-    doubtful = frozenset.union(*(each.marks for each in sources)) - marks
-    return Conventions(own.packing or packings.pop(), own.unsigned or sources[0].unsigned, marks), doubtful
+    packing = own.packing or packings.pop()
+    unsigned = own.unsigned or sources[0].unsigned
+    source_marks = [source.marks for source in sources]
+    marks = own.marks | frozenset.intersection(*source_marks)
+    doubtful = frozenset.union(*source_marks) - marks
+    return Conventions(packing, unsigned, marks), doubtful
 
 
-def decoded(column: Column, conventions: Conventions, name: str, doubtful: frozenset = frozenset()) -> Column:
+def _is_marked(stored: NDArray, marks: Marks) -> NDArray:
+    marked = np.zeros(stored.shape, bool)
+    for mark in marks:
+        marked |= mark.matches(stored)
+    return marked
+
+
+def _refuse_doubtful(stored: NDArray, mask: NDArray, doubtful: Marks, name: str) -> None:
+    values = stored[_is_marked(stored, doubtful) & ~mask]
+    if values.size:
+        raise InputError(
+            f"{name} holds {values[0]}, which only some of its virtual sources mark as missing; give the "
+            "virtual dataset that attribute too"
+        )
+
+
+def decoded(column: Column, conventions: Conventions, name: str, doubtful: Marks = frozenset()) -> Column:
     """The column with its packing undone and its missing entries masked. Meeting a `doubtful` mark is an error."""
     packing, unsigned, marks = conventions
     if not (packing or unsigned or marks or doubtful):
         return column
     if unsigned and column.dtype.kind not in "iu":
         raise InputError(f"{name} holds {column.dtype}, but its sources are _Unsigned; give it their type")
-    native, seen_as = column.dtype.newbyteorder("="), _seen_as(column.dtype, unsigned)
-
-    def marked(stored: NDArray, by: frozenset) -> NDArray:
-        found = np.zeros(stored.shape, bool)
-        for test, mark in by:
-            found |= _TESTS[test](stored, mark)
-        return found
+    native = column.dtype.newbyteorder("=")
+    view_type = _view_type(column.dtype, unsigned)
 
     @np.errstate(all="ignore")
     def decode(piece: NDArray) -> NDArray:
-        values = stored = piece.astype(native, copy=False).view(seen_as)
-        mask = marked(stored, marks) if marks or doubtful else None
-        if doubtful and (met := stored[marked(stored, doubtful) > mask]).size:
-            raise InputError(
-                f"{name} holds {met[0]}, which only some of its virtual sources mark as missing; give the "
-                "virtual dataset that attribute too"
-            )
+        stored = piece.astype(native, copy=False).view(view_type)
+        values = stored
         if packing:
             values = stored.astype(FLOAT64)
-            values *= packing[0]
-            values += packing[1]
-        return values if mask is None else np.ma.MaskedArray(values, mask)
+            values *= packing.scale
+            values += packing.offset
+        if not (marks or doubtful):
+            return values
+        mask = _is_marked(stored, marks)
+        if doubtful:
+            _refuse_doubtful(stored, mask, doubtful, name)
+        return np.ma.MaskedArray(values, mask)
 
-    return Converted(column, decode, FLOAT64 if packing else seen_as, masks=bool(marks))
+    return Converted(column, decode, FLOAT64 if packing else view_type, masks=bool(marks))

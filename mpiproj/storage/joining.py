@@ -8,8 +8,8 @@ import math
 import threading
 import warnings
 import zlib
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -24,6 +24,8 @@ from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address, Stored
 
+T = TypeVar("T")
+
 _KEPT_OPEN = 4
 """Reading moves on from file to file, and seldom comes back further."""
 
@@ -34,7 +36,7 @@ _MOST_COMPARED = 1 << 21
 """Arrays that every file repeats are compared if they have at most so many entries."""
 
 
-class _Part(NamedTuple):
+class _JoinedFile(NamedTuple):
     """What all ranks need to know of a file that one of them has opened."""
 
     address: Address
@@ -46,112 +48,144 @@ class _Part(NamedTuple):
     checksums: dict[str, int]
     """Of the coordinates that do not lie along the joined axis."""
     along: dict[str, Coordinate]
-    """Those that do."""
+    """Those that do, unless they are too long to hold."""
+
+
+class _OpenColumn(NamedTuple):
+    column: Column
+    stack: contextlib.ExitStack
+    """Closes its file."""
 
 
 class Joined(Column):
-    on_disk = compressed = True
+    """The files' arrays one after the other along an axis. A file is opened when it is read."""
 
-    def __init__(self, parts: Sequence[_Part], axis: int, stack: contextlib.ExitStack) -> None:
-        self.parts, self.axis, largest = parts, axis, max(parts, key=lambda part: part.shape[axis])
+    on_disk = True
+    compressed = True  # a few entries cost as much as many, since a file has to be opened for them
+
+    def __init__(self, parts: Sequence[_JoinedFile], axis: int) -> None:
+        self.parts = parts
+        self.axis = axis
         self.edges = [0, *itertools.accumulate(part.shape[axis] for part in parts)]
+        largest = max(parts, key=lambda part: part.shape[axis])
         self.shape = (*largest.shape[:axis], self.edges[-1], *largest.shape[axis + 1 :])
-        self.size, self.dtype = math.prod(self.shape), np.result_type(*{part.dtype for part in parts})
-        self.masks, self.chunks = (
-            any(part.masks for part in parts),
-            tile_shape(largest.unit, largest.shape, _WORTH_OPENING),
-        )
-        self._open: dict[int, tuple[Column, contextlib.ExitStack]] = {}
+        self.size = math.prod(self.shape)
+        self.dtype = np.result_type(*{part.dtype for part in parts})
+        self.masks = any(part.masks for part in parts)
+        self.chunks = tile_shape(largest.unit, largest.shape, _WORTH_OPENING)
+        self._open: dict[int, _OpenColumn] = {}
+        """By the part's number, in the order of opening."""
         self._lock = threading.Lock()
-        stack.callback(self._close, 0)
 
-    def _close(self, keep: int) -> None:
+    def close(self, keep: int = 0) -> None:
+        """Close all files but the `keep` that were opened last."""
         while len(self._open) > keep:
-            self._open.pop(next(iter(self._open)))[1].close()
+            oldest = next(iter(self._open))
+            self._open.pop(oldest).stack.close()
 
     def _column(self, number: int) -> Column:
         if number not in self._open:
-            self._close(_KEPT_OPEN - 1)
-            with (
-                contextlib.ExitStack() as stack,
-                warnings.catch_warnings(action="ignore"),
-            ):  # they have been given
-                part = self.parts[number]
-                if (column := open_vector(part.address, stack).column).shape != part.shape:
-                    raise InputError(
-                        f"{part.address} changed while it was being read; run again when it is complete"
-                    )
-                self._open[number] = column, stack.pop_all()
-        return self._open[number][0]
+            self.close(keep=_KEPT_OPEN - 1)
+            self._open[number] = _reopen(self.parts[number])
+        return self._open[number].column
+
+    def _with_side(self, box: Box, start: int, stop: int) -> Box:
+        """The box with another range along the joined axis."""
+        return (*box[: self.axis], slice(start, stop), *box[self.axis + 1 :])
+
+    def _fetch(self, box: Box) -> NDArray:
+        """A box that lies within one file."""
+        side = box[self.axis]
+        number = bisect.bisect_right(self.edges, side.start) - 1
+        origin = self.edges[number]
+        in_file = self._with_side(box, side.start - origin, side.stop - origin)
+        return self._column(number).box(in_file).astype(self.dtype, copy=False)
 
     def box(self, box: Box) -> NDArray:
-        axis, edges, side = self.axis, self.edges, box[self.axis]
+        side = box[self.axis]
+        first = bisect.bisect_right(self.edges, side.start)
+        last = bisect.bisect_left(self.edges, side.stop)
+        cuts = sorted({side.start, *self.edges[first:last], side.stop})  # an empty file repeats an edge
+        pieces = [self._with_side(box, start, stop) for start, stop in itertools.pairwise(cuts)]
+        with self._lock:  # another thread could close a file that this one reads
+            return assemble_box(box, pieces, self._fetch, self.dtype)
 
-        def with_side(start: int, stop: int) -> Box:
-            return (*box[:axis], slice(start, stop), *box[axis + 1 :])
 
-        def fetch(part: Box) -> NDArray:
-            number = bisect.bisect_right(edges, part[axis].start) - 1
-            inner = with_side(part[axis].start - edges[number], part[axis].stop - edges[number])
-            return self._column(number).box(inner).astype(self.dtype, copy=False)
-
-        inside = edges[bisect.bisect_right(edges, side.start) : bisect.bisect_left(edges, side.stop)]
-        cuts = itertools.pairwise(sorted({side.start, *inside, side.stop}))
-        with self._lock:
-            return assemble_box(box, [with_side(*each) for each in cuts], fetch, self.dtype)
+def _reopen(part: _JoinedFile) -> _OpenColumn:
+    # The file's warnings were given when it was first opened.
+    with contextlib.ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+        column = open_vector(part.address, stack).column
+        if column.shape != part.shape:
+            raise InputError(f"{part.address} changed while it was being read; run again when it is complete")
+        return _OpenColumn(column, stack.pop_all())
 
 
 def _checksum(column: Column) -> int:
-    """Files may hold the same coordinates in different types."""
+    """A number that is the same for arrays whose values are. It is 0 for all that are too large to compare."""
     if column.size > _MOST_COMPARED:
         return 0
     values = column.load()
+    if values.dtype.kind not in "biuf":
+        return zlib.crc32(str(values.tolist()).encode())
+    # Files may hold the same numbers in different types. Adding 0 turns -0.0 into 0.0.
     with np.errstate(all="ignore"):
-        plain = values.dtype.kind not in "biuf"
-        return zlib.crc32(
-            str(values.tolist()).encode()
-            if plain
-            else np.ma.filled(values.astype("f4") + 0, np.nan).tobytes()
-        )
+        rounded = np.ma.filled(values.astype(np.float32) + 0, np.nan)
+    return zlib.crc32(rounded.tobytes())
 
 
-def _names(stored: Stored) -> tuple[Any, ...]:
-    return tuple(each.name for each in stored.dimensions)
+def _lengths_except(shape: Shape, axis: int | None) -> list[int]:
+    return [length for k, length in enumerate(shape) if k != axis]
 
 
 def misfit(stored: Stored, first: Stored, axis: int | None) -> str | None:
     """Why an array cannot be joined to the first along an axis; with None, why it is not the same."""
     if stored.address and first.address and stored.address.dataset != first.address.dataset:
         return "it is another dataset; name one with --dataset"
-    sides, wanted = ([side for k, side in enumerate(each.shape) if k != axis] for each in (stored, first))
-    if sides != wanted or len(stored.shape) != len(first.shape):
+    lengths_differ = _lengths_except(stored.shape, axis) != _lengths_except(first.shape, axis)
+    if lengths_differ or len(stored.shape) != len(first.shape):
         return f"its shape is {stored.shape}, not {first.shape}"
-    if _names(stored) and _names(first) and _names(stored) != _names(first):
-        return f"its dimensions are {_names(stored)}, not {_names(first)}"
+    names = tuple(dimension.name for dimension in stored.dimensions)
+    first_names = tuple(dimension.name for dimension in first.dimensions)
+    if names and first_names and names != first_names:
+        return f"its dimensions are {names}, not {first_names}"
     return None
 
 
-def _each_file(
-    paths: Sequence[str], dataset: str | None, first: Stored, axis: int | None, look: Any, team: Team
-) -> list:
-    """What a function makes of each file's array. The ranks share out the opening. Collective."""
-    found, mine = list[Any](), paths[slice(*share(len(paths), team.rank, team.size))]
-    for path in mine:
+def _summarise_files(
+    paths: Sequence[str],
+    dataset: str | None,
+    first: Stored,
+    axis: int | None,
+    summarise: Callable[[Stored], T],
+    team: Team,
+) -> list[T]:
+    """Check each file's array with `misfit`, and give all ranks the summaries in the order of `paths`. Collective.
+
+    The ranks share out the opening.
+    """
+    start, stop = share(len(paths), team.rank, team.size)
+    summaries: list[T] = []
+    for path in paths[start:stop]:
         team.watch.poll()
-        team.watch.advance("opening", len(found), len(mine))
+        team.watch.advance("opening", len(summaries), stop - start)
         with contextlib.ExitStack() as stack:
             stored = open_vector(Address(path, dataset), stack)
             if cause := misfit(stored, first, axis):
                 raise InputError(f"{stored.address} does not match {first.address}: {cause}")
-            found.append(look(stored))
-    return team.combine(found)
+            summaries.append(summarise(stored))
+    return team.combine(summaries)
 
 
 def the_same_in_all(paths: Sequence[str], first: Stored, team: Team) -> Stored:
-    """An array that each file has a copy of. Collective."""
+    """Check that each file has a copy of the first's array, and return that. Collective."""
     assert first.address
-    checksums = _each_file(
-        paths, first.address.dataset, first, None, lambda each: _checksum(each.column), team
+    checksums = _summarise_files(
+        paths,
+        first.address.dataset,
+        first,
+        axis=None,
+        summarise=lambda copy: _checksum(copy.column),
+        team=team,
     )
     for path, checksum in zip(paths, checksums, strict=True):
         if checksum != checksums[0]:
@@ -161,23 +195,67 @@ def the_same_in_all(paths: Sequence[str], first: Stored, team: Team) -> Stored:
     return first
 
 
-def _frame(own: Frame, dimension: str | None, parts: Sequence[_Part]) -> Frame:
-    coordinates = {}
-    for name, coordinate in own.coordinates.items():
+def _describe_file(stored: Stored, dimension: str, file_count: int) -> _JoinedFile:
+    """The summary of one of so many files that are joined along a dimension."""
+    checksums = {}
+    along = {}
+    for name, coordinate in stored.frame().coordinates.items():
         if dimension not in coordinate.dimensions:
-            kept = (
-                coordinate
-                if all(part.checksums.get(name) == parts[0].checksums[name] for part in parts)
-                else None
-            )
+            checksums[name] = _checksum(coordinate.column)
+        elif coordinate.column.size * file_count <= MOST_LABELS:
+            along[name] = coordinate.loaded()
+    assert stored.address
+    column = stored.column
+    return _JoinedFile(
+        address=stored.address,
+        shape=column.shape,
+        dtype=column.dtype,
+        masks=column.masks,
+        unit=column.unit,
+        files=stored.files,
+        checksums=checksums,
+        along=along,
+    )
+
+
+def _check_other_dimensions(parts: Sequence[_JoinedFile], dimensions: Sequence[str], first: Stored) -> None:
+    """Refuse a file whose coordinate of a dimension that is not joined differs from the first's. It may lack one."""
+    expected = parts[0].checksums
+    for part in parts:
+        for name in dimensions:
+            if name in expected and name in part.checksums and part.checksums[name] != expected[name]:
+                raise InputError(
+                    f"{part.address} does not match {first.address}: its coordinate {name} has other values"
+                )
+
+
+def _joined_coordinate(name: str, dimension: str, parts: Sequence[_JoinedFile]) -> Coordinate | None:
+    """A coordinate along the joined dimension, or None if a file lacks it or means something else by it."""
+    if not all(name in part.along for part in parts):
+        return None
+    return concatenated([part.along[name] for part in parts], dimension)
+
+
+def _joined_labels(dimension: str, parts: Sequence[_JoinedFile]) -> NDArray | None:
+    return labels_of(_joined_coordinate(dimension, dimension, parts))
+
+
+def _joined_frame(first: Frame, dimension: str, parts: Sequence[_JoinedFile]) -> Frame:
+    """The first file's coordinates, joined or as they are. Any other is left out, with a warning."""
+    coordinates = {}
+    for name, coordinate in first.coordinates.items():
+        if dimension in coordinate.dimensions:
+            kept = _joined_coordinate(name, dimension, parts)
+        elif all(part.checksums.get(name) == parts[0].checksums[name] for part in parts):
+            kept = coordinate
         else:
-            in_all = all(name in part.along for part in parts)
-            kept = concatenated([part.along[name] for part in parts], str(dimension)) if in_all else None
-        if kept:
-            coordinates[name] = kept
-        else:
+            kept = None
+        if kept is None:
             warnings.warn(f"the inputs' coordinate {name} cannot be joined, and is left out", stacklevel=2)
-    return Frame(own.dimensions, coordinates, own.grid_mapping if own.grid_mapping in coordinates else "")
+        else:
+            coordinates[name] = kept
+    grid_mapping = first.grid_mapping if first.grid_mapping in coordinates else ""
+    return Frame(first.dimensions, coordinates, grid_mapping)
 
 
 def join_files(
@@ -191,47 +269,23 @@ def join_files(
     """The files' arrays one after the other along an axis. The first is open already. Collective."""
     if not first.shape:
         raise InputError(f"{first.address} is one number, which has no axis to join along")
-    own = first.frame()
-    dimension = own.dimensions[axis] if own.dimensions else None
+    first_frame = first.frame()
+    dimension = first_frame.dimensions[axis] if first_frame.dimensions else ""  # no coordinate lies along ""
 
-    def look(stored: Stored) -> _Part:
-        column, checksums, along = stored.column, {}, {}
-        for name, each in stored.frame().coordinates.items():
-            if dimension not in each.dimensions:
-                checksums[name] = _checksum(each.column)
-            elif each.column.size * len(paths) <= MOST_LABELS:
-                along[name] = each.loaded()
-        assert stored.address
-        return _Part(
-            stored.address,
-            column.shape,
-            column.dtype,
-            column.masks,
-            column.unit,
-            stored.files,
-            checksums,
-            along,
-        )
+    describe = functools.partial(_describe_file, dimension=dimension, file_count=len(paths))
+    parts = _summarise_files(paths, dataset, first, axis, describe, team)
+    _check_other_dimensions(parts, first_frame.dimensions, first)
 
-    parts = _each_file(paths, dataset, first, axis, look, team)
-    for part, name in itertools.product(parts, set(own.dimensions) & set(parts[0].checksums)):
-        if part.checksums.get(name, parts[0].checksums[name]) != parts[0].checksums[name]:
-            raise InputError(
-                f"{part.address} does not match {first.address}: its coordinate {name} has other values"
-            )
-
-    def labels() -> Any:
-        found = [part.along.get(str(dimension)) for part in parts]
-        return labels_of(concatenated(found, str(dimension))) if all(found) else None
-
-    dimensions = tuple(
-        Dimension(each.name, labels) if k == axis else each for k, each in enumerate(first.dimensions)
-    )
-    files = tuple(file for part in parts for file in part.files)
+    dimensions = list(first.dimensions)
+    if dimensions:
+        labels = functools.partial(_joined_labels, dimension, parts)
+        dimensions[axis] = Dimension(dimensions[axis].name, labels)
+    column = Joined(parts, axis)
+    stack.callback(column.close)
     return Stored(
-        Joined(parts, axis, stack),
+        column,
         first.address,
-        files,
-        dimensions,
-        functools.partial(_frame, own, dimension, parts),
+        files=tuple(file for part in parts for file in part.files),
+        dimensions=tuple(dimensions),
+        frame=functools.partial(_joined_frame, first_frame, dimension, parts),
     )

@@ -6,6 +6,7 @@ library with a file that it cannot close.
 
 import io
 import mmap
+import operator
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -14,8 +15,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Grid, Shape, slab_of
+from mpiproj.storage.netcdf import BARE_DIMENSION
 
-_NO_VARIABLE = "This is a netCDF dimension but not a netCDF variable."
+_WORTH_ALIGNING = 1 << 16
+"""Bytes of a dataset without chunks, from which it starts on a page."""
+
+Patch = tuple[int, bytes]
+"""An offset in a file, and the bytes that go there."""
 
 
 class Dataset(NamedTuple):
@@ -32,44 +38,50 @@ class Dataset(NamedTuple):
     @classmethod
     def in_tiles(cls, grid: Grid, dtype: np.dtype, piece: Shape | None = None) -> "Dataset":
         """One whose tiles, or pieces of them, can each be written at once."""
-        return cls(
-            grid.shape, dtype, None if slab_of(grid.tile, grid.shape) == grid.tile else piece or grid.tile
-        )
+        if slab_of(grid.tile, grid.shape) == grid.tile:  # each tile is a range in C order
+            return cls(grid.shape, dtype)
+        return cls(grid.shape, dtype, chunks=piece or grid.tile)
 
 
 class Layout(NamedTuple):
-    """A file's length, its metadata as (offset, bytes), and where each dataset's chunks, or its one run, go."""
+    """A file without its datasets' entries."""
 
     length: int
-    patches: list[tuple[int, bytes]]
+    patches: list[Patch]
+    """Its metadata."""
     offsets: dict[str, list[int]]
+    """By dataset: where its chunks go, in C order, or its one run."""
 
 
-class _Patches(io.RawIOBase):
-    """A file that only remembers what was written where."""
+class _RecordingFile(io.RawIOBase):
+    """A file that only remembers what was written where, so that the room for the entries takes no memory."""
 
     def __init__(self) -> None:
-        self.patches: list[tuple[int, bytes]] = []
-        self.place = self.length = 0
+        self.patches: list[Patch] = []
+        self.place = 0
+        self.length = 0
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self.place = offset + (0, self.place, self.length)[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self.place, io.SEEK_END: self.length}
+        self.place = origins[whence] + offset
         return self.place
 
     def truncate(self, size: int | None = None) -> int:
         self.length = self.place if size is None else size
         return self.length
 
-    def write(self, data: Any) -> int:
-        self.patches.append((self.place, data := bytes(data)))
+    def write(self, buffer: Any) -> int:
+        data = bytes(buffer)
+        self.patches.append((self.place, data))
         self.place += len(data)
         self.length = max(self.length, self.place)
         return len(data)
 
     def readinto(self, buffer: Any) -> int:
         data = bytearray(len(buffer))
-        for offset, patch in self.patches:
-            start, stop = max(offset, self.place), min(offset + len(patch), self.place + len(data))
+        for offset, patch in self.patches:  # a later patch covers an earlier one
+            start = max(offset, self.place)
+            stop = min(offset + len(patch), self.place + len(data))
             if start < stop:
                 data[start - self.place : stop - self.place] = patch[start - offset : stop - offset]
         buffer[:] = data
@@ -77,63 +89,74 @@ class _Patches(io.RawIOBase):
         return len(data)
 
 
-def _set_attributes(holder: Any, attributes: Mapping[str, Any]) -> None:
+def _set_attributes(holder: h5py.HLObject, attributes: Mapping[str, Any]) -> None:
     for key, value in attributes.items():
-        holder.attrs[key] = (
-            value.encode(errors="backslashreplace").decode() if isinstance(value, str) else value
-        )
+        if isinstance(value, str):
+            # The name of a file may have surrogates, which UTF-8 cannot hold.
+            value = value.encode(errors="backslashreplace").decode()
+        holder.attrs[key] = value
 
 
-def _create(file: h5py.File, name: str, plan: Dataset) -> list[int]:
-    """Make a dataset without writing to it, and return where its entries go."""
+def _chunk_offsets(dataset: h5py.h5d.DatasetID) -> list[int]:
+    """Where the chunks lie in the file, in C order of the chunks."""
+    chunks: list[Any] = []
+    if hasattr(dataset, "chunk_iter"):
+        dataset.chunk_iter(chunks.append)
+    else:  # before HDF5 1.12.3
+        chunks = [dataset.get_chunk_info(k) for k in range(dataset.get_num_chunks())]
+    chunks.sort(key=operator.attrgetter("chunk_offset"))  # its corner in the array
+    return [chunk.byte_offset for chunk in chunks]
+
+
+def _create_dataset(file: h5py.File, name: str, plan: Dataset) -> list[int]:
+    """Make a dataset, and return where its entries go. Only text is written here."""
     if plan.words is not None:
-        _set_attributes(
-            file.create_dataset(name, data=plan.words, dtype=h5py.string_dtype()), plan.attributes
-        )
+        words = file.create_dataset(name, data=plan.words, dtype=h5py.string_dtype())
+        _set_attributes(words, plan.attributes)
         return []
+
+    # HDF5 is to set the entries' room aside at once, and write nothing into it.
     settings = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     settings.set_obj_track_times(False)
     if plan.chunks:
         settings.set_chunk(plan.chunks)
-    kind, space = h5py.h5t.py_create(plan.dtype, logical=True), h5py.h5s.create_simple(plan.shape)
-    dataset = h5py.h5d.create(file.id, name.encode(), kind, space, settings)
+    file_type = h5py.h5t.py_create(plan.dtype, logical=True)
+    space = h5py.h5s.create_simple(plan.shape)
+    dataset = h5py.h5d.create(file.id, name.encode(), file_type, space, settings)
     _set_attributes(h5py.Dataset(dataset), plan.attributes)
-    if not plan.chunks:
-        return [dataset.get_offset() or 0]
-    chunks: list[Any] = []
-    if hasattr(dataset, "chunk_iter"):
-        dataset.chunk_iter(chunks.append)
-    else:  # before HDF5 1.12.3
-        chunks = list(map(dataset.get_chunk_info, range(dataset.get_num_chunks())))
-    return [chunk.byte_offset for chunk in sorted(chunks, key=lambda chunk: chunk.chunk_offset)]
+    if plan.chunks:
+        return _chunk_offsets(dataset)
+    return [dataset.get_offset() or 0]  # an empty dataset has none
 
 
 def _name_axes(file: h5py.File, datasets: Mapping[str, Dataset]) -> None:
     """Attach scales as netCDF does. A dimension without a coordinate gets an empty stand-in."""
-    lengths = {
-        name: side
-        for plan in datasets.values()
-        for name, side in zip(plan.dimensions, plan.shape, strict=False)
-    }
-    for name, length in lengths.items():
-        if name in datasets:
-            file[name].make_scale(name)
+    lengths: dict[str, int] = {}
+    for plan in datasets.values():
+        lengths.update(zip(plan.dimensions, plan.shape, strict=False))
+    for dimension, length in lengths.items():
+        if dimension in datasets:
+            file[dimension].make_scale(dimension)
         else:
-            file.create_dataset(name, (length,), ">f4").make_scale(f"{_NO_VARIABLE}{length:10d}")
+            stand_in = file.create_dataset(dimension, (length,), ">f4")
+            stand_in.make_scale(f"{BARE_DIMENSION}.{length:10d}")
     for name, plan in datasets.items():
-        for axis, dimension in enumerate(plan.dimensions if name not in lengths else ()):
+        if name in lengths:  # a scale cannot have scales
+            continue
+        for axis, dimension in enumerate(plan.dimensions):
             file[name].dims[axis].attach_scale(file[dimension])
 
 
 def lay_out(attributes: Mapping[str, Any], datasets: Mapping[str, Dataset]) -> Layout:
     """Plan a file with root attributes and datasets. Large datasets and all chunks start on a page."""
-    least = 1 if any(plan.chunks for plan in datasets.values()) else 1 << 16
-    with h5py.File(
-        image := _Patches(), "w", alignment_threshold=least, alignment_interval=mmap.PAGESIZE
-    ) as file:
+    # Each chunk is written by one rank, which must have its pages to itself.
+    has_chunks = any(plan.chunks for plan in datasets.values())
+    threshold = 1 if has_chunks else _WORTH_ALIGNING
+    recording = _RecordingFile()
+    with h5py.File(recording, "w", alignment_threshold=threshold, alignment_interval=mmap.PAGESIZE) as file:
         _set_attributes(file, attributes)
-        offsets = {name: _create(file, name, plan) for name, plan in datasets.items()}
+        offsets = {name: _create_dataset(file, name, plan) for name, plan in datasets.items()}
         _name_axes(file, datasets)
-    return Layout(image.length, image.patches, offsets)
+    return Layout(recording.length, recording.patches, offsets)

@@ -5,6 +5,7 @@ import functools
 import itertools
 import math
 import posixpath
+from collections.abc import Sequence
 from typing import Any
 
 import h5py
@@ -12,106 +13,171 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Box, Shape, sides
-from mpiproj.arrays.columns import Column
+from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
-from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text
-from mpiproj.storage.coordinates import Coordinate, labels_of
-from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary
+from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text_attribute
+from mpiproj.storage.coordinates import Coordinate, Frame, frame_of, labels_of
+from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary, stored_column
 
-_SEARCHED_FOR_MARKS = 100
+BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
+"""How the NAME of a scale starts, if it only names a dimension."""
+
+_MOST_SEARCHED = 100
 """A netCDF file shows itself in its first few objects, and opening thousands would be slow."""
 
 
 def is_coordinate(dataset: h5py.Dataset) -> bool:
-    return text(dataset.attrs, "CLASS") == "DIMENSION_SCALE"
+    return text_attribute(dataset.attrs, "CLASS") == "DIMENSION_SCALE"
 
 
 def is_bare_dimension(dataset: h5py.Dataset) -> bool:
     """Whether this only names a dimension. It has no values, though it reads as zeros."""
-    return text(dataset.attrs, "NAME").startswith("This is a netCDF dimension but not a netCDF variable")
+    return text_attribute(dataset.attrs, "NAME").startswith(BARE_DIMENSION)
+
+
+def _shows_netcdf(item: object) -> bool:
+    if not isinstance(item, h5py.Dataset):
+        return False
+    return bool({"_Netcdf4Dimid", "_Netcdf4Coordinates"} & set(item.attrs)) or is_bare_dimension(item)
 
 
 def is_netcdf(dataset: h5py.Dataset) -> bool:
-    """Recent writers mark the file. Older ones leave marks only on variables and dimensions."""
-    if {"_NCProperties", "_nc3_strict"} & set(dataset.file.attrs):
+    """Whether a dataset lies in a netCDF file."""
+    # Recent writers mark the file. Older ones leave marks only on variables and dimensions.
+    file = dataset.file
+    if {"_NCProperties", "_nc3_strict"} & set(file.attrs):
         return True
-    with_marks = [dataset, *map(dataset.file.get, itertools.islice(dataset.file, _SEARCHED_FOR_MARKS))]
-    return any(
-        {"_Netcdf4Dimid", "_Netcdf4Coordinates"} & set(each.attrs) or is_bare_dimension(each)
-        for each in with_marks
-        if isinstance(each, h5py.Dataset)
-    )
+    neighbours = [file.get(name) for name in itertools.islice(file, _MOST_SEARCHED)]
+    return any(map(_shows_netcdf, [dataset, *neighbours]))
 
 
-def conventions(dataset: h5py.Dataset, name: str) -> Conventions:
+def read_conventions(dataset: h5py.Dataset, name: str) -> Conventions:
     """How a dataset's values are packed and marked as missing."""
     default_fill = dataset.dtype.str[1:] in DEFAULT_FILLS and is_netcdf(dataset)
-    return conventions_of(dataset.attrs, dataset.dtype, name, default_fill)
+    return conventions_of(dataset.attrs, dataset.dtype, name, default_fill=default_fill)
 
 
-def scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
+def _scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
     """The dataset that stands for an axis. A coordinate stands for its own first one."""
     if "DIMENSION_LIST" in dataset.attrs:
         with contextlib.suppress(*HDF5_ERRORS, IndexError):  # a copied dataset refers to scales that are gone
-            return dataset.file[dataset.attrs["DIMENSION_LIST"][axis][0]]
+            references = dataset.attrs["DIMENSION_LIST"][axis]
+            return dataset.file[references[0]]
     return dataset if axis == 0 and is_coordinate(dataset) else None
 
 
-def attributes_of(dataset: h5py.Dataset) -> dict[str, Any]:
+def _name_of(scale: h5py.Dataset | None) -> str:
+    return posixpath.basename(scale.name or "") if scale else ""
+
+
+def _attributes_of(dataset: h5py.Dataset) -> dict[str, Any]:
     """All but the lists of references that tie datasets to their scales."""
     return {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
 
 
 def _labels(scale: h5py.Dataset | None) -> NDArray | None:
-    if (
-        scale is None
-        or is_bare_dimension(scale)
-        or (scale.dtype.kind not in "iufS" and not h5py.check_string_dtype(scale.dtype))
-    ):
+    if scale is None or is_bare_dimension(scale):
         return None
-    return labels_of(Coordinate((), ThroughLibrary(scale, scale.name, None, False), attributes_of(scale)))
+    if scale.dtype.kind not in "iufS" and not h5py.check_string_dtype(scale.dtype):
+        return None
+    column = ThroughLibrary(scale, scale.name, chunks=None, compressed=False)
+    return labels_of(Coordinate((), column, _attributes_of(scale)))
 
 
 def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
-    """Each axis is named after its scale, or else by its HDF5 label."""
-    scales = [scale_of(dataset, axis) for axis in range(dataset.ndim)]
-    names = [posixpath.basename(scale.name or "") if scale else "" for scale in scales]
+    """Each axis is named after its scale, or else by its HDF5 label. There are none if no axis has a name."""
+    scales = [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
+    names = [_name_of(scale) for scale in scales]
     if "DIMENSION_LABELS" in dataset.attrs:
-        names = [name or each.label for name, each in zip(names, dataset.dims, strict=True)]
+        names = [name or axis.label for name, axis in zip(names, dataset.dims, strict=True)]
     if not any(names):
         return ()
     return tuple(
-        Dimension(name or None, functools.cache(functools.partial(_labels, scale)))
+        Dimension(name or None, labels=functools.cache(functools.partial(_labels, scale)))
         for name, scale in zip(names, scales, strict=True)
     )
+
+
+def _find_variable(owner: h5py.Dataset, name: str) -> object:
+    """What a dataset means by a name: one of its scales, or else an object in its group or at the root."""
+    for axis in range(owner.ndim):
+        scale = _scale_of(owner, axis)
+        if scale and _name_of(scale) == name:
+            return scale
+    return owner.parent.get(name, owner.file.get(name))
+
+
+def _find_coordinate(owner: h5py.Dataset, stack: contextlib.ExitStack, name: str) -> Coordinate | None:
+    """A variable that a dataset refers to, if it holds numbers or text, and has dimensions."""
+    dataset = _find_variable(owner, name)
+    if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or is_bare_dimension(dataset):
+        return None
+    dimensions = tuple(dimension.name for dimension in dimensions_of(dataset))
+    attributes = _attributes_of(dataset)
+    if dataset.dtype == "S1" and dataset.ndim == 2 and any(dimensions):
+        # Classic netCDF keeps words as rows of letters.
+        words = [b"".join(letters).decode(errors="replace") for letters in dataset[...].tolist()]
+        attributes.pop("_Encoding", None)
+        return Coordinate(dimensions[:1], InMemory(np.array(words, object)), attributes)
+    if len(dimensions) != dataset.ndim:
+        return None
+    string_type = h5py.check_string_dtype(dataset.dtype)
+    if string_type and string_type.length is None:
+        words = dataset.asstr(errors="replace")[...]
+        return Coordinate(dimensions, InMemory(np.array(words, object)), attributes)
+    if dataset.dtype.kind not in "biufS":
+        return None
+    return Coordinate(dimensions, stored_column(dataset, name, stack), attributes)
+
+
+def frame_of_dataset(
+    dataset: h5py.Dataset, dimensions: Sequence[Dimension], stack: contextlib.ExitStack
+) -> Frame:
+    """The coordinates of a dataset that has these dimensions. They can be read as long as `stack` is open."""
+    names = [dimension.name for dimension in dimensions]
+    find = functools.partial(_find_coordinate, dataset, stack)
+    return frame_of(names, dataset.attrs, dataset.parent.attrs, find)
 
 
 class _Padded(Column):
     """A column whose first axis goes on with masked entries."""
 
-    masks = on_disk = True
+    masks = True
+    on_disk = True
 
     def __init__(self, source: Column, shape: Shape) -> None:
-        self.source, self.shape, self.size, self.dtype = source, shape, math.prod(shape), source.dtype
-        self.chunks, self.compressed = source.chunks, source.compressed
+        self.source = source
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.dtype = source.dtype
+        self.chunks = source.chunks
+        self.compressed = source.compressed
 
     def box(self, box: Box) -> NDArray:
-        result = np.ma.MaskedArray(np.zeros(sides(box), self.dtype), True)
-        start, stop = box[0].start, min(box[0].stop, self.source.shape[0])
+        result = np.ma.MaskedArray(np.zeros(sides(box), self.dtype), mask=True)
+        start = box[0].start
+        stop = min(box[0].stop, self.source.shape[0])
         if start < stop:
             result[: stop - start] = self.source.box((slice(start, stop), *box[1:]))
         return result
 
 
-def _length(dataset: h5py.Dataset, axis: int) -> int:
+def _unlimited_length(dataset: h5py.Dataset, axis: int) -> int:
     """An unlimited dimension is as long as the longest variable on it."""
-    scales = dataset.dims[axis].values() if "DIMENSION_LIST" in dataset.attrs else [dataset] * (axis == 0)
-    users = [(scale, 0) for scale in scales if not is_bare_dimension(scale)]
-    users += [
-        (dataset.file[link], k) for scale in scales for link, k in scale.attrs.get("REFERENCE_LIST", ())
-    ]
-    return max([dataset.shape[axis], *(user.shape[k] for user, k in users)])
+    if "DIMENSION_LIST" in dataset.attrs:
+        scales = dataset.dims[axis].values()
+    elif axis == 0:  # it may be the dimension's own coordinate
+        scales = [dataset]
+    else:
+        scales = []
+    lengths = [dataset.shape[axis]]
+    for scale in scales:
+        if not is_bare_dimension(scale):
+            lengths.append(scale.shape[0])
+        for reference, axis_there in scale.attrs.get("REFERENCE_LIST", ()):
+            lengths.append(dataset.file[reference].shape[axis_there])
+    return max(lengths)
 
 
 def with_all_records(column: Column, dataset: h5py.Dataset, name: str) -> Column:
@@ -119,7 +185,8 @@ def with_all_records(column: Column, dataset: h5py.Dataset, name: str) -> Column
     if None not in dataset.maxshape or not is_netcdf(dataset):
         return column
     shape = tuple(
-        side if dataset.maxshape[k] else _length(dataset, k) for k, side in enumerate(dataset.shape)
+        length if dataset.maxshape[axis] else _unlimited_length(dataset, axis)
+        for axis, length in enumerate(dataset.shape)
     )
     if shape[1:] != dataset.shape[1:]:
         raise InputError(

@@ -14,9 +14,10 @@ from mpiproj.arrays.columns import Column
 from mpiproj.errors import InputError
 
 
-def unreadable(name: str, cause: object) -> InputError:
+def unreadable(name: str, cause: str | Exception) -> InputError:
     """The error for a failed read."""
-    return InputError(f"cannot read {name}: {getattr(cause, 'strerror', None) or cause}")
+    words = getattr(cause, "strerror", None) or cause  # an OSError's own text would repeat the name
+    return InputError(f"cannot read {name}: {words}")
 
 
 def bytes_of(array: NDArray) -> memoryview:
@@ -25,13 +26,14 @@ def bytes_of(array: NDArray) -> memoryview:
 
 
 def write_all(descriptor: int, data: Any, offset: int) -> None:
-    """Write bytes at an offset; one call stops at about 2 GiB."""
-    data = memoryview(data)
-    while len(data):
-        done = os.pwrite(descriptor, data, offset)
-        if not done:
+    """Write a buffer of bytes at an offset; one call stops at about 2 GiB."""
+    remaining = memoryview(data)
+    while len(remaining):
+        count = os.pwrite(descriptor, remaining, offset)
+        if not count:
             raise OSError("the file system takes no more bytes")
-        data, offset = data[done:], offset + done
+        remaining = remaining[count:]
+        offset += count
 
 
 class Raw(Column):
@@ -40,8 +42,14 @@ class Raw(Column):
     on_disk = True
 
     def __init__(self, descriptor: int, offset: int, dtype: np.dtype, shape: Shape, name: str) -> None:
-        self.descriptor, self.offset, self.dtype, self.name = descriptor, offset, dtype, name
-        self.shape, self.size, self._local = shape, math.prod(shape), threading.local()
+        self.descriptor = descriptor
+        self.offset = offset
+        self.dtype = dtype
+        self.shape = shape
+        self.size = math.prod(shape)
+        self.name = name
+        self._local = threading.local()
+        """Has the `buffer` that a thread reuses for its ranges."""
         if os.fstat(descriptor).st_size < offset + self.size * dtype.itemsize:
             raise self._truncated()
 
@@ -49,36 +57,41 @@ class Raw(Column):
         return unreadable(self.name, "the file is truncated; copy or write it again")
 
     def _fill(self, target: memoryview, start: int) -> None:
-        place = self.offset + start * self.dtype.itemsize
+        """Fill `target` with the entries from position `start` on."""
+        offset = self.offset + start * self.dtype.itemsize
         while len(target):
             try:
-                done = os.preadv(self.descriptor, [target], place)
+                count = os.preadv(self.descriptor, [target], offset)
             except OSError as error:
                 raise unreadable(self.name, error) from error
-            if not done:
+            if not count:
                 raise self._truncated()
-            target, place = target[done:], place + done
+            target = target[count:]
+            offset += count
 
     def read(self, start: int, stop: int) -> NDArray:
         length = (stop - start) * self.dtype.itemsize
         if len(getattr(self._local, "buffer", b"")) <= length:
-            # Copies are fastest into a buffer that starts on a page.
+            # Copies are fastest into a buffer that starts on a page, as a map does. A map cannot be empty.
             self._local.buffer = mmap.mmap(-1, length + 1, flags=mmap.MAP_PRIVATE)
         self._fill(memoryview(self._local.buffer)[:length], start)
         return np.frombuffer(self._local.buffer, self.dtype, stop - start)
 
     def box(self, box: Box) -> NDArray:
-        result, (starts, length) = np.empty(sides(box), self.dtype), runs(box, self.shape)
-        target, run = bytes_of(result), length * self.dtype.itemsize
+        result = np.empty(sides(box), self.dtype)
+        target = bytes_of(result)
+        starts, run_length = runs(box, self.shape)
+        run_bytes = run_length * self.dtype.itemsize
         for k, start in enumerate(starts.tolist()):
-            self._fill(target[k * run : (k + 1) * run], start)
+            self._fill(target[k * run_bytes : (k + 1) * run_bytes], start)
         return result
 
     def take(self, places: NDArray) -> NDArray:
-        taken = np.empty(places.size, self.dtype)
-        target, size = bytes_of(taken), self.dtype.itemsize
-        starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
-        edges = [*(starts * size).tolist(), taken.nbytes]
-        for k, place in enumerate(places[starts].tolist()):
-            self._fill(target[edges[k] : edges[k + 1]], place)
-        return taken
+        result = np.empty(places.size, self.dtype)
+        target = bytes_of(result)
+        # Each run of neighbours takes one read. No place follows -2, so the first one starts a run.
+        run_starts = np.flatnonzero(np.diff(places, prepend=-2) != 1)
+        byte_edges = [*(run_starts * self.dtype.itemsize).tolist(), result.nbytes]
+        for k, place in enumerate(places[run_starts].tolist()):
+            self._fill(target[byte_edges[k] : byte_edges[k + 1]], place)
+        return result

@@ -40,16 +40,25 @@ def in_c_order(column: Column, name: str, stack: contextlib.ExitStack) -> Column
         return column
     if isinstance(column, Converted):  # packed entries take less room than their values
         return column.over(in_c_order(column.source, name, stack))
-    slab = math.prod(slab_of(column.chunks, column.shape))
-    if slab <= math.prod(column.chunks):
+    slab_size = math.prod(slab_of(column.chunks, column.shape))
+    if slab_size <= math.prod(column.chunks):
+        # Each chunk is a range already, and is worth holding only if it has to be inflated.
         return Slabs(column) if column.compressed else column
-    return Slabs(column) if slab * column.dtype.itemsize <= LARGEST_SLAB else Copied(column, name, stack)
+    if slab_size * column.dtype.itemsize <= LARGEST_SLAB:
+        return Slabs(column)
+    return Copied(column, name, stack)
 
 
 class _Reordered(Column):
+    """A column with the same entries as its source."""
+
     def __init__(self, source: Column) -> None:
-        self.source, self.shape, self.size, self.dtype = source, source.shape, source.size, source.dtype
-        self.masks, self.on_disk = source.masks, source.on_disk
+        self.source = source
+        self.shape = source.shape
+        self.size = source.size
+        self.dtype = source.dtype
+        self.masks = source.masks
+        self.on_disk = source.on_disk
 
 
 class Slabs(_Reordered):
@@ -58,107 +67,158 @@ class Slabs(_Reordered):
     def __init__(self, source: Column) -> None:
         super().__init__(source)
         slab = slab_of(source.unit, self.shape)
-        axis = next((k for k, side in enumerate(slab) if side > 1), len(slab) - 1)
-        self.slab, self.period = math.prod(slab), math.prod(self.shape[axis:])
-        self.grain = max(self.slab, 2)
-        self._start, self._held = 0, np.empty(0, self.dtype)
+        self.slab_size = math.prod(slab)
+        cut_axis = next((axis for axis, side in enumerate(slab) if side > 1), len(slab) - 1)
+        self.period = math.prod(self.shape[cut_axis:])
+        """Slabs start afresh after so many entries, so the last of each period may be short."""
+        self.grain = max(self.slab_size, 2)  # 1 would say that nothing is held
+        self._held = np.empty(0, self.dtype)
+        self._held_start = 0
 
     def boundary(self, place: int) -> int:
-        return place - place % self.period % self.slab
+        return place - (place % self.period) % self.slab_size
+
+    def _slab_end(self, place: int) -> int:
+        """Where the slab ends that has this position."""
+        period_end = place - place % self.period + self.period
+        return min(self.boundary(place) + self.slab_size, period_end)
+
+    def _from_held(self, start: int, stop: int) -> NDArray:
+        return self._held[start - self._held_start : stop - self._held_start]
 
     def read(self, start: int, stop: int) -> NDArray:
-        end = self._start + self._held.size
-        if start == stop or (self._start <= start and stop <= end):
-            return self._held[start - self._start : stop - self._start]
-        head = self._held[start - self._start if self._start <= start < end else self._held.size :].copy()
-        last = self.boundary(stop - 1)
-        self._start, self._held = self.boundary(start + head.size), head
-        self._held = self.source.read(
-            self._start, min(last + self.slab, last - last % self.period + self.period)
-        )
-        tail = self._held[start + head.size - self._start : stop - self._start]
-        return concatenate_masked([head, tail]).astype(self.dtype, copy=False) if head.size else tail
+        held_stop = self._held_start + self._held.size
+        if start == stop or (self._held_start <= start and stop <= held_stop):
+            return self._from_held(start, stop)
+
+        # Keep the part of the range that is held already, so that its slab is not read again.
+        head_start = start if self._held_start <= start < held_stop else held_stop
+        head = self._from_held(head_start, held_stop).copy()
+        tail_start = start + head.size
+        self._held = np.empty(0, self.dtype)  # frees the old slabs before the new ones are read
+        self._held_start = self.boundary(tail_start)
+        self._held = self.source.read(self._held_start, self._slab_end(stop - 1))
+        tail = self._from_held(tail_start, stop)
+        if not head.size:
+            return tail
+        return concatenate_masked([head, tail]).astype(self.dtype, copy=False)
 
 
 class Copied(_Reordered):
-    """Reads from this rank's scratch file, which `prepare` fills."""
+    """Reads from this rank's scratch file, which `prepare` fills. Without one, it reads from the source."""
 
     def __init__(self, source: Column, name: str, stack: contextlib.ExitStack) -> None:
         super().__init__(source)
-        self.name, self.stack, self.on_disk = name, stack, True
+        self.name = name
+        self.stack = stack
+        self.on_disk = True
         self.record = np.dtype([("value", self.dtype), ("masked", bool)]) if self.masks else self.dtype
-        self.longest = LARGEST_SLAB // 4 // self.dtype.itemsize
-        self.grid = Grid(self.shape, tile_shape(source.unit, self.shape, self.longest))
+        """The type of an entry in the scratch file."""
+        self.largest_tile = LARGEST_SLAB // 4 // self.dtype.itemsize
+        self.grid = Grid(self.shape, tile_shape(source.unit, self.shape, self.largest_tile))
         self._scratch: Raw | None = None
         self._origins: dict[int, int] = {}
         """By tile: where its first entry is in the scratch file, or would be if it were this rank's."""
-        self._stop, self._local = self.size, threading.local()
+        self._stop = self.size
+        """The end of this rank's range."""
+        self._local = threading.local()
+        """Has `held`: the start and the entries of the range that a thread has read ahead."""
 
     def prepare(self, edges: Sequence[int], team: Team) -> None:
-        start, self._stop = edges[team.rank : team.rank + 2]
-        if shortage := scratch_shortage((self._stop - start) * self.record.itemsize, team):
+        start = edges[team.rank]
+        self._stop = edges[team.rank + 1]
+        shortage = scratch_shortage((self._stop - start) * self.record.itemsize, team)
+        if shortage:
             problem = f"{self.name} is not stored by rows, and {shortage}; set TMPDIR to a larger folder"
             if self.source.compressed:
                 raise WriteError(f"{problem}, or store it with chunks of whole rows")
             warnings.warn(f"{problem}, or it is read many times over", stacklevel=2)
             return
-        descriptor = self.stack.enter_context(tempfile.TemporaryFile(prefix="mpiproj-")).fileno()  # noqa: SIM115
-        by_rank = shares(range(self.grid.size), team.size)
-        rounds, written, gathered = max(map(len, by_rank)), 0, team.gathered
+        file = self.stack.enter_context(tempfile.TemporaryFile(prefix="mpiproj-"))  # noqa: SIM115
+        gathered = team.gathered
+        count = self._fill_scratch(file.fileno(), edges, team)
+        team.gathered = gathered  # that figure is about the search, not about reading
+        self._scratch = Raw(file.fileno(), 0, self.record, (count,), "the scratch file")
+
+    def _fill_scratch(self, descriptor: int, edges: Sequence[int], team: Team) -> int:
+        """Write this rank's range to a file, tile by tile, and return the number of its entries. Collective."""
+        tiles_by_rank = shares(range(self.grid.size), team.size)
+        rounds = max(map(len, tiles_by_rank))
+        written = 0
         # In each round every rank reads one tile, and hands each rank the part that lies in its range.
         for turn in range(rounds):
-            arrived = self._exchange(by_rank[team.rank][turn : turn + 1], edges, team)
+            numbers = [tiles[turn] if turn < len(tiles) else None for tiles in tiles_by_rank]
+            arrived = self._exchange(numbers[team.rank], edges, team)
             try:
                 write_all(descriptor, arrived, written * self.record.itemsize)
             except OSError as error:
                 raise WriteError(f"cannot write to {tempfile.gettempdir()}: {error}; set TMPDIR") from error
-            for number in (each[turn] for each in by_rank if turn < len(each)):
-                first, last = (
-                    count_before(self.grid.box(number), self.shape, at) for at in (start, self._stop)
-                )
+            for number in numbers:
+                if number is None:
+                    continue
+                tile = self.grid.box(number)
+                first = count_before(tile, self.shape, edges[team.rank])
+                last = count_before(tile, self.shape, edges[team.rank + 1])
                 if first < last:
-                    self._origins[number], written = written - first, written + last - first
+                    self._origins[number] = written - first
+                    written += last - first
             team.watch.advance("reordering", turn + 1, rounds)
-        self._scratch, team.gathered = (
-            Raw(descriptor, 0, self.record, (written,), "the scratch file"),
-            gathered,
-        )
+        return written
 
-    def _exchange(self, numbers: range, edges: Sequence[int], team: Team) -> memoryview:
+    def _records(self, tile: Box) -> NDArray:
+        piece = self.source.box(tile)
+        if not self.masks:
+            return np.ascontiguousarray(piece, self.record)
+        records = np.empty(piece.shape, self.record)
+        records["value"] = piece
+        records["masked"] = np.ma.getmaskarray(piece)
+        return records
+
+    def _exchange(self, number: int | None, edges: Sequence[int], team: Team) -> memoryview:
         """Send the parts of one tile or none, and return those that arrive, in rank order. Collective."""
-        records, cuts = np.empty(0, self.record), [0] * len(edges)
-        for box in map(self.grid.box, numbers):
-            piece, cuts = self.source.box(box), [count_before(box, self.shape, edge) for edge in edges]
-            if self.masks:
-                records = np.empty(piece.shape, self.record)
-                records["value"], records["masked"] = piece, np.ma.getmaskarray(piece)
-            else:
-                records = np.ascontiguousarray(piece, self.record)
-        return team.exchange([np.asarray(bytes_of(records))], np.diff(cuts) * self.record.itemsize)[0].data
+        if number is None:
+            records = np.empty(0, self.record)
+            cuts = [0] * len(edges)
+        else:
+            tile = self.grid.box(number)
+            records = self._records(tile)
+            cuts = [count_before(tile, self.shape, edge) for edge in edges]
+        byte_counts = np.diff(cuts) * self.record.itemsize
+        [arrived] = team.exchange([np.asarray(bytes_of(records))], byte_counts)
+        return arrived.data
 
     def box(self, box: Box) -> NDArray:
         """Only for a box that is a range in C order."""
-        if (scratch := self._scratch) is None:
+        scratch = self._scratch
+        if scratch is None:
             return self.source.box(box)
 
         def fetch(part: Box) -> NDArray:
             [number] = self.grid.touched_by(part)
             tile = self.grid.box(number)
-            first = self._origins[number] + first_place(within(part, tile), sides(tile))
-            return scratch.box((slice(first, first + math.prod(sides(part))),)).reshape(sides(part))
+            start = self._origins[number] + first_place(within(part, tile), sides(tile))
+            stop = start + math.prod(sides(part))
+            return scratch.box((slice(start, stop),)).reshape(sides(part))
 
         records = assemble_box(box, self.grid.cut(box), fetch, self.record)
         return np.ma.MaskedArray(records["value"], records["masked"]) if self.masks else records
 
+    def _read_ahead(self) -> int:
+        """How many entries to read at least: a short range crosses many tiles, and has only a short run of each."""
+        if self._scratch is None:
+            return self.largest_tile
+        tiles_across = math.prod(self.grid.counts[1:])
+        return min(SHORTEST_RUN * tiles_across, self.largest_tile)
+
     def read(self, start: int, stop: int) -> NDArray:
-        """Read ahead where a range crosses so many tiles that it has only a short run of each."""
-        first, held = getattr(self._local, "held", (0, np.empty(0, self.dtype)))
-        if start < stop and not first <= start <= stop <= first + held.size:
-            ahead = SHORTEST_RUN * math.prod(self.grid.counts[1:]) if self._scratch else self.longest
-            first, end = start, min(start + min(ahead, self.longest), self._stop)
-            held = super().read(start, max(stop, end))
-            self._local.held = first, held
-        return held[start - first : stop - first]
+        held_start, held = getattr(self._local, "held", (0, np.empty(0, self.dtype)))
+        is_held = held_start <= start and stop <= held_start + held.size
+        if start < stop and not is_held:
+            ahead_stop = min(start + self._read_ahead(), self._stop)
+            held_start = start
+            held = super().read(start, max(stop, ahead_stop))
+            self._local.held = held_start, held
+        return held[start - held_start : stop - held_start]
 
     def take(self, places: NDArray) -> NDArray:
-        return take_by_ranges(super().read, places, 1)
+        return take_by_ranges(super().read, places, 1)  # scattered places gain nothing by reading ahead

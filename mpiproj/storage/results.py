@@ -13,10 +13,10 @@ import h5py
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Box, leading_shape, runs, sides
+from mpiproj.arrays.boxes import Box, Shape, leading_shape, runs, sides
 from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.errors import InputError
-from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, plain_column, root_attributes
+from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, root_attributes, stored_column
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.version import __version__
@@ -35,8 +35,10 @@ OWN_NAMES = frozenset(
 FITTED = "active-set"
 """The method of a result that is a least-squares fit."""
 
-_MARKS = {"format_version", "mpiproj_version"}
-_REQUIRED = ("size", "shape", "set", "dataset", "method")
+_SIGNATURE = {"format_version", "mpiproj_version"}
+"""The attributes by which a file is known as a result."""
+
+_REQUIRED_ATTRIBUTES = ("size", "shape", "set", "dataset", "method")
 
 _WORTH_LOOKING_UP = 1 << 14
 """Finding a range of a sparse result takes about as long as expanding so many entries."""
@@ -53,18 +55,22 @@ def is_result(path: str) -> bool:
     """Whether a file is a result, with nothing of anyone else's added to it."""
     with contextlib.suppress(*HDF5_ERRORS), contextlib.ExitStack() as stack:
         file = open_file(path, stack)
-        if set(file.attrs) >= _MARKS:
-            return set(file) <= {*OWN_NAMES, *json.loads(root_attributes(path).get("frame") or "[]")}
+        if set(file.attrs) >= _SIGNATURE:
+            frame_names = json.loads(root_attributes(path).get("frame") or "[]")
+            return set(file) <= OWN_NAMES.union(frame_names)
     return False
 
 
-def header(
-    shape: tuple[int, ...], attributes: dict[str, Any], datasets: Collection[str] = ()
-) -> dict[str, Any]:
+def header(shape: Shape, attributes: dict[str, Any], datasets: Collection[str] = ()) -> dict[str, Any]:
     """These root attributes, with those that every result has. The version is the lowest that describes them."""
-    is_newer = _SINCE_VERSION_2 & {*attributes, *datasets} or attributes.get("radius", 0) < 0
-    marks = {"format_version": 2 if is_newer else 1, "mpiproj_version": __version__}
-    return marks | {"size": math.prod(shape), "shape": np.array(shape, np.int64)} | attributes
+    needs_version_2 = _SINCE_VERSION_2 & {*attributes, *datasets} or attributes.get("radius", 0) < 0
+    return {
+        "format_version": 2 if needs_version_2 else 1,
+        "mpiproj_version": __version__,
+        "size": math.prod(shape),
+        "shape": np.array(shape, np.int64),
+        **attributes,
+    }
 
 
 class _Expanded(Column):
@@ -73,7 +79,10 @@ class _Expanded(Column):
     on_disk = True
 
     def __init__(self, file: "ResultFile") -> None:
-        self.file, self.shape, self.size, self.dtype = file, file.shape, file.size, file.values.dtype
+        self.file = file
+        self.shape = file.shape
+        self.size = file.size
+        self.dtype = file.values.dtype
         self.chunks = leading_shape(file.shape, _WORTH_LOOKING_UP)
 
     def box(self, box: Box) -> NDArray:
@@ -86,84 +95,127 @@ class _Expanded(Column):
 
 
 class ResultFile:
-    """An open result."""
+    """An open result, whose header has been checked. Its entries are checked as they are read."""
+
+    attributes: dict[str, Any]
+    shape: Shape
+    size: int
+    nan_policy: str
+    inputs: int
+    """The number of input files."""
+    axis: tuple[int, ...] | None
+    tau: float
+    """That of a result without axes, and else NaN."""
+    taus: Column
+    """One for each vector."""
+    indices: Column | None
+    """None in a dense result."""
+    values: Column
+    """The non-zeros of a sparse result, or all entries of a dense one."""
+    stored: int
+    """The number of values."""
+    dense: Column
+    """All entries, however they are stored."""
+    blank: float
+    """What `dense` gives for an entry that was left out."""
 
     def __init__(self, path: str, stack: contextlib.ExitStack) -> None:
-        first_bytes(path)
+        first_bytes(path)  # refuses a pipe, on which HDF5 would wait for ever
         self.path = path
+        self._stack = stack
+        self._file = open_file(path, stack)
         try:
-            self._read_header(open_file(path, stack) if h5py.is_hdf5(path) else None, stack)
+            self._read_header()
         except InputError:
             raise
         except HDF5_ERRORS as error:
             raise self._damaged(f"its structure is corrupt ({error})") from error
 
-    def _read_header(self, file: h5py.File | None, stack: contextlib.ExitStack) -> None:
-        if file is None or not set(file.attrs) >= _MARKS:
+    def _read_header(self) -> None:
+        if not set(self._file.attrs) >= _SIGNATURE:
             raise InputError(f"{self.path} is not a result of mpiproj")
-        self.attributes, self._members = root_attributes(self.path), set(file)
+        self.attributes = root_attributes(self.path)
+        self._members = set(self._file)
         version = self.attributes["format_version"]
         if np.ndim(version) or version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{self.path} has format version {version}, which this mpiproj cannot read; upgrade it"
             )
-        names = ("v",) if "v" in self._members else ("indices", "values")
-        for name in (*names, *_REQUIRED):
-            if name not in (self._members if name in names else self.attributes):
-                raise self._damaged(f"it has no {name}")
+        self._check_required_parts()
+        self.shape = self._read_shape()
+        self.size = math.prod(self.shape)
+        for name in ("set", "dataset", "method"):
+            self.text(name)  # only to check it
+        self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
+        self.inputs = int(self.number("inputs", least=2)) if "inputs" in self.attributes else 1
+        if "radius" not in self._members:
+            self.number("radius", least=0 if version == 1 else -math.inf)  # only to check it
+        if "axis" in self.attributes:
+            self._open_taus()
+        else:
+            self._read_single_tau()
+        self._open_entries()
+
+    def _check_required_parts(self) -> None:
+        missing = [name for name in _REQUIRED_ATTRIBUTES if name not in self.attributes]
+        if "v" not in self._members:
+            missing = [name for name in ("indices", "values") if name not in self._members] + missing
+        if missing:
+            raise self._damaged(f"it has no {missing[0]}")
+
+    def _read_shape(self) -> Shape:
         shape = np.asarray(self.attributes["shape"])
         if shape.ndim != 1 or shape.dtype.kind not in "iu" or (shape < 1).any() or shape.size > _MOST_AXES:
             raise self._damaged(f"its shape is {shape}")
-        self.shape = tuple(shape.tolist())
-        self.size, self._file, self._stack = math.prod(self.shape), file, stack
-        for name in ("set", "dataset", "method"):
-            self.text(name)
-        self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
-        self.inputs = int(self.number("inputs", 2)) if "inputs" in self.attributes else 1
-        if "radius" not in self._members:
-            self.number("radius", 0 if version == 1 else -math.inf)
-        self._read_taus()
-        *indices, self.values = map(self._column, names)
-        self.indices, self.stored = indices[0] if indices else None, self.values.size
-        wanted = (self.indices.size,) if self.indices else self.shape
+        return tuple(shape.tolist())
+
+    def _read_single_tau(self) -> None:
+        tau = self.attributes.get("tau")
+        was_left_out = self.nan_policy != "raise" and isinstance(tau, np.floating) and np.isnan(tau)
+        self.axis = None
+        self.tau = math.nan if was_left_out else self.number("tau")
+        self.taus = InMemory(np.array(self.tau))
+
+    def _open_taus(self) -> None:
+        recorded = tuple(np.ravel(self.attributes["axis"]).tolist())
+        self.tau = math.nan
+        self.taus = self._column("tau")
+        # An axis that is repeated, or that the shape lacks, makes this shorter than the recorded ones.
+        self.axis = tuple(axis for axis in range(len(self.shape)) if axis in recorded)
+        are_axes_valid = 0 < len(self.axis) == len(recorded)
+        other_lengths = tuple(length for axis, length in enumerate(self.shape) if axis not in self.axis)
+        if not are_axes_valid or self.taus.shape != other_lengths or self.taus.dtype.kind != "f":
+            raise self._damaged(f"its axis {recorded} does not fit its shape and its tau")
+
+    def _open_entries(self) -> None:
+        if "v" in self._members:
+            self.indices = None
+            self.values = self._column("v")
+            self.dense = self.values
+            self.blank = math.nan
+            expected_shape = self.shape
+        else:
+            self.indices = self._column("indices")
+            self.values = self._column("values")
+            self.dense = _Expanded(self)
+            self.blank = 0.0
+            expected_shape = (self.indices.size,)
+        self.stored = self.values.size
         if (
-            self.values.shape != wanted
+            self.values.shape != expected_shape
             or self.stored > self.size
             or not np.array_equal(self.size, self.attributes["size"])
         ):
             raise self._damaged("the lengths of its parts do not match")
-        self.dense = _Expanded(self) if self.indices else self.values
-        self.blank = 0.0 if self.indices else math.nan
-
-    def _read_taus(self) -> None:
-        """`taus` has one for each vector. `tau` is that of a result without axes, and else NaN."""
-        self.axis, self.tau = None, math.nan
-        if "axis" not in self.attributes:
-            tau = self.attributes.get("tau")
-            is_skipped = self.nan_policy != "raise" and isinstance(tau, np.floating) and np.isnan(tau)
-            self.tau = math.nan if is_skipped else self.number("tau")
-            self.taus: Column = InMemory(np.array(self.tau))
-            return
-        self.axis, self.taus = tuple(np.ravel(self.attributes["axis"]).tolist()), self._column("tau")
-        inner = [k for k in range(len(self.shape)) if k in self.axis]
-        across = tuple(side for k, side in enumerate(self.shape) if k not in inner)
-        if (
-            not inner
-            or len(inner) != len(self.axis)
-            or self.taus.shape != across
-            or self.taus.dtype.kind != "f"
-        ):
-            raise self._damaged(f"its axis {self.axis} does not fit its shape and its tau")
-        self.axis = tuple(inner)
 
     def _column(self, name: str) -> Column:
-        dataset, stack = self._file.get(name), self._stack
+        dataset = self._file.get(name)
         kinds = "iu" if name == "indices" else "fc"
         if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or dataset.dtype.kind not in kinds:
             raise self._damaged(f"its dataset {name} has the wrong type")
         if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
-            raise self._damaged(f"its dataset {name} was never written")
-        return plain_column(dataset, f"/{name} in {self.path}", stack)
+            raise self._damaged(f"its dataset {name} was never written")  # it would read as zeros
+        return stored_column(dataset, f"/{name} in {self.path}", self._stack)
 
     def _damaged(self, cause: str) -> InputError:
         return DamagedResultError(f"{self.path} is damaged: {cause}")
@@ -184,17 +236,19 @@ class ResultFile:
         return value
 
     def parameter(self, name: str, source: str) -> Any:
-        """An option of the set, or None. A file that has moved is looked for beside the input and the result."""
+        """An option of the set: an `Address`, a `Stored`, an array of radii, a number, a flag, or None.
+
+        `source` is the path of the input.
+        """
         if f"{name}_file" in self.attributes:
-            path, folders = self.text(f"{name}_file"), map(os.path.dirname, (source, self.path))
-            tries = [path, *(os.path.join(each, os.path.basename(path)) for each in folders)] if path else []
-            return Address(next(filter(os.path.exists, tries), path), self.text(f"{name}_dataset") or None)
+            path = self._locate(self.text(f"{name}_file"), source)
+            return Address(path, self.text(f"{name}_dataset") or None)
         if name in self._members:
             try:
                 column = self._column(name)
             except HDF5_ERRORS as error:
                 raise self._damaged(f"its {name} is corrupt ({error})") from error
-            return column.load() if name == "radius" else Stored(column, None, ())
+            return column.load() if name == "radius" else Stored(column, address=None, files=())
         value = self.attributes.get(name)
         if value is None or isinstance(value, np.bool_):
             return value
@@ -202,31 +256,52 @@ class ResultFile:
             raise self._damaged(f"its {name} is {value!r}")
         return float(value)
 
-    def _position(self, indices: Column, index: int) -> int:
-        if not 0 < index < self.size:
-            return indices.size if index else 0
-        return bisect.bisect_left(range(indices.size), index, key=lambda k: indices.read(k, k + 1)[0])
+    def _locate(self, recorded: str, source: str) -> str:
+        """A parameter's file. If it has moved, it is looked for beside the input, and then beside the result."""
+        if not recorded or os.path.exists(recorded):  # an empty name means the input itself
+            return recorded
+        for neighbour in (source, self.path):
+            path = os.path.join(os.path.dirname(neighbour), os.path.basename(recorded))
+            if os.path.exists(path):
+                return path
+        return recorded
 
     def entries(self, start: int, stop: int) -> tuple[NDArray, NDArray]:
         """The indices and values of the non-zeros in a range. Over all ranges this checks the whole file."""
-        dtype = self.values.dtype.newbyteorder("=")
         if self.indices is None:
-            values = self.values.read(start, stop)
-            places = np.flatnonzero(
-                values if self.nan_policy == "raise" else (values != 0) & (values == values)
-            )
-            return places + start, self._finite(values[places].astype(dtype, copy=False))
-        first, last = self._position(self.indices, start), self._position(self.indices, stop)
-        indices = self.indices.read(first, max(first, last)).astype(np.int64)
+            indices, values = self._dense_entries(start, stop)
+        else:
+            indices, values = self._sparse_entries(self.indices, start, stop)
+        if not np.isfinite(values).all():
+            raise self._damaged("its values include NaN or an infinity")
+        return indices, values
+
+    def _dense_entries(self, start: int, stop: int) -> tuple[NDArray, NDArray]:
+        values = self.values.read(start, stop)
+        if self.nan_policy == "raise":
+            places = np.flatnonzero(values)
+        else:
+            places = np.flatnonzero((values != 0) & ~np.isnan(values))
+        return places + start, values[places].astype(self.values.dtype.newbyteorder("="), copy=False)
+
+    def _sparse_entries(self, all_indices: Column, start: int, stop: int) -> tuple[NDArray, NDArray]:
+        first = self._count_under(all_indices, start)
+        last = self._count_under(all_indices, stop)
+        indices = all_indices.read(first, max(first, last)).astype(np.int64)
+        # With the range's ends around them, one comparison checks both their order and their range.
         bounded = np.concatenate([[start - 1], indices, [stop]])
         if last < first or (bounded[1:] <= bounded[:-1]).any():
             raise self._damaged("its indices are not ascending positions within its size")
-        values = self.values.read(first, last).astype(dtype)
+        values = self.values.read(first, last).astype(self.values.dtype.newbyteorder("="))
         if not values.all():
             raise self._damaged("its values include a 0")
-        return indices, self._finite(values)
+        return indices, values
 
-    def _finite(self, values: NDArray) -> NDArray:
-        if not np.isfinite(values).all():
-            raise self._damaged("its values include NaN or an infinity")
-        return values
+    def _count_under(self, indices: Column, position: int) -> int:
+        """How many of the ascending indices are under a position, by bisection in the file."""
+        # The array's ends are not searched for, so that an index beyond them is read and refused.
+        if position == 0:
+            return 0
+        if position >= self.size:
+            return indices.size
+        return bisect.bisect_left(range(indices.size), position, key=lambda k: indices.read(k, k + 1)[0])

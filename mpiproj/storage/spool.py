@@ -1,6 +1,7 @@
 """Holding what ranks find, in any order, until it is known where it goes in a file."""
 
 import contextlib
+import itertools
 import tempfile
 from collections.abc import Iterator
 
@@ -23,7 +24,9 @@ class Spool:
     """Vectors of one type, in a file without a name in some folder."""
 
     def __init__(self, dtype: np.dtype, folder: str, stack: contextlib.ExitStack) -> None:
-        self.dtype, self.folder, self.size = dtype, folder, 0
+        self.dtype = dtype
+        self.folder = folder
+        self.size = 0
         self._file = stack.enter_context(tempfile.SpooledTemporaryFile(_IN_MEMORY, dir=folder))  # noqa: SIM115
 
     def append(self, values: NDArray) -> None:
@@ -40,8 +43,10 @@ class Spool:
         return np.frombuffer(self._file.read((stop - start) * self.dtype.itemsize), self.dtype)
 
 
-def _in_order(parts: list[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
-    indices, values = map(np.concatenate, zip(*parts, strict=True))
+def _merge(runs: list[tuple[NDArray, NDArray]]) -> tuple[NDArray, NDArray]:
+    """The indices and values of several runs, by ascending index."""
+    indices = np.concatenate([run_indices for run_indices, _ in runs])
+    values = np.concatenate([run_values for _, run_values in runs])
     if (indices[1:] > indices[:-1]).all():
         return indices, values
     order = np.argsort(indices, kind="stable")  # this merges ascending runs
@@ -57,38 +62,51 @@ class SparseSpool:
     def __init__(
         self, size: int, dtype: np.dtype, folder: str, team: Team, stack: contextlib.ExitStack
     ) -> None:
-        self.team, self.count = team, 0
+        self.team = team
+        self.count = 0
         self._edges = share_edges(size, team.size)
-        self._spools = Spool(np.dtype(np.int64), folder, stack), Spool(dtype, folder, stack)
+        self._indices = Spool(np.dtype(np.int64), folder, stack)
+        self._values = Spool(dtype, folder, stack)
         self._waiting: list[tuple[NDArray, NDArray]] = []
-        self._windows: dict[int, list[tuple[int, int]]] = {}
+        """The indices and values that are in no stored run yet."""
+        self._ranges: dict[int, list[tuple[int, int]]] = {}
+        """By window: the range of the spools that each run has in it."""
 
     def add(self, indices: NDArray, values: NDArray) -> None:
         """Take entries whose indices ascend. Collective."""
-        indices, values = self.team.exchange(
-            [indices, values], np.diff(np.searchsorted(indices, self._edges))
-        )
+        counts_by_rank = np.diff(np.searchsorted(indices, self._edges))
+        indices, values = self.team.exchange([indices, values], counts_by_rank)
         if indices.size:
             self._waiting.append((indices, values))
             self.count += indices.size
-        if self.count - self._spools[0].size >= SORTED_AT_ONCE:
+        if self.count - self._indices.size >= SORTED_AT_ONCE:
             self._store_run()
 
     def _store_run(self) -> None:
+        """Sort the waiting entries, and append them to the spools."""
         if not self._waiting:
             return
-        run, self._waiting = _in_order(self._waiting), []
-        windows = np.arange(run[0][0] // SORTED_AT_ONCE, run[0][-1] // SORTED_AT_ONCE + 2)
-        cuts = (self._spools[0].size + np.searchsorted(run[0], windows * SORTED_AT_ONCE)).tolist()
-        for window, start, stop in zip(windows.tolist(), cuts, cuts[1:], strict=False):
+        indices, values = _merge(self._waiting)
+        self._waiting = []
+        first_window = int(indices[0]) // SORTED_AT_ONCE
+        last_window = int(indices[-1]) // SORTED_AT_ONCE
+        window_edges = np.arange(first_window, last_window + 2) * SORTED_AT_ONCE
+        cuts = self._indices.size + np.searchsorted(indices, window_edges)
+        for window, (start, stop) in enumerate(itertools.pairwise(cuts.tolist()), first_window):
             if start < stop:
-                self._windows.setdefault(window, []).append((start, stop))
-        for spool, array in zip(self._spools, run, strict=True):
-            spool.append(array)
+                self._ranges.setdefault(window, []).append((start, stop))
+        self._indices.append(indices)
+        self._values.append(values)
 
     def __iter__(self) -> Iterator[tuple[NDArray, NDArray]]:
+        """The indices and values of each window that has any."""
         self._store_run()
-        indices, values = self._spools
-        for window in sorted(self._windows):
+        for window in sorted(self._ranges):
             self.team.watch.poll()
-            yield _in_order([(indices.read(*part), values.read(*part)) for part in self._windows[window]])
+            yield self._read_window(window)
+
+    def _read_window(self, window: int) -> tuple[NDArray, NDArray]:
+        ranges = self._ranges[window]
+        return _merge(
+            [(self._indices.read(start, stop), self._values.read(start, stop)) for start, stop in ranges]
+        )

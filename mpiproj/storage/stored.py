@@ -1,4 +1,4 @@
-"""An array in a file."""
+"""The address of an array in a file, and what opening it gives."""
 
 import dataclasses
 from collections.abc import Callable

@@ -39,7 +39,9 @@ def test_links_names_and_unwritten_datasets():
     ):
         assert read("a b/é: x.h5", name).tolist() == right
     assert read("a b/links.h5").tolist() == [1, 2]
-    with pytest.raises(InputError, match=r"link to /d in gone.h5, which is missing"):
+    with pytest.raises(
+        InputError, match=r"cannot read gone in a b/links.h5: .* a link whose target is missing"
+    ):
         read("a b/links.h5", "gone")
     with pytest.raises(InputError, match="is an input"):
         project_file("a b/links.h5", "a b/é: x.h5", force=True)
