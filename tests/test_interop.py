@@ -103,7 +103,7 @@ def test_the_lasso_benchmark_checks_our_fit_without_spgl1():
     spoil = """if True:
         sys.modules["spgl1"] = None
         import importlib
-        suite = importlib.import_module("mpiproj.bench.lasso")
+        suite = importlib.import_module("mpiproj.bench.fit_suites")
         suite.fit = lambda A, y, radius, real=suite.fit: real(A, y, 2 * radius)
     """
     assert_one_error(run(*LASSO, before=spoil.rstrip()), 1, "wrong result")

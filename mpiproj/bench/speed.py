@@ -11,9 +11,8 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.arrays.columns import working_column, working_type
-from mpiproj.bench.measure import check, check_threshold, in_turns
+from mpiproj.bench.measure import Setting, Table, check, check_threshold, in_turns
 from mpiproj.bench.peers import simplex_peers
-from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold

@@ -12,9 +12,8 @@ from typing import Any
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import share
-from mpiproj.bench.measure import require_right
+from mpiproj.bench.measure import Plot, Setting, Table, require_right
 from mpiproj.bench.processes import output_of, two_ranks
-from mpiproj.bench.setting import Plot, Setting, Table
 from mpiproj.errors import InputError
 from mpiproj.files.generate import draw
 from mpiproj.parallel.library import load_mpi

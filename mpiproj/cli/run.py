@@ -1,5 +1,6 @@
 """Running a command: signals, the launcher, errors and the exit status."""
 
+import argparse
 import contextlib
 import os
 import sys
@@ -17,6 +18,7 @@ from mpiproj.errors import (
     UnsupportedError,
     require_posix,
 )
+from mpiproj.version import __version__
 
 _REFUSALS = (InputError, MissingExtraError, UnsupportedError)
 
@@ -43,9 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: list[str], console: Console) -> int:
-    from mpiproj.cli.parser import parse  # NumPy and numba load only now, with the signals already caught
-
-    options = parse(arguments, console.speaks)
+    options = _parse(arguments, console.speaks)
     if options is None:
         return 0
     console.quiet = options.quiet
@@ -63,3 +63,26 @@ def _explain(error: Exception) -> str:
         return f"out of memory ({error}); use fewer ranks on each host, or method 'auto'"
     notes = [note.partition(":")[0].removeprefix("Raised") for note in getattr(error, "__notes__", ())]
     return f"unexpected {type(error).__name__}{''.join(notes[:1])}: {error}; run with --debug to see where"
+
+
+def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
+    """The options, or None if there is nothing left to do."""
+    # NumPy and numba load only here, with the signals already caught.
+    from mpiproj.cli import bench_command, doctor_command, lasso_commands, vector_commands
+    from mpiproj.cli.options import Finished, Parser
+
+    Parser.speaks = speaks
+    parser = Parser(
+        prog="mpiproj",
+        description="Project a vector onto a simplex, in one process or on many MPI ranks.",
+        epilog="example:\n  mpiproj generate d.h5 -n 1e7\n  mpirun -n 4 mpiproj project d.h5 v.h5\n"
+        "  mpiproj verify d.h5 v.h5",
+    )
+    parser.add_argument("--version", action="version", version=f"mpiproj {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in (vector_commands, lasso_commands, bench_command, doctor_command):
+        module.add_commands(commands)
+    try:
+        return parser.parse_args(arguments)
+    except Finished:
+        return None

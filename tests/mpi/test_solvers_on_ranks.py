@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file, load_result, project
-from mpiproj.bench.fits import _text
+from mpiproj.bench.fit_suites import _text
 from mpiproj.files import tiles
 from mpiproj.interop import project_distributed, pylops_mpi_operator
 from mpiproj.lasso.matrix import columns_of

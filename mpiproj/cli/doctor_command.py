@@ -2,31 +2,41 @@
 
 import argparse
 import contextlib
+import itertools
 import os
 import platform
 import shutil
 import socket
 import subprocess
 import sys
+import tempfile
 import uuid
 from collections import Counter
 from typing import Any
 
 import numpy as np
 
-from mpiproj.bench.setting import installed
+from mpiproj.bench.measure import installed
 from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import add_command, whole
-from mpiproj.cli.precompile import precompile
 from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
+from mpiproj.files.project import project_file
 from mpiproj.kernels.compiler import cache_folder, cpu
 from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.library import library_version
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project
+from mpiproj.sets.base import describe
+from mpiproj.sets.call import block_of
+from mpiproj.sets.capped import CappedSimplex
+from mpiproj.sets.parity import ParityPolytope
+from mpiproj.sets.simplex import Simplex
+from mpiproj.solve.problem import Bracket, Problem
+from mpiproj.solve.search import search
+from mpiproj.solve.sieve import CAPACITY
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 from mpiproj.version import __version__
@@ -160,3 +170,26 @@ def _plain(value: Any) -> str:
     if isinstance(value, dict):
         value = [f"{key}: {count}" for key, count in value.items()]
     return ", ".join(value) if isinstance(value, list) else "none" if value is None else str(value)
+
+
+def precompile(team: Team) -> None:
+    """Run, in this process, what `auto` needs for one long vector of either type, from a file or from memory."""
+    size = CAPACITY + CAPACITY // 4
+    kinds = [Simplex(), Simplex(weights=2.0), CappedSimplex(upper=1.0), CappedSimplex(upper=1.0, weights=2.0)]
+    jobs = list(itertools.product((np.float64, np.float32), [*kinds, ParityPolytope()]))
+    with tempfile.TemporaryDirectory() as folder:
+        source, target = os.path.join(folder, "d.npy"), os.path.join(folder, "v.h5")
+        for done, (dtype, onto) in enumerate(jobs):
+            team.watch.advance("compiling", done, len(jobs))
+            team.watch.poll()
+            d = draw("uniform", size, dtype=dtype)
+            if onto not in kinds:
+                d = d[1:] + 1  # an odd number of ones, so that clipping is not enough
+                project(d[1:], onto)  # an even number, which is only clipped
+            np.save(source, d)
+            project_file(source, target, onto)
+            project(d, onto)
+            if onto in kinds:  # brackets that overfill the buffers reach the steps that only some data needs
+                block, radius = block_of(d, describe(onto), Team(), "precompile")
+                for stop in (2.0, np.inf):
+                    search(Problem(block, radius), Team(), [Bracket(-2.0, stop)])

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from mpiproj.bench import ON_RANKS, PAPER, QUICK, QUICK_SIZE, SUITES
-from mpiproj.bench.setting import Setting, Table, machine
-from mpiproj.bench.show import as_figure, as_text
+from mpiproj.bench.measure import Setting, Table, machine
+from mpiproj.bench.tables import as_figure, as_text
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import add_command, whole
 from mpiproj.errors import InputError, MissingExtraError

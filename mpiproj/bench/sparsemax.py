@@ -11,9 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.bench.measure import each, in_turns, require_right
+from mpiproj.bench.measure import Setting, Table, each, in_turns, require_right
 from mpiproj.bench.peers import PeerError, blaming
-from mpiproj.bench.setting import Setting, Table
 
 _IN_TORCH = {(8, 16): 1.0, (4096, 128): 0.1, (64, 50_257): 0.06}
 _IN_JAX = {1000: 0.5, 10**6: 0.15}

@@ -3,7 +3,7 @@
 import textwrap
 from typing import Any
 
-from mpiproj.bench.setting import Plot, Table
+from mpiproj.bench.measure import Plot, Table
 from mpiproj.errors import require
 from mpiproj.lasso.plot import label_log_axis
 from mpiproj.solve.methods import METHODS

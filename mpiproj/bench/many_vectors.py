@@ -8,9 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.bench.measure import in_turns, require_right
+from mpiproj.bench.measure import Setting, Table, in_turns, require_right
 from mpiproj.bench.processes import MPIPROJ, best_of, on_two_ranks, two_ranks
-from mpiproj.bench.setting import Setting, Table
 from mpiproj.files.generate import draw
 from mpiproj.files.project import project_file
 from mpiproj.parallel.team import Team
