@@ -13,7 +13,8 @@ from mpiproj.bench import (
     speed,
     traffic,
 )
-from mpiproj.bench.measure import Setting, Table
+from mpiproj.bench.measure import Setting
+from mpiproj.bench.tables import Table
 
 SUITES: dict[str, Callable[[Setting], Table]] = {
     "speed": speed.speed,
@@ -36,16 +37,25 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "E3": experiments.ball,
     "E4": experiments.parity,
     "E5": experiments.weighted,
-    "E6": fit_suites.minibatch_projections,
+    "E6": experiments.minibatch_projections,
     "E7": experiments.active_count,
     "E8": experiments.filter_output,
     "E9": experiments.michelot_passes,
     "E10": experiments.one_core,
     "E11": experiments.radii,
 }
+"""A suite's docstring is its line in ``mpiproj bench --help``."""
 
-QUICK, QUICK_SIZE = ("speed", "inputs", "small", "ranks", "parallel", "command"), 2 * 10**7
-"""What runs if no suite is named: about a minute's worth, on vectors that no cache holds."""
+QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
+"""What runs if no suite is named: about a minute's worth."""
+
+QUICK_SIZE = 2 * 10**7
+"""The vectors' length in such a run, which no cache holds."""
+
 PAPER = tuple(name for name in SUITES if name.startswith("E"))
+
 ON_RANKS = ("ranks", "many", "fits", "parallel", "model", "E1", "E2", "E3", "E4", "E5", "E6", "E11")
 """The suites in which all ranks take part. The others run on rank 0."""
+
+WITHOUT_LAUNCHER = ("command", "file", "sizes", "traffic")
+"""The suites that always start processes of their own, which a rank must not do."""

@@ -1,19 +1,28 @@
-"""The paper's experiments."""
+"""The paper's experiments: speedup on ranks in E1 to E6 and E11, and its theory in one process in E7 to E10."""
 
+import dataclasses
 import functools
 import itertools
+import os
 import statistics
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import time
+from collections.abc import Callable, Mapping
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import share
-from mpiproj.bench.measure import Plot, Setting, Table, check, in_turns, require_right
+from mpiproj.bench.fit_suites import ENTRIES_A_ROW, draw_entries
+from mpiproj.bench.measure import Setting, check_result, require_right, time_call, time_in_turns
+from mpiproj.bench.tables import Plot, Row, Table
 from mpiproj.files.generate import draw
 from mpiproj.kernels import classic as classic_kernels
 from mpiproj.kernels import sorting as sorting_kernels
+from mpiproj.lasso.functions import Settings
+from mpiproj.lasso.libsvm import read_table
+from mpiproj.lasso.matrix import Sparse, spread
+from mpiproj.lasso.minibatch import minibatch
+from mpiproj.lasso.objective import set_up_problem
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.sets.base import ConvexSet
@@ -24,7 +33,7 @@ from mpiproj.solve import classic
 from mpiproj.solve.classic import Values
 from mpiproj.solve.methods import NAMED
 
-SERIAL = {
+_SERIAL_VERSIONS = {
     "sort-scan": "sort-scan",
     "sort-partial-scan": "sort-scan",
     "michelot": "michelot",
@@ -33,235 +42,360 @@ SERIAL = {
 }
 """The methods that are timed, each with its own serial version."""
 
-NOTE = (
+_SPEEDUP_NOTE = (
     "Absolute speedup is serial Condat's time over the method's; relative speedup is its own serial time over it, "
     "which for the partial scan is sort-scan's. "
     "Times include the finish and the output. Each is the median of the rounds, with their least and most."
 )
-PLOTS = (
-    Plot("ranks", "absolute speedup", "method", "case", "y"),
-    Plot("ranks", "relative speedup", "method", "case"),
-)
 
-Timer = Callable[[Team, list[str]], list[float]]
-"""Times some methods on a team."""
+_KDD_WIDTHS = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}
+_KDD_HEIGHT = 20_000
+_MINIBATCH_STEPS = 10
+_BLOCKS = 8
+"""Into which E10 splits the vector."""
+
+_Timer = Callable[[Team], dict[str, float]]
+"""Gives the seconds of each method of `_SERIAL_VERSIONS` on a team. Collective."""
+
+_Round = dict[int, dict[str, float]]
+"""Seconds, by the number of ranks and the method."""
 
 
-def speedups(
-    case: str, timer: Timer, setting: Setting, cores: tuple[int, ...] | None = None
-) -> list[dict[str, Any]]:
+# Measuring speedup
+
+
+def _measure_speedups(case: str, timer: _Timer, rank_counts: tuple[int, ...], setting: Setting) -> list[Row]:
     """Time the serial methods on rank 0, and each method on each number of ranks. Collective.
 
-    A machine's speed drifts, so each speedup is taken within one round. A row has their median and range.
+    Only rank 0, which takes part in every run, returns rows.
     """
-    cores, rounds = cores or setting.cores, list[dict[int, dict[str, float]]]()
-    for turn in range(setting.repeats):
-        setting.tell(case, turn, setting.repeats)
-        rounds.append({})
-        for count in sorted({1, *cores}):
-            with setting.team.first(count) as team:
-                rounds[-1][count] = dict(zip(SERIAL, timer(team, list(SERIAL)), strict=True)) if team else {}
+    rounds = []
+    for done in range(setting.repeats):
+        setting.show_progress(case, done, setting.repeats)
+        times: _Round = {}
+        for ranks in sorted({1, *rank_counts}):
+            with setting.team.first(ranks) as team:
+                if team is not None:
+                    times[ranks] = timer(team)
+        rounds.append(times)
+    if setting.team.rank != 0:
+        return []
+    return [
+        _speedup_row(case, method, ranks, rounds)
+        for ranks, method in itertools.product(rank_counts, _SERIAL_VERSIONS)
+    ]
+
+
+def _speedup_row(case: str, method: str, ranks: int, rounds: list[_Round]) -> Row:
+    seconds = statistics.median(times[ranks][method] for times in rounds)
+    row = {"case": case, "method": method, "ranks": ranks, "seconds": seconds}
+    baselines = {"absolute speedup": "condat", "relative speedup": _SERIAL_VERSIONS[method]}
+    for name, baseline in baselines.items():
+        # A machine's speed drifts, so each speedup is taken within one round.
+        speedups = [times[1][baseline] / times[ranks][method] for times in rounds]
+        row[name] = statistics.median(speedups)
+        row[f"{name}, least"] = min(speedups)
+        row[f"{name}, most"] = max(speedups)
+    return row
+
+
+def _speedup_table(title: str, cases: Mapping[str, _Timer], setting: Setting) -> Table:
     rows = []
-    for count, method in itertools.product(cores, SERIAL) if setting.team.rank == 0 else ():
-        row: dict[str, Any] = {"case": case, "method": method, "ranks": count}
-        row["seconds"] = statistics.median(each[count][method] for each in rounds)
-        for name, serial in (("absolute speedup", "condat"), ("relative speedup", SERIAL[method])):
-            gains = [each[1][serial] / each[count][method] for each in rounds]
-            row |= {name: statistics.median(gains), f"{name}, least": min(gains), f"{name}, most": max(gains)}
-        rows.append(row)
-    return rows
+    for name, timer in cases.items():
+        rows += _measure_speedups(name, timer, setting.rank_counts, setting)
+    plots = (
+        Plot("ranks", "absolute speedup", line="method", panel="case", log="y"),
+        Plot("ranks", "relative speedup", line="method", panel="case"),
+    )
+    return Table(title, rows, (_SPEEDUP_NOTE,), plots)
 
 
-class _Case(NamedTuple):
-    """A projection of ``scale * draw(distribution) + shift``."""
+@dataclasses.dataclass(frozen=True)
+class _ProjectionTimer:
+    """The `_Timer` of a projection of ``scale * draw(distribution) + shift``."""
 
     distribution: str
     n: int
-    onto: Callable[..., ConvexSet] = Simplex
+    make_set: Callable[..., ConvexSet] = Simplex
     weighted: bool = False
     scale: float = 1.0
     shift: float = 0.0
 
-    def block(self, team: Team) -> tuple[NDArray, ConvexSet]:
-        part = share(self.n, team.rank, team.size)
-        d = draw(self.distribution, self.n, part=part)
-        np.add(np.multiply(d, self.scale, out=d), self.shift, out=d)
-        return d, self.onto(
-            weights=1 - draw("uniform", self.n, 1, part=part)
-        ) if self.weighted else self.onto()
-
-    def time(self, team: Team, methods: list[str]) -> list[float]:
-        d, onto = self.block(team)
-        function: Any = project if isinstance(onto, ParityPolytope) else project_sparse
-        tau, times = threshold(d, onto, comm=team), []
-        for method in methods:
-            [seconds], [v] = in_turns(
-                [functools.partial(function, d, onto, method=method, comm=team)], 2, team
-            )
-            check(d, onto, v, tau, team)
-            times.append(seconds)
+    def __call__(self, team: Team) -> dict[str, float]:
+        d, onto = self.draw_block(team)
+        function = project if isinstance(onto, ParityPolytope) else project_sparse
+        tau = threshold(d, onto, comm=team)
+        times = {}
+        for method in _SERIAL_VERSIONS:
+            call = functools.partial(function, d, onto, method=method, comm=team)
+            times[method], v = time_call(call, repeats=2, team=team)
+            check_result(d, onto, v, tau, team)
         return times
 
+    def draw_block(self, team: Team) -> tuple[NDArray, ConvexSet]:
+        """This rank's part of d, and the set with its part of the weights."""
+        part = share(self.n, team.rank, team.size)
+        d = draw(self.distribution, self.n, part=part)
+        d *= self.scale
+        d += self.shift
+        if not self.weighted:
+            return d, self.make_set()
+        weights = 1 - draw("uniform", self.n, seed=1, part=part)  # never 0
+        return d, self.make_set(weights=weights)
 
-def _table(title: str, cases: dict[str, _Case], setting: Setting) -> Table:
-    rows = [row for name, case in cases.items() for row in speedups(name, case.time, setting)]
-    return Table(title, rows, (NOTE,), PLOTS)
+
+# E1 to E5, and E11: one projection
 
 
-def _odd(setting: Setting) -> int:
-    return (n := setting.n()) - 1 + n % 2
+def _choose_odd_size(setting: Setting) -> int:
+    n = setting.choose_size()
+    return n if n % 2 else n - 1
 
 
 def distributions(setting: Setting) -> Table:
     """speedup on three distributions"""
-    n, names = setting.n(), {"U[0, 1]": "uniform", "N(0, 1)": "normal", "N(0, 1e-3)": "narrow-normal"}
-    return _table(
-        f"E1: distributions, n = {n:,}", {key: _Case(name, n) for key, name in names.items()}, setting
-    )
+    n = setting.choose_size()
+    cases = {
+        "U[0, 1]": _ProjectionTimer("uniform", n),
+        "N(0, 1)": _ProjectionTimer("normal", n),
+        "N(0, 1e-3)": _ProjectionTimer("narrow-normal", n),
+    }
+    return _speedup_table(f"E1: distributions, n = {n:,}", cases, setting)
 
 
 def sizes(setting: Setting) -> Table:
     """speedup at n / 100, n / 10 and n (the paper: -n 1e9)"""
-    n = setting.n()
-    return _table(
-        "E2: sizes, N(0, 1)",
-        {f"n = {k:.0e}": _Case("normal", max(k, 1)) for k in (n // 100, n // 10, n)},
-        setting,
-    )
+    n = setting.choose_size()
+    cases = {f"n = {size:.0e}": _ProjectionTimer("normal", max(size, 1)) for size in (n // 100, n // 10, n)}
+    return _speedup_table("E2: sizes, N(0, 1)", cases, setting)
 
 
 def ball(setting: Setting) -> Table:
     """speedup on the l1 ball"""
-    n = setting.n()
-    return _table(f"E3: the l1 ball, N(0, 1), n = {n:,}", {"l1 ball": _Case("normal", n, L1Ball)}, setting)
+    n = setting.choose_size()
+    cases = {"l1 ball": _ProjectionTimer("normal", n, L1Ball)}
+    return _speedup_table(f"E3: the l1 ball, N(0, 1), n = {n:,}", cases, setting)
 
 
 def parity(setting: Setting) -> Table:
     """speedup on the parity polytope, and on its simplex step"""
-    n, centered = _odd(setting), functools.partial(ParityPolytope, centered=True)
+    n = _choose_odd_size(setting)  # so that clipping is not enough
+    centered = functools.partial(ParityPolytope, centered=True)
     cases = {
-        "whole projection": _Case("uniform", n, centered, shift=1),
-        "simplex step": _Case("uniform", n, scale=-1, shift=-1),
+        "whole projection": _ProjectionTimer("uniform", n, centered, shift=1),
+        "simplex step": _ProjectionTimer("uniform", n, scale=-1, shift=-1),
     }
-    return _table(f"E4: the parity polytope, U[1, 2], n = {n:,}", cases, setting)
+    return _speedup_table(f"E4: the parity polytope, U[1, 2], n = {n:,}", cases, setting)
 
 
 def weighted(setting: Setting) -> Table:
     """speedup with weights"""
-    n = _odd(setting)
+    n = _choose_odd_size(setting)
     cases = {
-        "weighted simplex": _Case("normal", n, Simplex, True),
-        "weighted l1 ball": _Case("normal", n, L1Ball, True),
+        "weighted simplex": _ProjectionTimer("normal", n, Simplex, weighted=True),
+        "weighted l1 ball": _ProjectionTimer("normal", n, L1Ball, weighted=True),
     }
-    return _table(f"E5: weights from U[0, 1], N(0, 1), n = {n:,}", cases, setting)
+    return _speedup_table(f"E5: weights from U[0, 1], N(0, 1), n = {n:,}", cases, setting)
 
 
 def radii(setting: Setting) -> Table:
     """speedup at radii from 1 to 1e6, on 40 ranks or all there are"""
-    n, ranks, rows = setting.n(), min(40, max(setting.cores)), []
+    n = setting.choose_size()
+    ranks = min(40, max(setting.rank_counts))
+    rows = []
     for name, scale in (("N(0, 1)", 1), ("N(0, 100)", 10)):
-        for radius in (10.0**power for power in range(7)):
-            case = _Case("normal", n, functools.partial(Simplex, radius), scale=scale)
-            rows += [{"radius": radius, **row} for row in speedups(name, case.time, setting, (ranks,))]
-    plots = tuple(
-        Plot("radius", f"{kind} speedup", "method", "case", log)
-        for kind, log in (("absolute", "xy"), ("relative", "x"))
+        for power in range(7):
+            radius = 10.0**power
+            timer = _ProjectionTimer("normal", n, functools.partial(Simplex, radius), scale=scale)
+            for row in _measure_speedups(name, timer, (ranks,), setting):
+                rows.append({"radius": radius, **row})
+    plots = (
+        Plot("radius", "absolute speedup", line="method", panel="case", log="xy"),
+        Plot("radius", "relative speedup", line="method", panel="case", log="x"),
     )
-    return Table(f"E11: radii, n = {n:,}, ranks = {ranks}", rows, (NOTE,), plots)
+    return Table(f"E11: radii, n = {n:,}, ranks = {ranks}", rows, (_SPEEDUP_NOTE,), plots)
 
 
-_BLOCKS = 8
+# E6: the projections within a Lasso
 
 
-def _against(
+def minibatch_projections(setting: Setting) -> Table:
+    """speedup of the Lasso's first 10 projections, on each --data or on generated data of kdd's widths"""
+    cases = {}
+    for path in setting.data:
+        cases[os.path.basename(path)] = functools.partial(_time_on_file, path)
+    if not setting.data:
+        for name, kdd_width in _KDD_WIDTHS.items():
+            width = _scale_width(kdd_width, setting.size)
+            label = f"generated, {width:,} features"
+            if width == kdd_width:
+                label += f" as {name}"
+            cases[label] = functools.partial(_time_on_generated_data, width)
+    return _speedup_table("E6: the projections of the Lasso's first 10 minibatch steps", cases, setting)
+
+
+def _scale_width(width: int, size: int | None) -> int:
+    """Shrink all widths alike, so that the widest is at most the user's size."""
+    widest = max(_KDD_WIDTHS.values())
+    if size is not None and size < widest:
+        width = width * size // widest
+    return max(width, 2 * ENTRIES_A_ROW)
+
+
+def _time_on_file(path: str, team: Team) -> dict[str, float]:
+    columns, labels = _read_columns(path, team)
+    return _time_minibatch(columns, labels, team)
+
+
+def _time_on_generated_data(width: int, team: Team) -> dict[str, float]:
+    columns, labels = _generate_columns(width, team)
+    return _time_minibatch(columns, labels, team)
+
+
+def _read_columns(path: str, team: Team) -> tuple[Sparse, NDArray]:
+    """This rank's columns of a LIBSVM file, and the labels. Collective."""
+    table = read_table(path, first_index=None, team=team)
+    return spread(table, team), table.labels
+
+
+def _generate_columns(width: int, team: Team) -> tuple[Sparse, NDArray]:
+    """This rank's columns of data like kdd's, and the labels."""
+    rows, features, values = draw_entries(_KDD_HEIGHT, width)
+    start, stop = share(width, team.rank, team.size)
+    local = (features >= start) & (features < stop)
+    columns = Sparse.from_entries(
+        rows[local], features[local] - start, values[local], _KDD_HEIGHT, stop - start
+    )
+    labels = np.random.default_rng(1).integers(0, 2, _KDD_HEIGHT).astype(np.float64)
+    return columns, labels
+
+
+def _time_minibatch(columns: Sparse, labels: NDArray, team: Team) -> dict[str, float]:
+    """Each method's total time, as it projects each of the same ten iterates. Collective."""
+    problem = set_up_problem(columns, labels, team)
+    unit_ball = L1Ball()
+    totals = dict.fromkeys(_SERIAL_VERSIONS, 0.0)
+
+    def project_in_place(x: NDArray) -> None:
+        for method in totals:
+            if totals[method] == 0:  # the first call compiles
+                team.check()
+                project_sparse(x, unit_ball, method=method, comm=team)
+            team.check()  # the ranks start together
+            start = time.perf_counter()
+            v = project_sparse(x, unit_ball, method=method, comm=team)
+            totals[method] += team.combine(time.perf_counter() - start, max)
+            check_result(x, unit_ball, v, v.tau, team)
+        x[:] = v.to_dense()
+
+    minibatch(problem, project_in_place, _MINIBATCH_STEPS, Settings.batch_size, Settings.step_size, seed=0)
+    return totals
+
+
+# E7 to E10: the theory, all on U[0, 1] at radius 1
+
+
+def _compare_with_law(
     title: str, count: Callable[[NDArray], int], law: str, formula: Callable[[int], float], setting: Setting
 ) -> Table:
-    rows, worst = [], 0.0
+    """The mean count on vectors of ten sizes, beside a formula of the size, which `law` writes out."""
+    rows = []
+    worst = 0.0
     for tenths in range(1, 11):
-        setting.tell(title, tenths - 1, 10)
-        n = max(setting.n(10**7) * tenths // 10, 1)
-        mean = float(np.mean([count(draw("uniform", n, seed=10 * tenths + trial)) for trial in range(10)]))
-        rows += [
-            {"n": n, "series": "measured", "entries": mean},
-            {"n": n, "series": law, "entries": formula(n)},
-        ]
+        setting.show_progress(title, tenths - 1, 10)
+        n = max(setting.choose_size(10**7) * tenths // 10, 1)
+        counts = [count(draw("uniform", n, seed=10 * tenths + trial)) for trial in range(10)]
+        mean = float(np.mean(counts))
+        rows.append({"n": n, "series": "measured", "entries": mean})
+        rows.append({"n": n, "series": law, "entries": formula(n)})
         worst = max(worst, abs(mean / formula(n) - 1))
     note = f"Means of 10 trials; the furthest is {worst:.1%} from {law}."
-    return Table(title, rows, (note,), (Plot("n", "entries", "series"),))
+    return Table(title, rows, (note,), (Plot("n", "entries", line="series"),))
 
 
 def active_count(setting: Setting) -> Table:
     """the number of active entries, beside sqrt(2n)"""
-    return _against(
-        "E7: active entries",
-        lambda d: project_sparse(d).values.size,
-        "sqrt(2n)",
-        lambda n: (2 * n) ** 0.5,
-        setting,
+
+    def count_active(d: NDArray) -> int:
+        return project_sparse(d).values.size
+
+    return _compare_with_law(
+        "E7: active entries", count_active, "sqrt(2n)", lambda n: (2 * n) ** 0.5, setting
     )
 
 
 def filter_output(setting: Setting) -> Table:
     """the number that Filter keeps, beside (2.2n)^(2/3)"""
-    kept = lambda d: classic.condat_filtered(Values(d), 1.0).r.size  # noqa: E731
-    return _against(
-        "E8: entries kept by Filter", kept, "(2.2n)^(2/3)", lambda n: (2.2 * n) ** (2 / 3), setting
-    )
+
+    def count_kept(d: NDArray) -> int:
+        return classic.condat_filtered(Values(d), 1.0).r.size
+
+    title = "E8: entries kept by Filter"
+    return _compare_with_law(title, count_kept, "(2.2n)^(2/3)", lambda n: (2.2 * n) ** (2 / 3), setting)
 
 
 def michelot_passes(setting: Setting) -> Table:
     """the candidates left after each pass of Michelot's method, beside n / 2^j"""
-    n, left = setting.n(10**6), np.zeros((100, 14))
-    for trial, sizes in enumerate(left):
-        setting.tell("E9", trial, len(left))
-        r, size = draw("uniform", n, seed=trial), n
-        for j in range(sizes.size):
-            sizes[j] = size = classic_kernels.michelot_pass(r, None, size, 1.0)[1]
-    rows = [
-        {"pass": j, "series": series, "candidates": value}
-        for j, mean in enumerate(left.mean(axis=0).tolist(), 1)
-        for series, value in (("measured", mean), ("n / 2^j", n / 2**j))
-    ]
-    note = "Means of 100 trials. Halving ends at the active set, of about sqrt(2n) entries."
-    return Table(
-        f"E9: Michelot's passes, n = {n:,}", rows, (note,), (Plot("pass", "candidates", "series", log="y"),)
-    )
-
-
-def _by_blocks(method: str, d: NDArray) -> float:
-    """A parallel scheme's whole work, done by one core."""
-    blocks = [Values(block) for block in np.array_split(d, _BLOCKS)]
-    if method == "michelot":
-        return classic.michelot(
-            Values(np.concatenate([classic.pivot_survivors(classic.michelot, b, 1.0).r for b in blocks])), 1.0
-        )
-    if method == "condat":
-        return classic.condat_finish(
-            Values(np.concatenate([classic.condat_survivors(block, 1.0).r for block in blocks])), 1.0
-        )
-    r = -np.sort(np.concatenate([np.sort(-block.r) for block in blocks]), kind="stable")
-    if method == "sort-scan":
-        return sorting_kernels.full_scan(r, None, 0.0, 0.0, 1.0)[1]
-    return sorting_kernels.partial_scan(r, None, 0.0, 0.0, 1.0, np.empty(r.size))[1]
+    n = setting.choose_size(10**6)
+    trials = 100
+    passes = 14
+    candidates = np.zeros((trials, passes))
+    for trial in range(trials):
+        setting.show_progress("E9", trial, trials)
+        d = draw("uniform", n, seed=trial)
+        remaining = n
+        for j in range(passes):
+            _, remaining = classic_kernels.michelot_pass(d, None, remaining, 1.0)
+            candidates[trial, j] = remaining
+    rows = []
+    for j, mean in enumerate(candidates.mean(axis=0).tolist(), start=1):
+        rows.append({"pass": j, "series": "measured", "candidates": mean})
+        rows.append({"pass": j, "series": "n / 2^j", "candidates": n / 2**j})
+    note = f"Means of {trials} trials. Halving ends at the active set, of about sqrt(2n) entries."
+    plot = Plot("pass", "candidates", line="series", log="y")
+    return Table(f"E9: Michelot's passes, n = {n:,}", rows, (note,), (plot,))
 
 
 def one_core(setting: Setting) -> Table:
     """each parallel scheme beside its serial method, on one core"""
-    d, rows = draw("uniform", setting.n()), []
-    for k, method in enumerate(("sort-scan", "sort-partial-scan", "michelot", "condat")):
-        setting.tell("E10", k, 4)
-        serial = functools.partial(NAMED[method].estimate, Values(d), 1.0, Team())
-        times, taus = in_turns(
-            [serial, functools.partial(_by_blocks, method, d)], max(setting.repeats // 2, 1)
-        )
+    d = draw("uniform", setting.choose_size())
+    methods = ("sort-scan", "sort-partial-scan", "michelot", "condat")
+    rows = []
+    for done, method in enumerate(methods):
+        setting.show_progress("E10", done, len(methods))
+        calls = [
+            functools.partial(NAMED[method].estimate, Values(d), 1.0, Team()),
+            functools.partial(_estimate_by_blocks, method, d),
+        ]
+        (serial, parallel), taus = time_in_turns(calls, setting.slow_repeats)
         require_right(np.allclose(taus, threshold(d), rtol=0, atol=1e-9), method)
         rows.append(
             {
                 "method": method,
-                "serial seconds": times[0],
-                "parallel seconds": times[1],
-                "ratio": times[1] / times[0],
+                "serial seconds": serial,
+                "parallel seconds": parallel,
+                "ratio": parallel / serial,
             }
         )
     note = f"The parallel scheme takes {_BLOCKS} blocks in turn. Neither side has the finish."
     return Table(f"E10: everything on one core, n = {d.size:,}", rows, (note,))
+
+
+def _estimate_by_blocks(method: str, d: NDArray) -> float:
+    """A parallel scheme's whole work, done by one core. Returns its tau."""
+    radius = 1.0
+    blocks = [Values(block) for block in np.array_split(d, _BLOCKS)]
+    if method == "michelot":
+        survivors = [classic.pivot_survivors(classic.michelot, block, radius).r for block in blocks]
+        return classic.michelot(Values(np.concatenate(survivors)), radius)
+    if method == "condat":
+        survivors = [classic.condat_survivors(block, radius).r for block in blocks]
+        return classic.condat_finish(Values(np.concatenate(survivors)), radius)
+    # NumPy's stable sort finds the sorted runs, and only merges them.
+    descending = -np.sort(np.concatenate([np.sort(-block.r) for block in blocks]), kind="stable")
+    if method == "sort-scan":
+        _, tau = sorting_kernels.full_scan(descending, None, 0.0, 0.0, radius)
+    else:
+        tree = np.empty(descending.size)
+        _, tau = sorting_kernels.partial_scan(descending, None, 0.0, 0.0, radius, tree)
+    return tau

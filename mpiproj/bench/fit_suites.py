@@ -1,4 +1,4 @@
-"""Least squares against SPAMS; the Lasso on text-like data against skglm and scikit-learn, and on two ranks."""
+"""The fits against their peers: the suites lasso (spgl1, scikit-learn's reader) and fits (SPAMS, skglm, two ranks)."""
 
 import contextlib
 import functools
@@ -9,332 +9,360 @@ import time
 import tracemalloc
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import share
-from mpiproj.bench.experiments import NOTE, PLOTS, speedups
-from mpiproj.bench.measure import Setting, Table, check, in_turns, require_right
+from mpiproj.bench.measure import (
+    Setting,
+    has_launcher,
+    require_right,
+    rerun_on_two_ranks,
+    time_call,
+    time_in_turns,
+)
 from mpiproj.bench.peers import PeerError, blaming
-from mpiproj.bench.processes import on_two_ranks, two_ranks
+from mpiproj.bench.tables import Row, Table
 from mpiproj.errors import require
-from mpiproj.lasso import fit, read_libsvm
-from mpiproj.lasso.functions import LassoResult, Settings
-from mpiproj.lasso.libsvm import read_table
-from mpiproj.lasso.matrix import Sparse, spread
-from mpiproj.lasso.minibatch import minibatch
-from mpiproj.lasso.objective import set_up_problem
+from mpiproj.lasso import LassoResult, fit, read_libsvm
 from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.parallel.team import Team
-from mpiproj.projection import project_sparse
 from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 
-_WORDS_A_ROW, _TRUE_FEATURES = 50, 1000
-_SHARES = (0.1, 0.5, 0.9)
+ENTRIES_A_ROW = 50
+"""Of each generated sparse matrix."""
+
+_MOST_TRUE_FEATURES = 1000
+_MOST_ROWS_READ = 78_000
+_MOST_SPGL1_STEPS = 8192
+_PENALISED_PEERS = {"skglm": "skglm", "scikit-learn": "sklearn.linear_model"}
+
+_NORM_SHARES = (0.1, 0.5, 0.9)
 """Radii, as shares of the true coefficients' norm."""
 
 
-def _scene(path: str | None, pixels: int) -> tuple[NDArray, NDArray]:
-    """A file's datasets reflectance and endmembers, with the bands last and first; or a scene like them."""
-    if path is None:
-        random = np.random.default_rng(0)
-        spectra = np.abs(random.standard_normal((198, 4)).cumsum(axis=0)) / 20
-        return random.dirichlet([0.3] * 4, pixels) @ spectra.T + 0.02 * random.standard_normal(
-            (pixels, 198)
-        ), spectra
-    with contextlib.ExitStack() as stack:
-        columns = [open_vector(Address(path, name), stack).column for name in ("reflectance", "endmembers")]
-        y, spectra = (np.array(each.load(), np.float64) for each in columns)
-    return y.reshape(-1, len(spectra)), spectra
+class _LassoProblem(NamedTuple):
+    """The arguments of `fit`. A is one of SciPy's sparse matrices."""
 
+    A: Any
+    y: NDArray
+    radius: float
 
-def _unmixing(
-    name: str, A: NDArray, y: NDArray, target: float, repeats: int, notes: list[str]
-) -> dict[str, Any]:
-    ours, arrays = (
-        functools.partial(least_squares, A, y, axis=1),
-        (np.asfortranarray(y.T), np.asfortranarray(A)),
-    )
-    try:
-        with blaming("spams"):
-            theirs = functools.partial(importlib.import_module("spams").decompSimplex, *arrays, numThreads=1)
-            objective = np.square(A @ theirs().toarray() - y.T).sum()
-    except PeerError as error:
-        notes.append(str(error))
-        return {"work": name, "seconds": in_turns([ours], repeats)[0][0]}
-    times, (x, _) = in_turns([ours, theirs], repeats)
-    require_right(np.square(x @ A.T - y).sum() <= objective * (1 + 1e-10), "least_squares")
-    return {
-        "work": name,
-        "seconds": times[0],
-        "over": "SPAMS",
-        "ratio": times[0] / times[1],
-        "target": target,
-    }
+    def solve(self) -> LassoResult:
+        return fit(self.A, self.y, self.radius)
 
-
-def _text(height: int, width: int) -> tuple[Any, NDArray, float]:
-    """A, y and the true coefficients' norm. Features have Zipf's frequencies, the commonest first."""
-    random, frequencies = np.random.default_rng(0), np.cumsum(1 / np.arange(1, width + 1))
-    words = np.searchsorted(frequencies / frequencies[-1], random.random(height * _WORDS_A_ROW)).astype(
-        np.int32
-    )
-    rows, x = np.arange(height, dtype=np.int32).repeat(_WORDS_A_ROW), np.zeros(width)
-    A = require("scipy.sparse", "this benchmark").csc_matrix(
-        (random.random(words.size), (rows, words)), (height, width)
-    )
-    count = min(_TRUE_FEATURES, height // 20 + 1)
-    x[random.choice(words, count)] = random.standard_normal(count)
-    return A, A @ x + 0.1 * random.standard_normal(height), float(np.abs(x).sum())
-
-
-def _penalised(module: str, A: Any, y: NDArray, model: LassoResult) -> Callable[[], Any]:
-    """A peer's fit at the penalty that matches our radius, with the loosest tolerance that comes within 1e-6 of us."""
-    penalty = model.coefficients.tau
-
-    def objective(x: NDArray) -> float:
-        return float(np.square(A @ x - y).sum() + 2 * penalty * np.abs(x).sum())
-
-    with blaming(module), warnings.catch_warnings(action="ignore"):
-        for tol in 10.0 ** -np.arange(1, 12):
-            peer = importlib.import_module(module).Lasso(penalty / y.size, fit_intercept=False, tol=tol)
-            if objective(peer.fit(A, y).coef_) <= objective(model.x) + 1e-6 * model.objective:
-                break
-    return functools.partial(peer.fit, A, y)
-
-
-def _lasso(A: Any, y: NDArray, radius: float, repeats: int, notes: list[str]) -> dict[str, Any]:
-    model, peers = fit(A, y, radius), {}
-    require_right(model.converged and np.isclose(np.square(A @ model.x - y).sum(), model.objective), "fit")
-    for name, module in (("skglm", "skglm"), ("scikit-learn", "sklearn.linear_model")):
-        try:
-            peers[name] = _penalised(module, A, y, model)
-        except PeerError as error:
-            notes.append(str(error))
-    with warnings.catch_warnings(action="ignore"):
-        times, _ = in_turns([lambda: fit(A, y, radius), *peers.values()], repeats)
-    ratios = {f"over {name}": times[0] / seconds for name, seconds in zip(peers, times[1:], strict=True)}
-    return {
-        "work": f"Lasso, {A.nnz:,} entries, {model.nonzeros:,} kept",
-        "seconds": times[0],
-        **ratios,
-        "target": 1,
-    }
-
-
-def _on_two(A: Any, y: NDArray, radius: float, target: float, repeats: int, team: Team) -> dict[str, Any]:
-    middle = int(np.searchsorted(A.indptr, A.nnz // 2))
-    mine = A[:, middle:] if team.rank else A[:, :middle]
-    times, (one, two) = in_turns(
-        [lambda: team.rank or fit(A, y, radius), lambda: fit(mine, y, radius, comm=team)], repeats, team
-    )
-    require_right(
-        two.converged and (team.rank or np.isclose(one.objective, two.objective, rtol=2e-6)), "fit on ranks"
-    )
-    work = f"Lasso on 2 ranks, {A.nnz:,} entries, {two.nonzeros:,} kept"
-    return {
-        "work": work,
-        "seconds": times[1],
-        "over": "one process",
-        "ratio": times[1] / times[0],
-        "target": target,
-    }
-
-
-def fits(setting: Setting) -> Table:
-    """least squares against SPAMS, on a --data scene or a generated one; the Lasso on n text-like features"""
-    width, repeats, rows, notes = (
-        max(setting.n(200_000), 1000),
-        setting.repeats,
-        list[dict[str, Any]](),
-        list[str](),
-    )
-    if setting.team.size == 1:
-        y, spectra = _scene(next(iter(setting.data), None), width // 20)
-        pixels = y[np.random.default_rng(0).choice(len(y), 30, replace=False)].T
-        for name, A, target in ((f"{spectra.shape[1]} endmembers", spectra, 0.5), ("30 pixels", pixels, 0.8)):
-            rows.append(_unmixing(f"unmix {len(y):,} pixels on {name}", A, y, target, repeats, notes))
-    with setting.team.first(2) as team:
-        for height, target in ((width // 10, 1.0), (width, 0.7)) if team else ():
-            A, y, norm = _text(height, width)
-            for radius in np.multiply(_SHARES, norm).tolist():
-                setting.tell("fits", len(rows), 2 + 2 * len(_SHARES))
-                if setting.team.size > 1:
-                    rows.append(_on_two(A, y, radius, target, repeats, team))  # type: ignore[arg-type]
-                else:
-                    rows.append(_lasso(A, y, radius, max(repeats // 2, 1), notes))
-    if setting.team.size == 1 and two_ranks():
-        rows += on_two_ranks("fits", setting, width)
-    return Table("Fits: our time over another's, one thread", rows, tuple(dict.fromkeys(notes)))
-
-
-_KDD = {"kdd2010": 20_216_830, "kdd2012": 54_686_452}
-_PER_ROW = 50
-
-
-def _entries(height: int, width: int) -> tuple[NDArray, NDArray, NDArray]:
-    """Rows, features and values. As in text data, low features are much commoner than high ones."""
-    random = np.random.default_rng(0)
-    features = np.sort((random.random((height, _PER_ROW)) ** 3 * (width - _PER_ROW)).astype(np.int32))
-    features += np.arange(_PER_ROW, dtype=np.int32)
-    return np.arange(height, dtype=np.int32).repeat(_PER_ROW), features.ravel(), random.random(features.size)
-
-
-def _generated(width: int) -> tuple[Any, NDArray, float]:
-    """A, y and a radius, for a true x of which one entry in a thousand is not 0."""
-    height, random = max(width // 10, 10), np.random.default_rng(1)
-    rows, features, values = _entries(height, width)
-    matrix = require("scipy.sparse", "this benchmark").csr_array(
-        (values, (rows, features)), shape=(height, width)
-    )
-    x = np.zeros(width)
-    x[random.choice(features, width // 1000 + 1)] = random.standard_normal(width // 1000 + 1)
-    return matrix, matrix @ x + 0.1 * random.standard_normal(height), 0.5 * float(np.abs(x).sum())
-
-
-def _fit_row(
-    name: str, matrix: Any, y: NDArray, radius: float, repeats: int, notes: list[str]
-) -> dict[str, Any]:
-    """Our fit is checked and timed even if spgl1 is missing or fails, which goes into the notes."""
-    [ours], [model] = in_turns([lambda: fit(matrix, y, radius)], 1)
-    objective = float(np.square(matrix @ model.x - y).sum())
-    require_right(model.converged and np.isclose(objective, model.objective), "fit")
-    require_right(L1Ball(radius).contains(model.x), "fit")
-    row = {"work": f"fit {name}, radius {radius:.3g}", "seconds": ours}
-    try:
-        row |= _against_spgl1(matrix, y, radius, ours, objective, repeats)
-    except PeerError as error:
-        notes.append(str(error))
-    return row
-
-
-def _against_spgl1(
-    matrix: Any, y: NDArray, radius: float, ours: float, objective: float, repeats: int
-) -> dict[str, Any]:
-    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself.
-
-    If it is still short after twenty times our time, it is timed up to there, and the ratio is a bound.
-    """
-    with blaming("spgl1"):
-        spgl1 = importlib.import_module("spgl1").spgl1
-
-    def theirs(steps: int) -> NDArray:
-        with blaming("spgl1"), contextlib.redirect_stdout(None):
-            return spgl1(matrix, y, tau=radius, opt_tol=1e-14, iter_lim=steps)[3]["rnorm2"] ** 2
-
-    steps, seconds, reached = 16, 0.0, np.empty(0, np.intp)
-    while not reached.size and seconds < max(20 * ours, 1) and steps < 8192:
-        steps, start = 2 * steps, time.perf_counter()
-        history = theirs(steps)
-        seconds = time.perf_counter() - start
-        require_right(history[history > 0].min() >= objective * (1 - 2e-6), "fit")
-        reached = np.flatnonzero((history > 0) & (history <= objective * (1 + 1e-6)))
-    steps = max(int(reached[0]), 1) if reached.size else steps
-    times, _ = in_turns([lambda: fit(matrix, y, radius), lambda: theirs(steps)], repeats)
-    peer = f"spgl1, {steps} steps" + ", still short" * (not reached.size)
-    return {"seconds": times[0], "peer": peer, "ratio": times[0] / times[1], "target": 0.5}
-
-
-def _against_reader(matrix: Any, y: NDArray, setting: Setting) -> dict[str, Any]:
-    datasets = require("sklearn.datasets", "this benchmark", "scikit-learn")
-    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
-    with tempfile.TemporaryDirectory(dir=setting.scratch) as folder:
-        height = min(y.size, 78_000)
-        datasets.dump_svmlight_file(matrix[:height], y[:height], path := os.path.join(folder, "rows.txt"))
-        times, (ours, theirs) = in_turns(
-            [lambda: read_libsvm(path), lambda: datasets.load_svmlight_file(path)], 1
-        )
-        require_right((ours[0] != theirs[0]).nnz == 0 and np.array_equal(ours[1], theirs[1]), "read_libsvm")
-        work = f"read {os.path.getsize(path) / 1e6:.0f} MB"
-    return {
-        "work": work,
-        "seconds": times[0],
-        "peer": "scikit-learn",
-        "ratio": times[0] / times[1],
-        "target": 1,
-    }
-
-
-def _cost(matrix: Any, y: NDArray, radius: float, repeats: int) -> tuple[float, int]:
-    [seconds], [model] = in_turns([lambda: fit(matrix, y, radius)], repeats)
-    require_right(model.converged, "fit")
-    tracemalloc.start()
-    try:
-        fit(matrix, y, radius)
-        return seconds, tracemalloc.get_traced_memory()[1]
-    finally:
-        tracemalloc.stop()
+    def objective(self, x: NDArray) -> float:
+        return float(np.square(self.A @ x - self.y).sum())
 
 
 def lasso(setting: Setting) -> Table:
     """fits against spgl1, on n generated features and on each --data at radius 2; reading against scikit-learn"""
-    width, repeats, rows = max(setting.n(10**6), 1000), max(setting.repeats // 2, 1), []
-    notes: list[str] = []
+    width = max(setting.choose_size(10**6), 1000)
+    rows = []
+    failures: list[str] = []
     for path in setting.data:
-        rows.append(_fit_row(os.path.basename(path), *read_libsvm(path), 2.0, setting.repeats, notes))
-    setting.tell("lasso", 1, 4)
-    large, small = _generated(width), _generated(width // 10)
-    rows.append(_fit_row(f"{width:,} generated features", *large, 1, notes))
-    setting.tell("lasso", 2, 4)
-    rows.append(_against_reader(*large[:2], setting))
-    (seconds, peak), (seconds_before, peak_before) = _cost(*large, repeats), _cost(*small, repeats)
-    note = (
-        f"From {small[0].nnz:,} to {large[0].nnz:,} non-zeros a fit's time grows {seconds / seconds_before:.1f} times, "
-        f"and its peak memory {peak / peak_before:.1f} times, to {peak / 1e6:.0f} MB."
+        A, y = read_libsvm(path)
+        problem = _LassoProblem(A, y, radius=2.0)
+        rows.append(_time_fit(os.path.basename(path), problem, setting.repeats, failures))
+
+    setting.show_progress("lasso", 1, 4)
+    large = _generate_problem(width)
+    small = _generate_problem(width // 10)
+    rows.append(_time_fit(f"{width:,} generated features", large, repeats=1, failures=failures))
+
+    setting.show_progress("lasso", 2, 4)
+    rows.append(_time_reader(large.A, large.y, setting.scratch))
+    note = _describe_growth(small, large, setting.slow_repeats)
+    return Table("The Lasso: our time over the peer's", rows, (note, *dict.fromkeys(failures)))
+
+
+def draw_entries(height: int, width: int) -> tuple[NDArray, NDArray, NDArray]:
+    """Rows, features and values. As in text data, low features are much commoner than high ones."""
+    random = np.random.default_rng(0)
+    skewed = random.random((height, ENTRIES_A_ROW)) ** 3
+    features = np.sort((skewed * (width - ENTRIES_A_ROW)).astype(np.int32))
+    features += np.arange(ENTRIES_A_ROW, dtype=np.int32)  # so that no row has a feature twice
+    rows = np.arange(height, dtype=np.int32).repeat(ENTRIES_A_ROW)
+    return rows, features.ravel(), random.random(features.size)
+
+
+def _draw_labels(A: Any, features: NDArray, count: int, random: np.random.Generator) -> tuple[NDArray, float]:
+    """A noisy y from true coefficients at `count` draws of `features`, and the l1 norm of those."""
+    height, width = A.shape
+    coefficients = random.standard_normal(count)
+    support = random.choice(features, count)
+    x = np.zeros(width)
+    x[support] = coefficients
+    y = A @ x + 0.1 * random.standard_normal(height)
+    return y, float(np.abs(x).sum())
+
+
+def _generate_problem(width: int) -> _LassoProblem:
+    """One true coefficient in a thousand is not 0, and the radius is half their norm."""
+    height = max(width // 10, 10)
+    rows, features, values = draw_entries(height, width)
+    sparse = require("scipy.sparse", "this benchmark")
+    A = sparse.csr_array((values, (rows, features)), shape=(height, width))
+    y, norm = _draw_labels(A, features, width // 1000 + 1, np.random.default_rng(1))
+    return _LassoProblem(A, y, radius=0.5 * norm)
+
+
+def _time_fit(name: str, problem: _LassoProblem, repeats: int, failures: list[str]) -> Row:
+    """Our fit is checked and timed even if spgl1 is missing or fails, which goes into `failures`."""
+    seconds, model = time_call(problem.solve, repeats=1)
+    objective = problem.objective(model.x)
+    require_right(model.converged and np.isclose(objective, model.objective), "fit")
+    require_right(L1Ball(problem.radius).contains(model.x), "fit")
+    row = {"work": f"fit {name}, radius {problem.radius:.3g}", "seconds": seconds}
+    try:
+        row |= _time_against_spgl1(problem, objective, patience=max(20 * seconds, 1), repeats=repeats)
+    except PeerError as error:
+        failures.append(str(error))
+    return row
+
+
+def _time_against_spgl1(problem: _LassoProblem, objective: float, patience: float, repeats: int) -> Row:
+    """spgl1 is stopped at its first step within 1e-6 of our objective, which it could not know by itself.
+
+    If it is still short after `patience` seconds, it is timed up to there, and the ratio is a bound.
+    """
+    with blaming("spgl1"):
+        spgl1 = importlib.import_module("spgl1").spgl1
+
+    def run_spgl1(steps: int) -> NDArray:
+        """Returns the objective at each step, with 0 for a step that was not taken."""
+        with blaming("spgl1"), contextlib.redirect_stdout(None):
+            *_, info = spgl1(problem.A, problem.y, tau=problem.radius, opt_tol=1e-14, iter_lim=steps)
+            return info["rnorm2"] ** 2
+
+    steps, reached = _count_steps(run_spgl1, objective, patience)
+    (seconds, peer_seconds), _ = time_in_turns([problem.solve, lambda: run_spgl1(steps)], repeats)
+    peer = f"spgl1, {steps} steps"
+    if not reached:
+        peer += ", still short"
+    return {"seconds": seconds, "peer": peer, "ratio": seconds / peer_seconds, "target": 0.5}
+
+
+def _count_steps(run: Callable[[int], NDArray], objective: float, patience: float) -> tuple[int, bool]:
+    """Double a peer's steps until it comes near our objective. Returns the steps, and whether it did."""
+    steps = 32
+    while True:
+        start = time.perf_counter()
+        history = run(steps)
+        seconds = time.perf_counter() - start
+        taken = history > 0
+        require_right(history[taken].min() >= objective * (1 - 2e-6), "fit")  # or ours is not the optimum
+        near = np.flatnonzero(taken & (history <= objective * (1 + 1e-6)))
+        if near.size:
+            return max(int(near[0]), 1), True
+        if seconds >= patience or steps >= _MOST_SPGL1_STEPS:
+            return steps, False
+        steps *= 2
+
+
+def _time_reader(A: Any, y: NDArray, scratch: str | None) -> Row:
+    """`read_libsvm` against scikit-learn's reader. This narrows A's indices in place, as its writer needs."""
+    datasets = require("sklearn.datasets", "this benchmark", "scikit-learn")
+    A.indices = A.indices.astype(np.int32)
+    A.indptr = A.indptr.astype(np.int32)
+    with tempfile.TemporaryDirectory(dir=scratch) as folder:
+        path = os.path.join(folder, "rows.txt")
+        height = min(y.size, _MOST_ROWS_READ)
+        datasets.dump_svmlight_file(A[:height], y[:height], path)
+        calls = [lambda: read_libsvm(path), lambda: datasets.load_svmlight_file(path)]
+        (seconds, peer_seconds), ((our_A, our_y), (peer_A, peer_y)) = time_in_turns(calls, repeats=1)
+        require_right((our_A != peer_A).nnz == 0 and np.array_equal(our_y, peer_y), "read_libsvm")
+        work = f"read {os.path.getsize(path) / 1e6:.0f} MB"
+    return {
+        "work": work,
+        "seconds": seconds,
+        "peer": "scikit-learn",
+        "ratio": seconds / peer_seconds,
+        "target": 1,
+    }
+
+
+def _describe_growth(small: _LassoProblem, large: _LassoProblem, repeats: int) -> str:
+    large_seconds, large_peak = _measure_time_and_memory(large, repeats)
+    small_seconds, small_peak = _measure_time_and_memory(small, repeats)
+    return (
+        f"From {small.A.nnz:,} to {large.A.nnz:,} non-zeros a fit's time grows "
+        f"{large_seconds / small_seconds:.1f} times, "
+        f"and its peak memory {large_peak / small_peak:.1f} times, to {large_peak / 1e6:.0f} MB."
     )
-    return Table("The Lasso: our time over the peer's", rows, (note, *dict.fromkeys(notes)))
 
 
-def _kdd_like(width: int, team: Team) -> tuple[Sparse, NDArray]:
-    height, (first, stop) = 20_000, share(width, team.rank, team.size)
-    rows, features, values = _entries(height, width)
-    mine = (features >= first) & (features < stop)
-    labels = np.random.default_rng(1).integers(0, 2, height).astype(np.float64)
-    return Sparse.from_entries(rows[mine], features[mine] - first, values[mine], height, stop - first), labels
+def _measure_time_and_memory(problem: _LassoProblem, repeats: int) -> tuple[float, int]:
+    seconds, model = time_call(problem.solve, repeats)
+    require_right(model.converged, "fit")
+    tracemalloc.start()  # for a fit of its own, as tracing slows it
+    try:
+        problem.solve()
+        _, peak_bytes = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    return seconds, peak_bytes
 
 
-def _real(path: str, team: Team) -> tuple[Sparse, NDArray]:
-    return spread(table := read_table(path, None, team), team), table.labels
+def fits(setting: Setting) -> Table:
+    """least squares against SPAMS, on a --data scene or a generated one; the Lasso on n text-like features"""
+    width = max(setting.choose_size(200_000), 1000)
+    alone = setting.team.size == 1
+    rows = []
+    failures: list[str] = []
+    if alone:
+        y, spectra = _read_scene(setting.data[0]) if setting.data else _generate_scene(pixels=width // 20)
+        chosen_pixels = y[np.random.default_rng(0).choice(len(y), 30, replace=False)].T
+        matrices = [(f"{spectra.shape[1]} endmembers", spectra, 0.5), ("30 pixels", chosen_pixels, 0.8)]
+        for name, A, target in matrices:
+            work = f"unmix {len(y):,} pixels on {name}"
+            rows.append(_time_unmixing(work, A, y, target, setting.repeats, failures))
+    with setting.team.first(2) as team:
+        if team is not None:
+            rows += _time_text_fits(width, setting, team, len(rows), failures)
+    if alone and has_launcher():
+        rows += rerun_on_two_ranks("fits", width, setting.repeats)
+    return Table("Fits: our time over another's, one thread", rows, tuple(dict.fromkeys(failures)))
 
 
-def _time_projections(
-    data: Callable[[Team], tuple[Sparse, NDArray]], team: Team, methods: list[str]
-) -> list[float]:
-    """Each method projects each of the same ten iterates."""
-    problem, ball, totals = set_up_problem(*data(team), team), L1Ball(), np.zeros(len(methods))
-
-    def shrink(x: NDArray) -> None:
-        for k, method in enumerate(methods):
-            for _ in range(1 if totals[k] else 2):  # the first call compiles
-                team.check()
-                start = time.perf_counter()
-                v = project_sparse(x, ball, method=method, comm=team)
-            totals[k] += team.combine(time.perf_counter() - start, max)
-            check(x, ball, v, v.tau, team)
-        x[:] = v.to_dense()
-
-    minibatch(problem, shrink, 10, Settings.batch_size, Settings.step_size, 0)
-    return totals.tolist()
+def _read_scene(path: str) -> tuple[NDArray, NDArray]:
+    """A file's datasets reflectance and endmembers, with the bands last and first."""
+    with contextlib.ExitStack() as stack:
+        reflectance = open_vector(Address(path, "reflectance"), stack).column
+        endmembers = open_vector(Address(path, "endmembers"), stack).column
+        y = np.array(reflectance.load(), np.float64)
+        spectra = np.array(endmembers.load(), np.float64)
+    return y.reshape(-1, len(spectra)), spectra
 
 
-def minibatch_projections(setting: Setting) -> Table:
-    """speedup of the Lasso's first 10 projections, on each --data or on generated data of kdd's widths"""
-    cases: dict[str, Any] = {os.path.basename(path): functools.partial(_real, path) for path in setting.data}
-    for name, width in _KDD.items() if not cases else ():
-        width = max(
-            min(width, width * (setting.size or width) // _KDD["kdd2012"]) if setting.size else width,
-            2 * _PER_ROW,
-        )
-        cases[f"generated, {width:,} features" + f" as {name}" * (width == _KDD[name])] = functools.partial(
-            _kdd_like, width
-        )
-    rows = [
-        row
-        for case, data in cases.items()
-        for row in speedups(case, functools.partial(_time_projections, data), setting)
-    ]
-    return Table("E6: the projections of the Lasso's first 10 minibatch steps", rows, (NOTE,), PLOTS)
+def _generate_scene(pixels: int) -> tuple[NDArray, NDArray]:
+    """Arrays like those of `_read_scene`: noisy mixtures of a few spectra, which are random walks."""
+    bands = 198
+    endmembers = 4
+    random = np.random.default_rng(0)
+    spectra = np.abs(random.standard_normal((bands, endmembers)).cumsum(axis=0)) / 20
+    abundances = random.dirichlet([0.3] * endmembers, pixels)
+    y = abundances @ spectra.T + 0.02 * random.standard_normal((pixels, bands))
+    return y, spectra
+
+
+def _time_unmixing(
+    work: str, A: NDArray, y: NDArray, target: float, repeats: int, failures: list[str]
+) -> Row:
+    ours = functools.partial(least_squares, A, y, axis=1)
+    # SPAMS takes its vectors as columns, in Fortran's order. It is not charged for the copies.
+    fortran_y = np.asfortranarray(y.T)
+    fortran_A = np.asfortranarray(A)
+    try:
+        with blaming("spams"):
+            spams = importlib.import_module("spams")
+            theirs = functools.partial(spams.decompSimplex, fortran_y, fortran_A, numThreads=1)
+            peer_objective = np.square(A @ theirs().toarray() - y.T).sum()
+    except PeerError as error:
+        failures.append(str(error))
+        seconds, _ = time_call(ours, repeats)
+        return {"work": work, "seconds": seconds}
+    (seconds, peer_seconds), (x, _) = time_in_turns([ours, theirs], repeats)
+    require_right(np.square(x @ A.T - y).sum() <= peer_objective * (1 + 1e-10), "least_squares")
+    return {
+        "work": work,
+        "seconds": seconds,
+        "over": "SPAMS",
+        "ratio": seconds / peer_seconds,
+        "target": target,
+    }
+
+
+def generate_text(height: int, width: int) -> tuple[Any, NDArray, float]:
+    """A, y and the true coefficients' norm. Features have Zipf's frequencies, the commonest first."""
+    random = np.random.default_rng(0)
+    cumulative = np.cumsum(1 / np.arange(1, width + 1))
+    quantiles = random.random(height * ENTRIES_A_ROW)
+    words = np.searchsorted(cumulative / cumulative[-1], quantiles).astype(np.int32)
+    rows = np.arange(height, dtype=np.int32).repeat(ENTRIES_A_ROW)
+    values = random.random(words.size)
+    sparse = require("scipy.sparse", "this benchmark")
+    A = sparse.csc_matrix((values, (rows, words)), shape=(height, width))
+    y, norm = _draw_labels(A, words, min(_MOST_TRUE_FEATURES, height // 20 + 1), random)
+    return A, y, norm
+
+
+def _time_text_fits(
+    width: int, setting: Setting, team: Team, rows_before: int, failures: list[str]
+) -> list[Row]:
+    """A wide and a square problem at each radius: on two ranks against one, or else against the peers."""
+    rows: list[Row] = []
+    for height, target_on_two in ((width // 10, 1.0), (width, 0.7)):
+        A, y, norm = generate_text(height, width)
+        for norm_share in _NORM_SHARES:
+            setting.show_progress("fits", rows_before + len(rows), 2 + 2 * len(_NORM_SHARES))
+            problem = _LassoProblem(A, y, radius=norm_share * norm)
+            if team.size > 1:
+                rows.append(_time_on_two_ranks(problem, target_on_two, setting.repeats, team))
+            else:
+                rows.append(_time_against_penalised(problem, setting.slow_repeats, failures))
+    return rows
+
+
+def _time_against_penalised(problem: _LassoProblem, repeats: int, failures: list[str]) -> Row:
+    model = problem.solve()
+    require_right(model.converged and np.isclose(problem.objective(model.x), model.objective), "fit")
+    peers = {}
+    for name, module in _PENALISED_PEERS.items():
+        try:
+            peers[name] = _tune_penalised(module, problem, model)
+        except PeerError as error:
+            failures.append(str(error))
+    with warnings.catch_warnings(action="ignore"):
+        (seconds, *peer_times), _ = time_in_turns([problem.solve, *peers.values()], repeats)
+    row: Row = {"work": f"Lasso, {problem.A.nnz:,} entries, {model.nonzeros:,} kept", "seconds": seconds}
+    for name, peer_seconds in zip(peers, peer_times, strict=True):
+        row[f"over {name}"] = seconds / peer_seconds
+    row["target"] = 1
+    return row
+
+
+def _tune_penalised(module: str, problem: _LassoProblem, model: LassoResult) -> Callable[[], Any]:
+    """A peer's fit at the penalty that matches our radius, with the loosest tolerance that comes within 1e-6 of us."""
+    A, y, _ = problem
+    penalty = model.coefficients.tau
+
+    def penalised_objective(x: NDArray) -> float:
+        return float(problem.objective(x) + 2 * penalty * np.abs(x).sum())
+
+    good_enough = penalised_objective(model.x) + 1e-6 * model.objective
+    alpha = penalty / y.size  # the peers divide the squares by twice the number of rows
+    with blaming(module), warnings.catch_warnings(action="ignore"):
+        for tol in 10.0 ** -np.arange(1, 12):
+            peer = importlib.import_module(module).Lasso(alpha, fit_intercept=False, tol=tol)
+            if penalised_objective(peer.fit(A, y).coef_) <= good_enough:
+                break
+    return functools.partial(peer.fit, A, y)
+
+
+def _time_on_two_ranks(problem: _LassoProblem, target: float, repeats: int, team: Team) -> Row:
+    """A fit on two ranks, which have half of the entries each, against rank 0 alone. Collective."""
+    A, y, radius = problem
+    middle = int(np.searchsorted(A.indptr, A.nnz // 2))
+    block = A[:, :middle] if team.rank == 0 else A[:, middle:]
+
+    def fit_on_one() -> LassoResult | None:
+        return problem.solve() if team.rank == 0 else None
+
+    def fit_on_two() -> LassoResult:
+        return fit(block, y, radius, comm=team)
+
+    (seconds_on_one, seconds), (model_on_one, model) = time_in_turns([fit_on_one, fit_on_two], repeats, team)
+    require_right(model.converged, "fit on ranks")
+    if team.rank == 0:
+        require_right(np.isclose(model_on_one.objective, model.objective, rtol=2e-6), "fit on ranks")
+    return {
+        "work": f"Lasso on 2 ranks, {A.nnz:,} entries, {model.nonzeros:,} kept",
+        "seconds": seconds,
+        "over": "one process",
+        "ratio": seconds / seconds_on_one,
+        "target": target,
+    }

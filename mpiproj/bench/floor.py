@@ -17,8 +17,9 @@ def read_file(path: str, ranks: int) -> None:
     with contextlib.ExitStack() as stack:
         d = open_vector(Address(path), stack).column
         block = Block(BlockColumns(d), split_among_ranks(d, [], team), team.rank, whole_length=True)
-        count_nonzeros(block.read(0, 0).d)
-        for start in range(0, block.length, step := block.step(team)):
+        count_nonzeros(block.read(0, 0).d)  # on no entries, just to load a kernel
+        step = block.step(team)
+        for start in range(0, block.length, step):
             block.read(start, min(start + step, block.length))
 
 

@@ -1,4 +1,7 @@
-"""A model of the time on more ranks than the machine has. Its figures are estimates, not measurements."""
+"""A model of the time on more ranks than the machine has. Its figures are estimates, not measurements.
+
+Every rank's real code runs in this process, with a stand-in for the network.
+"""
 
 import functools
 import math
@@ -11,23 +14,116 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import share
-from mpiproj.bench.measure import Plot, Setting, Table, check_threshold, in_turns, require_right
-from mpiproj.bench.processes import on_two_ranks, two_ranks
-from mpiproj.bench.traffic import MOST_RANKS, SHORTEST_BLOCK, counted, find_tau
+from mpiproj.bench.measure import (
+    Setting,
+    check_threshold,
+    has_launcher,
+    require_right,
+    rerun_on_two_ranks,
+    time_call,
+)
+from mpiproj.bench.tables import Plot, Row, Table
+from mpiproj.bench.traffic import MOST_REAL_RANKS, count_traffic, find_tau, most_useful_ranks
 from mpiproj.files.generate import draw
 from mpiproj.parallel.ranks import Ranks
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import threshold
 
+_RANK_COUNTS = (1, 2, 8, MOST_REAL_RANKS, 1000)
+
+_METHODS = ("auto", "michelot", "condat")
+"""The other methods take minutes."""
+
+_LATENCY = 10e-6
+"""Seconds for one level of a collective's tree."""
+
+_BANDWIDTH = 10e9
+"""Bytes a second into a rank."""
+
 _TIMED_RANKS = 16
 """So many evenly spaced ranks, among them rank 0, stand for all."""
 
-_LONG = 0.1
-"""Seconds; a rank's work is not timed again once it has taken so long."""
+_ENOUGH_SECONDS = 0.1
+"""A rank's work is not timed again once it has taken so long."""
 
 
-class Costs(NamedTuple):
+def model(setting: Setting) -> Table:
+    """a model of the time on up to 1,000 ranks; under a launcher, only the real runs that check it"""
+    n = setting.choose_size()
+    if setting.team.size > 1:
+        with setting.team.first(2) as pair:
+            real_rows = [] if pair is None else _time_real_ranks(n, setting.slow_repeats, pair)
+        return Table(f"Real runs of threshold on 2 ranks: normal, n = {n:,}", real_rows)
+
+    d = draw("normal", n)
+    tau = threshold(d)
+    check_threshold(d, 1.0, tau)
+    rows: dict[tuple[str, int], Row] = {}
+    for ranks in _RANK_COUNTS:
+        if ranks > most_useful_ranks(n):
+            break
+        setting.show_progress("model", len(rows), len(_METHODS) * len(_RANK_COUNTS))
+        real_counts = {}
+        if 1 < ranks <= MOST_REAL_RANKS and has_launcher():
+            real_counts = {row["method"]: row for row in count_traffic("normal", n, ranks, _METHODS)}
+        for method in _METHODS:
+            rows[method, ranks] = _estimate(d, tau, method, ranks, real_counts.get(method), setting.repeats)
+    if has_launcher():
+        for real_row in rerun_on_two_ranks("model", n, setting.repeats):
+            rows[real_row["method"], 2] |= real_row
+
+    title = f"MODEL, not a measurement: threshold on many ranks, normal, n = {n:,}"
+    note = (
+        "A model: the slowest rank's real work between each two collectives, each collective at "
+        f"{_LATENCY * 1e6:g} us a level of its tree, and {_BANDWIDTH / 1e9:g} GB/s into the rank that receives most. "
+        "It gives each rank one core's memory bandwidth, which the ranks of a full node do not get."
+    )
+    plot = Plot("ranks", "modelled seconds", line="method", log="xy")
+    return Table(title, list(rows.values()), (note,), (plot,))
+
+
+def _time_real_ranks(n: int, repeats: int, pair: Team) -> list[Row]:
+    d = draw("normal", n, part=share(n, pair.rank, 2))
+    rows = []
+    for method in _METHODS:
+        seconds, tau = time_call(functools.partial(threshold, d, method=method, comm=pair), repeats, pair)
+        require_right(math.isclose(tau, threshold(d, comm=pair)), method)
+        rows.append({"method": method, "ranks": 2, "measured seconds": seconds})
+    return rows
+
+
+def _estimate(d: NDArray, tau: float, method: str, ranks: int, real_counts: Row | None, repeats: int) -> Row:
+    """A method's time on so many ranks. `real_counts` is the traffic of a real run on them, if there was one."""
+
+    def solve(team: Team) -> float:
+        start, stop = share(d.size, team.rank, ranks)
+        return find_tau(d[start:stop], method, team)
+
+    if ranks == 1:
+        seconds, result = time_call(lambda: solve(Team()), repeats if method == "auto" else 1)
+        require_right(result == tau, method)
+        return {"method": method, "ranks": 1, "work": seconds, "modelled seconds": seconds}
+
+    run = _simulate(solve, ranks, repeats)
+    require_right(run.result == tau, method)
+    collectives = real_counts["collectives"] if real_counts else run.collectives
+    received = real_counts["bytes"] if real_counts else run.bytes
+    tree_levels = math.ceil(math.log2(ranks))
+    network = collectives * tree_levels * _LATENCY + received / _BANDWIDTH
+    return {
+        "method": method,
+        "ranks": ranks,
+        "work": run.seconds,
+        "collectives": collectives,
+        "bytes": received,
+        "counted on": "real ranks" if real_counts else "a stand-in",
+        "network": network,
+        "modelled seconds": run.seconds + network,
+    }
+
+
+class _SimulatedRun(NamedTuple):
     """What a call takes, apart from the network's time."""
 
     result: Any
@@ -38,9 +134,73 @@ class Costs(NamedTuple):
     """What the rank that receives most in each collective receives, added up. Pickled objects are not counted."""
 
 
+_Transcript = list[list[Any]]
+"""For each collective of a call, every rank's contribution."""
+
+
+def _simulate(call: Callable[[Team], Any], ranks: int, repeats: int) -> _SimulatedRun:
+    """Run a call on so many simulated ranks."""
+    # Threads that share a few cores cannot be timed. So they only record, and some ranks then run again, alone.
+    result, transcript = _record(call, ranks)
+    seconds = []
+    received = []
+    for rank in range(0, ranks, math.ceil(ranks / _TIMED_RANKS)):
+        replays = _replay_repeatedly(call, rank, ranks, transcript, repeats)
+        seconds.append(np.min([comm.seconds for comm in replays], axis=0))
+        received.append(replays[0].bytes)
+    # Both have a row for each rank and a column for each collective, where all wait for the slowest.
+    total_seconds = float(np.max(seconds, axis=0).sum())
+    total_bytes = int(np.max(received, axis=0).sum())
+    return _SimulatedRun(result, total_seconds, len(transcript), total_bytes)
+
+
+def _record(call: Callable[[Team], Any], ranks: int) -> tuple[Any, _Transcript]:
+    """Run a call with a thread for each rank. Returns rank 0's result, and the messages."""
+    transcript: _Transcript = []
+    contributions: list[Any] = [None] * ranks
+    barrier = threading.Barrier(ranks, action=lambda: transcript.append(contributions.copy()))
+
+    def run_rank(rank: int, thread: int) -> Any:
+        def exchange(value: Any) -> list[Any]:
+            contributions[rank] = value
+            barrier.wait()
+            return transcript[-1]
+
+        try:
+            with Ranks(_SimulatedComm(rank, ranks, exchange)) as team:
+                return call(team)
+        except BaseException:
+            barrier.abort()  # or the other threads would wait for ever
+            raise
+
+    results = run_threads(run_rank, [[rank] for rank in range(ranks)])
+    return results[0], transcript
+
+
+def _replay(call: Callable[[Team], Any], rank: int, ranks: int, transcript: _Transcript) -> "_SimulatedComm":
+    """Run one rank's part of a call on the recorded messages. Returns the communicator, which has the times."""
+    messages = iter(transcript)
+    comm = _SimulatedComm(rank, ranks, exchange=lambda value: next(messages))
+    with Ranks(comm) as team:
+        call(team)
+    return comm
+
+
+def _replay_repeatedly(
+    call: Callable[[Team], Any], rank: int, ranks: int, transcript: _Transcript, repeats: int
+) -> list["_SimulatedComm"]:
+    replays = [_replay(call, rank, ranks, transcript)]
+    deadline = time.perf_counter() + _ENOUGH_SECONDS - sum(replays[0].seconds)
+    while len(replays) < repeats and time.perf_counter() < deadline:
+        replays.append(_replay(call, rank, ranks, transcript))
+    return replays
+
+
 def _collective(method: Callable[..., Any]) -> Callable[..., Any]:
+    """Note how long the rank has worked since its last collective, and stop its clock during this one."""
+
     @functools.wraps(method)
-    def timed(self: "_Communicator", *arguments: Any, **options: Any) -> Any:
+    def timed(self: "_SimulatedComm", *arguments: Any, **options: Any) -> Any:
         self.seconds.append(time.perf_counter() - self.resumed)
         self.bytes.append(0)
         result = method(self, *arguments, **options)
@@ -50,14 +210,21 @@ def _collective(method: Callable[..., Any]) -> Callable[..., Any]:
     return timed
 
 
-class _Communicator:
-    """The collectives that the methods use, on top of a function that gives every rank's contribution."""
+class _SimulatedComm:
+    """The collectives that the methods use, on top of a function that gives every rank's contribution.
+
+    `seconds` has the work before each collective, and `bytes` what each delivered.
+    """
 
     handle = 0
 
     def __init__(self, rank: int, size: int, exchange: Callable[[Any], list[Any]]) -> None:
-        self.rank, self.size, self.exchange = rank, size, exchange
-        self.seconds, self.bytes, self.resumed = list[float](), list[int](), time.perf_counter()
+        self.rank = rank
+        self.size = size
+        self.exchange = exchange
+        self.seconds: list[float] = []
+        self.bytes: list[int] = []
+        self.resumed = time.perf_counter()
 
     def Get_rank(self) -> int:
         return self.rank
@@ -67,32 +234,39 @@ class _Communicator:
 
     def _receive(self, parts: list[NDArray], target: NDArray) -> None:
         joined = np.concatenate(parts)
-        target.reshape(-1)[: joined.size], self.bytes[-1] = joined, joined.nbytes
+        target.reshape(-1)[: joined.size] = joined
+        self.bytes[-1] = joined.nbytes
 
     @_collective
     def Allgather(self, data: NDArray, target: NDArray) -> None:
         self._receive(self.exchange(data.copy()), target)
 
     @_collective
-    def Gatherv(self, data: NDArray, target: Any) -> None:
+    def Gatherv(self, data: NDArray, target: list | None) -> None:
         parts = self.exchange(data.copy())
         if target:
-            self._receive(parts, target[0])
+            inbox, *_ = target
+            self._receive(parts, inbox)
 
-    Allgatherv = Gatherv
+    Allgatherv = Gatherv  # the same, with a target on every rank
 
     @_collective
     def Exscan(self, data: NDArray, target: NDArray) -> None:
-        target[...] = sum(self.exchange(data.copy())[: self.rank])
+        parts = self.exchange(data.copy())
+        target[...] = sum(parts[: self.rank])
 
     @_collective
     def Alltoall(self, data: NDArray, target: NDArray) -> None:
-        self._receive([part[self.rank : self.rank + 1] for part in self.exchange(data.copy())], target)
+        parts = self.exchange(data.copy())
+        self._receive([part[self.rank : self.rank + 1] for part in parts], target)
 
     @_collective
-    def Alltoallv(self, data: Any, target: Any) -> None:
-        parts = self.exchange((data[0], np.cumsum([0, *data[1]])))
-        self._receive([array[ends[self.rank] : ends[self.rank + 1]] for array, ends in parts], target[0])
+    def Alltoallv(self, data: list, target: list) -> None:
+        outbox, counts, *_ = data
+        inbox, *_ = target
+        sent = self.exchange((outbox, np.cumsum([0, *counts])))
+        parts = [array[starts[self.rank] : starts[self.rank + 1]] for array, starts in sent]
+        self._receive(parts, inbox)
 
     @_collective
     def allreduce(self, value: Any, op: Callable[[Any, Any], Any]) -> Any:
@@ -101,117 +275,3 @@ class _Communicator:
     @_collective
     def bcast(self, value: Any) -> Any:
         return self.exchange(value)[0]
-
-
-def simulate(call: Callable[[Team], Any], ranks: int, repeats: int) -> Costs:
-    """Run a call with a thread for each rank and record its messages; then time some ranks alone on that record."""
-    record: list[list[Any]] = []
-    contributions: list[Any] = [None] * ranks
-    barrier = threading.Barrier(ranks, lambda: record.append(contributions.copy()))
-
-    def live(rank: int, thread: int) -> Any:
-        def exchange(value: Any) -> list[Any]:
-            contributions[rank] = value
-            barrier.wait()
-            return record[-1]
-
-        try:
-            with Ranks(_Communicator(rank, ranks, exchange)) as team:
-                return call(team)
-        except BaseException:
-            barrier.abort()
-            raise
-
-    def replayed(rank: int) -> _Communicator:
-        messages = iter(record)
-        with Ranks(comm := _Communicator(rank, ranks, lambda value: next(messages))) as team:
-            call(team)
-        return comm
-
-    def best_of(rank: int) -> tuple[NDArray, list[int]]:
-        runs, began = [replayed(rank)], time.perf_counter()
-        while len(runs) < repeats and time.perf_counter() - began + sum(runs[0].seconds) < _LONG:
-            runs.append(replayed(rank))
-        return np.min([comm.seconds for comm in runs], axis=0), runs[0].bytes
-
-    result = run_threads(live, [[rank] for rank in range(ranks)])[0]
-    timed = [best_of(rank) for rank in range(0, ranks, -(-ranks // _TIMED_RANKS))]
-    seconds, received = (np.max(figures, axis=0).sum() for figures in zip(*timed, strict=True))
-    return Costs(result, float(seconds), len(record), int(received))
-
-
-_RANKS = (1, 2, 8, MOST_RANKS, 1000)
-_MEASURED = ("auto", "michelot", "condat")
-"""The other methods take minutes."""
-_HOP = 10e-6
-"""Seconds for one level of a collective's tree."""
-_LINK = 10e9
-"""Bytes a second into a rank."""
-
-
-def _modelled(
-    d: NDArray, tau: float, method: str, ranks: int, real: dict[str, Any] | None, repeats: int
-) -> dict[str, Any]:
-    """`real` has the counts of a run on so many ranks, if there was one."""
-
-    def call(team: Team) -> float:
-        return find_tau(d[slice(*share(d.size, team.rank, ranks))], method, team)
-
-    if ranks == 1:
-        [seconds], [found] = in_turns([lambda: call(Team())], repeats if method == "auto" else 1)
-        require_right(found == tau, method)
-        return {"method": method, "ranks": 1, "work": seconds, "modelled seconds": seconds}
-    costs = simulate(call, ranks, repeats)
-    require_right(costs.result == tau, method)
-    counts = {key: real[key] if real else getattr(costs, key) for key in ("collectives", "bytes")}
-    network = counts["collectives"] * math.ceil(math.log2(ranks)) * _HOP + counts["bytes"] / _LINK
-    parts = {
-        "work": costs.seconds,
-        **counts,
-        "counted on": "real ranks" if real else "a stand-in",
-        "network": network,
-    }
-    return {"method": method, "ranks": ranks, **parts, "modelled seconds": costs.seconds + network}
-
-
-def _measured(n: int, setting: Setting) -> list[dict[str, Any]]:
-    rows = []
-    with setting.team.first(2) as pair:
-        d = draw("normal", n, part=share(n, pair.rank, 2)) if pair else np.empty(0)
-        for method in _MEASURED if pair else ():
-            [seconds], [tau] = in_turns(
-                [functools.partial(threshold, d, method=method, comm=pair)],
-                max(setting.repeats // 2, 1),
-                pair,
-            )
-            require_right(math.isclose(tau, threshold(d, comm=pair)), method)
-            rows.append({"method": method, "ranks": 2, "measured seconds": seconds})
-    return rows
-
-
-def model(setting: Setting) -> Table:
-    """a model of the time on up to 1,000 ranks; under a launcher, only the real runs that check it"""
-    n = setting.n()
-    if setting.team.size > 1:
-        return Table(f"Real runs of threshold on 2 ranks: normal, n = {n:,}", _measured(n, setting))
-    d, rows = draw("normal", n), list[dict[str, Any]]()
-    check_threshold(d, 1.0, tau := threshold(d))
-    for ranks in [count for count in _RANKS if count <= max(n // SHORTEST_BLOCK, 2)]:
-        setting.tell("model", len(rows), len(_MEASURED) * len(_RANKS))
-        can_run = 1 < ranks <= MOST_RANKS and two_ranks()
-        counts: list[Any] = counted("normal", n, ranks, _MEASURED) if can_run else [None] * len(_MEASURED)
-        rows += [
-            _modelled(d, tau, method, ranks, real, setting.repeats)
-            for method, real in zip(_MEASURED, counts, strict=True)
-        ]
-    for real in on_two_ranks("model", setting, n) if two_ranks() else ():
-        next(row for row in rows if (row["method"], row["ranks"]) == (real["method"], 2)).update(real)
-    note = (
-        "A model: the slowest rank's real work between each two collectives, each collective at "
-        f"{_HOP * 1e6:g} us a level of its tree, and {_LINK / 1e9:g} GB/s into the rank that receives most. "
-        "It gives each rank one core's memory bandwidth, which the ranks of a full node do not get."
-    )
-    plots = (Plot("ranks", "modelled seconds", "method", log="xy"),)
-    return Table(
-        f"MODEL, not a measurement: threshold on many ranks, normal, n = {n:,}", rows, (note,), plots
-    )

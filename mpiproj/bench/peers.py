@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 
-def recipe(d: NDArray, radius: float = 1.0) -> NDArray:
+def numpy_recipe(d: NDArray, radius: float = 1.0) -> NDArray:
     """The usual NumPy code, along the last axis: sort, cumsum, maximum."""
     pivots = (np.cumsum(np.sort(d)[..., ::-1], axis=-1) - radius) / np.arange(1, d.shape[-1] + 1)
     return np.maximum(d - pivots.max(axis=-1, keepdims=True), 0)
@@ -32,22 +32,34 @@ def blaming(name: str) -> Iterator[None]:
 Peer = Callable[..., NDArray]
 
 
-def _working(
-    makers: Mapping[str, tuple[str, Callable[[ModuleType], Peer]]], *trial: float
-) -> dict[str, Peer]:
-    """The peers that get through a small call. A warning names each that is installed and does not."""
+_Adapter = Callable[[ModuleType], Peer]
+"""Makes a peer from its package's module."""
+
+
+def _working_peers(adapters: Mapping[str, tuple[str, _Adapter]], *arguments: float) -> dict[str, Peer]:
+    """The peers that get through a small call with these arguments, from each one's module name and adapter.
+
+    A warning names each that is installed and does not.
+    """
     peers = {}
-    for name, (module, make) in makers.items():
+    for name, (module, adapt) in adapters.items():
         try:
             with blaming(name):
-                peer = make(importlib.import_module(module))
-                peer(np.array([1.0, 0.5, 0.25, -1.0]), *trial)
+                peer = adapt(importlib.import_module(module))
+                peer(np.array([1.0, 0.5, 0.25, -1.0]), *arguments)
             peers[name] = peer
         except PeerError as error:
+            # A peer that is there, but lacks a package that it needs, is broken and not absent.
+            package = module.partition(".")[0]
             cause = error.__cause__
-            if not (isinstance(cause, ModuleNotFoundError) and cause.name == module.partition(".")[0]):
+            is_absent = isinstance(cause, ModuleNotFoundError) and cause.name == package
+            if not is_absent:
                 warnings.warn(str(error), stacklevel=1)
     return peers
+
+
+def _pot(utils: ModuleType) -> Peer:
+    return utils.proj_simplex
 
 
 def _optax(optax: ModuleType) -> Peer:
@@ -73,18 +85,18 @@ def _capped_fastprox(fastprox: ModuleType) -> Peer:
 
 def simplex_peers() -> dict[str, Callable[[NDArray, float], NDArray]]:
     """Functions of a vector and a radius, by name."""
-    makers = {
-        "POT": ("ot.utils", lambda utils: utils.proj_simplex),
+    adapters = {
+        "POT": ("ot.utils", _pot),
         "optax": ("optax", _optax),
         "fastprox": ("fastprox", _fastprox),
     }
-    return {"NumPy": recipe, **_working(makers, 1.0)}
+    return {"NumPy": numpy_recipe, **_working_peers(adapters, 1.0)}
 
 
 def capped_peers() -> dict[str, Callable[[NDArray, float, float], NDArray]]:
     """Functions of a vector, a radius and an upper bound, by name."""
-    makers = {
+    adapters = {
         "pyproximal": ("pyproximal.projection", _capped_pyproximal),
         "fastprox": ("fastprox", _capped_fastprox),
     }
-    return _working(makers, 1.0, 0.5)
+    return _working_peers(adapters, 1.0, 0.5)

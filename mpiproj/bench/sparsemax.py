@@ -1,124 +1,151 @@
 """Sparsemax, forward and backward, in PyTorch against entmax and in JAX against optax."""
 
+import contextlib
 import functools
 import importlib
 import math
 import os
 import sys
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.bench.measure import Setting, Table, each, in_turns, require_right
+from mpiproj.bench.measure import Setting, looping, require_right, time_in_turns
 from mpiproj.bench.peers import PeerError, blaming
+from mpiproj.bench.tables import Row, Table
 
-_IN_TORCH = {(8, 16): 1.0, (4096, 128): 0.1, (64, 50_257): 0.06}
-_IN_JAX = {1000: 0.5, 10**6: 0.15}
-_LOOP = 200
+_TORCH_TARGETS = {(8, 16): 1.0, (4096, 128): 0.1, (64, 50_257): 0.06}
+_JAX_TARGETS = {1000: 0.5, 10**6: 0.15}
+_LOOP_STEPS = 200
+
+_ForwardAndBackward = Callable[[Any], tuple]
+"""Gives the values for a framework's array, and a gradient."""
 
 
-def _inputs(shape: tuple[int, ...]) -> dict[str, list[NDArray]]:
+class _Comparison(NamedTuple):
+    """Our function and a peer's, in one framework."""
+
+    ours: _ForwardAndBackward
+    theirs: _ForwardAndBackward
+    peer: str
+    from_numpy: Callable[[NDArray], Any]
+
+    def measure(self, work: str, shape: tuple[int, ...], target: float, repeats: int) -> Row:
+        """Our time over the peer's on each kind of input, and the seconds of a call on the first kind."""
+        row: Row = {"work": work, "over": self.peer}
+        for kind, arrays in _draw_kinds(shape).items():
+            calls = [
+                looping(function, [self.from_numpy(array) for array in arrays])
+                for function in (self.ours, self.theirs)
+            ]
+            (seconds, peer_seconds), (results, peer_results) = time_in_turns(calls, repeats)
+            # The peers' own rounding in float32 is far over ours, and moves a few entries in or out of the support.
+            for result, peer_result in zip(results, peer_results, strict=True):
+                require_right(np.abs(np.asarray(result) - np.asarray(peer_result)).mean() < 1e-3, work)
+            row[kind] = seconds / peer_seconds
+            row.setdefault("seconds", seconds / len(arrays))
+        row["target"] = target
+        return row
+
+
+def _draw_kinds(shape: tuple[int, ...]) -> dict[str, list[NDArray]]:
     """Several different arrays of each kind, so that branch prediction cannot learn one."""
-    random, count = np.random.default_rng(0), max(1, min(50, 10**5 // math.prod(shape)))
-    normal = random.standard_normal((count, *shape), np.float32)
+    count = max(1, min(50, 10**5 // math.prod(shape)))
+    normal = np.random.default_rng(0).standard_normal((count, *shape), np.float32)
     return {"sparse": list(normal), "mostly active": list((1 + normal / 2) / shape[-1])}
-
-
-def _row(
-    work: str, peer: str, target: float, shape: tuple, runs: list[Callable], convert: Callable, repeats: int
-) -> dict[str, Any]:
-    """Each run gives its values and their gradient."""
-    row: dict[str, Any] = {"work": work, "over": peer}
-    for kind, arrays in _inputs(shape).items():
-        times, (ours, theirs) = in_turns(
-            [functools.partial(each, run, list(map(convert, arrays))) for run in runs], repeats
-        )
-        # The peers' own rounding in float32 is far over ours, and moves a few entries in or out of the support.
-        require_right(
-            all(
-                np.abs(np.asarray(a) - np.asarray(b)).mean() < 1e-3 for a, b in zip(ours, theirs, strict=True)
-            ),
-            work,
-        )
-        row |= {kind: times[0] / times[1], "seconds": row.get("seconds", times[0] / len(arrays))}
-    return row | {"target": target}
-
-
-def _torch(largest: int, repeats: int) -> list[dict[str, Any]]:
-    with blaming("PyTorch with entmax"):
-        torch, entmax = map(importlib.import_module, ("torch", "entmax"))
-    torch.set_num_threads(1)
-
-    def run(function: Callable, x: Any) -> tuple:
-        v = function(x, -1)
-        return v.detach(), torch.autograd.grad(v, x, x.detach())[0]
-
-    runs: list[Any] = [
-        functools.partial(run, module.sparsemax)
-        for module in (importlib.import_module("mpiproj.torch"), entmax)
-    ]
-    return [
-        _row(
-            f"PyTorch, {shape[0]:,} x {shape[1]:,}",
-            "entmax",
-            target,
-            shape,
-            runs,
-            lambda x: torch.from_numpy(x).requires_grad_(),
-            repeats,
-        )
-        for shape, target in _IN_TORCH.items()
-        if math.prod(shape) <= largest
-    ]
-
-
-def _jax(largest: int, repeats: int) -> list[dict[str, Any]]:
-    if "jax" not in sys.modules and hasattr(
-        os, "sched_setaffinity"
-    ):  # JAX starts a thread for each CPU that it may use
-        os.sched_setaffinity(0, [min(allowed := os.sched_getaffinity(0))])
-        try:
-            return _jax_rows(largest, repeats)
-        finally:
-            os.sched_setaffinity(0, allowed)
-    return _jax_rows(largest, repeats)
-
-
-def _jax_rows(largest: int, repeats: int) -> list[dict[str, Any]]:
-    with blaming("JAX with optax"):
-        jax, optax = map(importlib.import_module, ("jax", "optax"))
-    functions = importlib.import_module("mpiproj.jax").project, optax.projections.projection_simplex
-
-    def looped(function: Callable) -> Callable:
-        return lambda x: jax.lax.scan(lambda v, _: (function(v + 0.01 * x), None), x, length=_LOOP)[0]
-
-    def run(function: Callable) -> Callable:
-        def both(x: Any) -> tuple:
-            v, pull = jax.vjp(function, x)
-            return v, pull(x)[0]
-
-        return lambda x, compiled=jax.jit(both): jax.block_until_ready(compiled(x))  # noqa: B008
-
-    plain, loops = [run(each) for each in functions], [run(looped(each)) for each in functions]
-    rows = [
-        _row(f"JAX, n = {n:,}", "optax", target, (n,), plain, jax.numpy.asarray, repeats)
-        for n, target in _IN_JAX.items()
-        if n <= largest
-    ]
-    return [
-        *rows,
-        _row(f"JAX, {_LOOP} steps at n = 10", "optax", 1.0, (10,), loops, jax.numpy.asarray, repeats),
-    ]
 
 
 def frameworks(setting: Setting) -> Table:
     """sparsemax in PyTorch and JAX, against entmax and optax"""
-    rows, notes = list[dict[str, Any]](), list[str]()
-    for measure in (_torch, _jax):
+    rows = []
+    notes = []
+    for time_framework in (_time_torch, _time_jax):
         try:
-            rows += measure(setting.n(), setting.repeats)
+            rows += time_framework(setting.choose_size(), setting.repeats)
         except PeerError as error:
             notes.append(str(error))
     return Table("Forward and backward, our time over the peer's: float32, one thread", rows, tuple(notes))
+
+
+def _time_torch(largest: int, repeats: int) -> list[Row]:
+    with blaming("PyTorch with entmax"):
+        torch = importlib.import_module("torch")
+        entmax = importlib.import_module("entmax")
+    torch.set_num_threads(1)
+    mpiproj_torch = importlib.import_module("mpiproj.torch")
+
+    def forward_and_backward(sparsemax: Callable, x: Any) -> tuple:
+        v = sparsemax(x, -1)
+        [gradient] = torch.autograd.grad(v, x, x.detach())
+        return v.detach(), gradient
+
+    comparison = _Comparison(
+        ours=functools.partial(forward_and_backward, mpiproj_torch.sparsemax),
+        theirs=functools.partial(forward_and_backward, entmax.sparsemax),
+        peer="entmax",
+        from_numpy=lambda array: torch.from_numpy(array).requires_grad_(),
+    )
+    rows = []
+    for (vectors, length), target in _TORCH_TARGETS.items():
+        if vectors * length <= largest:
+            work = f"PyTorch, {vectors:,} x {length:,}"
+            rows.append(comparison.measure(work, (vectors, length), target, repeats))
+    return rows
+
+
+@contextlib.contextmanager
+def _keeping_jax_to_one_thread() -> Iterator[None]:
+    """JAX starts a thread for each CPU that it may use. So allow one CPU, unless JAX has been imported before."""
+    if "jax" in sys.modules or not hasattr(os, "sched_setaffinity"):
+        yield
+        return
+    allowed = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, [min(allowed)])
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, allowed)
+
+
+@_keeping_jax_to_one_thread()
+def _time_jax(largest: int, repeats: int) -> list[Row]:
+    with blaming("JAX with optax"):
+        jax = importlib.import_module("jax")
+        optax = importlib.import_module("optax")
+    ours = importlib.import_module("mpiproj.jax").project
+    theirs = optax.projections.projection_simplex
+
+    def in_a_loop(project: Callable) -> Callable:
+        def iterate(x: Any) -> Any:
+            def step(v: Any, _: None) -> tuple:
+                return project(v + 0.01 * x), None
+
+            last, _ = jax.lax.scan(step, x, length=_LOOP_STEPS)
+            return last
+
+        return iterate
+
+    def compile_with_gradient(function: Callable) -> _ForwardAndBackward:
+        def forward_and_backward(x: Any) -> tuple:
+            v, backward = jax.vjp(function, x)
+            [gradient] = backward(x)
+            return v, gradient
+
+        compiled = jax.jit(forward_and_backward)
+        return lambda x: jax.block_until_ready(compiled(x))  # JAX returns before it has computed
+
+    def compare(ours: Callable, theirs: Callable) -> _Comparison:
+        return _Comparison(
+            compile_with_gradient(ours), compile_with_gradient(theirs), "optax", jax.numpy.asarray
+        )
+
+    single = compare(ours, theirs)
+    rows = []
+    for n, target in _JAX_TARGETS.items():
+        if n <= largest:
+            rows.append(single.measure(f"JAX, n = {n:,}", (n,), target, repeats))
+    looped = compare(in_a_loop(ours), in_a_loop(theirs))
+    rows.append(looped.measure(f"JAX, {_LOOP_STEPS} steps at n = 10", (10,), target=1.0, repeats=repeats))
+    return rows

@@ -4,43 +4,46 @@ import argparse
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
 
-from mpiproj.bench import ON_RANKS, PAPER, QUICK, QUICK_SIZE, SUITES
-from mpiproj.bench.measure import Setting, Table, machine
-from mpiproj.bench.tables import as_figure, as_text
+from mpiproj.bench import ON_RANKS, PAPER, QUICK, QUICK_SIZE, SUITES, WITHOUT_LAUNCHER
+from mpiproj.bench.measure import Setting, describe_machine
+from mpiproj.bench.tables import Table, as_figure, as_text
 from mpiproj.cli.console import Console
-from mpiproj.cli.options import add_command, whole
+from mpiproj.cli.options import Commands, add_command, whole_number
+from mpiproj.cli.report import report
 from mpiproj.errors import InputError, MissingExtraError
 from mpiproj.parallel.team import Team
 
 
-def add_commands(commands: Any) -> None:
+def add_commands(commands: Commands) -> None:
     suites = "\n".join(f"  {name:9} {suite.__doc__}" for name, suite in SUITES.items())
     examples = "  mpiproj bench\n  mpirun -n 4 mpiproj bench E1 E7 -n 1e7"
-    text = f"{examples}\n\nsuites:\n{suites}\n  paper     E1 to E11"
     parser = add_command(
-        commands, "bench", _bench, "measure speed on this machine, checking every result", text
+        commands,
+        "bench",
+        _run_bench,
+        summary="measure speed on this machine, checking every result",
+        examples=f"{examples}\n\nsuites:\n{suites}\n  paper     E1 to E11",
     )
     add = parser.add_argument
     add("suites", nargs="*", metavar="SUITE", help=f"see below (default: {' '.join(QUICK)})")
     add(
         "-n",
         "--size",
-        type=whole(100),
+        type=whole_number(100),
         metavar="N",
         help="the vectors' length (default: 1e8 for most suites, and 2e7 if none is named)",
     )
     add(
         "--ranks",
-        type=whole(1),
+        type=whole_number(1),
         nargs="+",
         metavar="K",
         help="numbers of ranks to try (default: 1, 2, 4, ... and all)",
     )
     add(
         "--repeats",
-        type=whole(1),
+        type=whole_number(1),
         default=5,
         metavar="R",
         help="timings of a call; slow calls get half (default: 5)",
@@ -64,57 +67,81 @@ def add_commands(commands: Any) -> None:
     add("--no-plots", action="store_true", help="write only JSON")
 
 
-def _names(asked: list[str], team: Team) -> list[str]:
-    known = {name.lower(): (name,) for name in SUITES} | {"paper": PAPER}
-    if unknown := [name for name in asked if name.lower() not in known]:
-        raise InputError(f"there is no suite {unknown[0]!r}; choose from {', '.join(SUITES)}, paper")
-    names = [name for each in asked for name in known[each.lower()]]
-    if team.size > 1 and (clash := {"command", "file", "sizes", "traffic"} & set(names)):
-        raise InputError(f"the suite {min(clash)} starts its own processes; run it without a launcher")
-    return names or [name for name in QUICK if team.size == 1 or name != "command"]
-
-
-def _bench(options: argparse.Namespace, team: Team, console: Console) -> int:
-    names, folder = _names(options.suites, team), Path(options.output)
-    ranks = options.ranks or [*(2**k for k in range(team.size.bit_length())), team.size]
-    if max(ranks) > team.size:
-        raise InputError(
-            f"--ranks {max(ranks)} needs as many processes: mpirun -n {max(ranks)} mpiproj bench ..."
-        )
+def _run_bench(options: argparse.Namespace, team: Team, console: Console) -> int:
+    names = _choose_suites(options.suites, team)
+    setting = _setting_from_flags(options, team)
+    folder = Path(options.output)
     team.decide(lambda: folder.mkdir(parents=True, exist_ok=True))
-    setting = Setting(
-        team,
-        options.size or (None if options.suites else QUICK_SIZE),
-        options.repeats,
-        tuple(sorted(set(ranks))),
-        tuple(options.data),
-        options.scratch,
-        tuple(options.shares),
-    )
-    about, tables = machine(team), {}
+    machine = describe_machine(team)
+
+    findings = {}
     for name in names:
-        if name in ON_RANKS:
-            table = SUITES[name](setting)
-        else:
-            table = team.decide(lambda: SUITES[name](dataclasses.replace(setting, team=Team(watch=console))))  # noqa: B023
-        tables[name] = {"title": table.title, "rows": table.rows, "notes": table.notes}
+        table = _run_suite(name, setting)
+        findings[name] = {"title": table.title, "rows": table.rows, "notes": table.notes}
+        # Each suite is saved and shown as it ends, so that a long run which is stopped keeps what it has.
         if team.rank == 0:
-            (folder / f"{name}.json").write_text(
-                json.dumps({"suite": name, **tables[name], **about}, indent=1)
-            )
+            record = {"suite": name, **findings[name], **machine}
+            (folder / f"{name}.json").write_text(json.dumps(record, indent=1))
             if table.plots and not options.no_plots:
-                _plot(table, folder / f"{name}.png", console)
+                _save_plot(table, folder / f"{name}.png", console)
         if not (options.json or options.quiet):
             console.show(as_text(table))
-    if options.json:
-        console.show(json.dumps({**about, "suites": tables}))
-    elif not options.quiet:
-        hardware = about["hardware"]
-        console.show(f"Measured on {hardware['cpu']}, {hardware['cores']} cores. Saved in {folder}.")
+
+    hardware = machine["hardware"]
+    text = f"Measured on {hardware['cpu']}, {hardware['cores']} cores. Saved in {folder}."
+    report({**machine, "suites": findings}, text, options, console)
     return 0
 
 
-def _plot(table: Table, path: Path, console: Console) -> None:
+def _choose_suites(requested: list[str], team: Team) -> list[str]:
+    """The suites to run, by their names in `SUITES`. The user may write them in any case."""
+    if not requested:
+        return [name for name in QUICK if team.size == 1 or name not in WITHOUT_LAUNCHER]
+    by_lower_case = {name.lower(): name for name in SUITES}
+    names: list[str] = []
+    for word in requested:
+        if word.lower() == "paper":
+            names += PAPER
+        elif word.lower() in by_lower_case:
+            names.append(by_lower_case[word.lower()])
+        else:
+            raise InputError(f"there is no suite {word!r}; choose from {', '.join(SUITES)}, paper")
+    for name in WITHOUT_LAUNCHER:
+        if team.size > 1 and name in names:
+            raise InputError(f"the suite {name} starts its own processes; run it without a launcher")
+    return names
+
+
+def _setting_from_flags(options: argparse.Namespace, team: Team) -> Setting:
+    powers_of_two = [2**power for power in range(team.size.bit_length())]
+    rank_counts = sorted(set(options.ranks or [*powers_of_two, team.size]))
+    most = rank_counts[-1]
+    if most > team.size:
+        raise InputError(f"--ranks {most} needs as many processes: mpirun -n {most} mpiproj bench ...")
+    size = options.size
+    if size is None and not options.suites:
+        size = QUICK_SIZE
+    return Setting(
+        team,
+        size=size,
+        repeats=options.repeats,
+        rank_counts=tuple(rank_counts),
+        data=tuple(options.data),
+        scratch=options.scratch,
+        shares=tuple(options.shares),
+    )
+
+
+def _run_suite(name: str, setting: Setting) -> Table:
+    """Run a suite on all ranks, or on rank 0 while the others wait. Collective."""
+    suite = SUITES[name]
+    if name in ON_RANKS:
+        return suite(setting)
+    alone = dataclasses.replace(setting, team=Team(watch=setting.team.watch))
+    return setting.team.decide(lambda: suite(alone))
+
+
+def _save_plot(table: Table, path: Path, console: Console) -> None:
     try:
         as_figure(table).savefig(path, dpi=90)
     except MissingExtraError as error:

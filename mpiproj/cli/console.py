@@ -7,13 +7,13 @@ import sys
 import threading
 import time
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, BinaryIO, NoReturn
 
 from mpiproj.cli.launcher import is_launcher, parent_of
 from mpiproj.parallel.team import Watch
 
-_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
-_SIGNALS = [getattr(signal, name) for name in _NAMES if hasattr(signal, name)]
+_SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
+_SIGNALS = [getattr(signal, name) for name in _SIGNAL_NAMES if hasattr(signal, name)]
 """Those by which people and schedulers end a job."""
 
 _GRACE = 3.0
@@ -22,12 +22,21 @@ _GRACE = 3.0
 
 def _on_terminal() -> bool:
     """Whether stderr ends at a terminal. A launcher gives its ranks pipes, so ask where its own goes."""
-    process, found = os.getppid(), sys.stderr.isatty()
+    on_terminal = sys.stderr.isatty()
+    process = os.getppid()
     with contextlib.suppress(OSError):
         while is_launcher(process):
-            found = os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+            on_terminal = os.readlink(f"/proc/{process}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
             process = parent_of(process)
-    return found
+    return on_terminal
+
+
+def _read_signal(pipe: BinaryIO) -> signal.Signals | None:
+    """Wait for one of `_SIGNALS` on the wakeup pipe, which holds a byte for each. None if it is closed first."""
+    while byte := pipe.read(1):
+        if byte[0] in _SIGNALS:
+            return signal.Signals(byte[0])
+    return None
 
 
 class Console(Watch):
@@ -35,9 +44,12 @@ class Console(Watch):
 
     def __init__(self, speaks: bool) -> None:
         super().__init__()
-        self.speaks, self.quiet, self.in_step = speaks, False, False
-        self._began = self._last_line = time.monotonic()
-        self._terminal = _on_terminal()
+        self.speaks = speaks
+        self.quiet = False
+        self.mpi_started = False
+        self._start_time = time.monotonic()
+        self._last_line_time = self._start_time
+        self._on_terminal = _on_terminal()
         self._bar: Any = None
 
     def say(self, message: str) -> None:
@@ -50,33 +62,44 @@ class Console(Watch):
         self.close()
         if not self.speaks:
             return
+        printable = text.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
         try:
-            print(text.encode(errors="backslashreplace").decode(), flush=True)
+            print(printable, flush=True)
         except BrokenPipeError:
             with open(os.devnull, "wb") as nowhere:  # Python flushes stdout again when it exits
                 os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
     def let_the_speaker_finish(self) -> None:
         """A launcher kills all ranks when one fails. Until MPI holds them in step, give rank 0 time to speak."""
-        if not (self.speaks or self.in_step):
+        if not (self.speaks or self.mpi_started):
             time.sleep(_GRACE)
 
     def advance(self, label: str, done: float, total: float) -> None:
+        """Show progress once the job has run for a while: a bar on a terminal, and a line at times in a log."""
         now = time.monotonic()
-        wait = float(os.environ.get("MPIPROJ_PROGRESS_SECONDS") or (2 if self._terminal else 30))
-        if self.quiet or not self.speaks or now - self._last_line < wait:
+        default_delay = 2 if self._on_terminal else 30
+        delay = float(os.environ.get("MPIPROJ_PROGRESS_SECONDS") or default_delay)
+        if self.quiet or not self.speaks or now - self._last_line_time < delay:
             return
-        if not self._terminal:
-            self._last_line = now
-            self.say(f"{label}: {done / total:.0%} after {now - self._began:.0f} s")
-            return
-        if self._bar is None or (self._bar.desc, self._bar.total) != (label, total):
+        if self._on_terminal:
+            self._draw_bar(label, done, total)
+        else:
+            self._last_line_time = now
+            self.say(f"{label}: {done / total:.0%} after {now - self._start_time:.0f} s")
+
+    def _draw_bar(self, label: str, done: float, total: float) -> None:
+        if self._bar is None or self._bar.desc != label or self._bar.total != total:
             from tqdm import tqdm
 
             self.close()
-            shape = "{desc}: {percentage:3.0f}%|{bar}| {remaining} left"
             self._bar = tqdm(
-                desc=label, total=total, initial=done, leave=False, bar_format=shape, ncols=79, nrows=24
+                desc=label,
+                total=total,
+                initial=done,
+                leave=False,
+                bar_format="{desc}: {percentage:3.0f}%|{bar}| {remaining} left",
+                ncols=79,
+                nrows=24,
             )
         self._bar.update(done - self._bar.n)
 
@@ -94,34 +117,44 @@ class Console(Watch):
         """
         reader, writer = os.pipe()
         os.set_blocking(writer, False)
-        done = threading.Event()
-        caught = [number for number in _SIGNALS if signal.getsignal(number) != signal.SIG_IGN]
-        handlers = {number: signal.signal(number, lambda *_: None) for number in caught}
-        before = signal.set_wakeup_fd(writer)
-        threading.Thread(target=self._await_signal, args=(reader, done), daemon=True).start()
+        finished = threading.Event()
+        old_handlers = {}
+        for number in _SIGNALS:
+            if signal.getsignal(number) != signal.SIG_IGN:  # what nohup has us ignore stays ignored
+                # Python writes to the wakeup pipe only for a signal that has a handler, if only an idle one.
+                old_handlers[number] = signal.signal(number, lambda *_: None)
+        old_wakeup = signal.set_wakeup_fd(writer)
+        threading.Thread(target=self._await_signal, args=(reader, finished), daemon=True).start()
         try:
             yield
         finally:
-            done.set()
-            signal.set_wakeup_fd(before)
+            finished.set()
+            signal.set_wakeup_fd(old_wakeup)
             os.close(writer)
-            for number, handler in handlers.items():
+            for number, handler in old_handlers.items():
+                # A job that is stopping already must not be cut short by a second signal.
                 signal.signal(number, signal.SIG_IGN if self.stop_reason else handler)
 
-    def _await_signal(self, reader: int, done: threading.Event) -> None:
+    def _await_signal(self, reader: int, finished: threading.Event) -> None:
+        """Ask the job to stop when a signal comes, and end the process if the job does not finish in time."""
+        # The pipe stays open to the end, or a second signal would make Python complain that it cannot write.
         with open(reader, "rb", buffering=0) as pipe:
-            while (byte := pipe.read(1)) and byte[0] not in _SIGNALS:
-                pass
-            if not byte:
+            received = _read_signal(pipe)
+            if received is None:
                 return
-            self.stop_reason = f"stopped by {signal.Signals(byte[0]).name}"
-            self.discard_drafts()  # now, as a launcher may follow up with SIGKILL
-            if not done.wait(_GRACE + (not self.speaks)):
-                self.speaks = True
-                self.say(f"error: {self.stop_reason}; {self.stakes}")
-                self.discard_drafts()
-                if self.in_step:
-                    # A launcher may miss a plain exit and leave the other ranks waiting, but not a kill.
-                    time.sleep(0.2)  # for it to pass the message on
-                    os.kill(os.getpid(), signal.SIGKILL)
-                os._exit(1)
+            self.stop_reason = f"stopped by {received.name}"
+            self.discard_drafts()  # at once, as a launcher may follow up with SIGKILL
+            # The speaker gives up first, and the launcher then ends the others before they repeat its message.
+            patience = _GRACE if self.speaks else _GRACE + 1
+            if not finished.wait(patience):
+                self._end_process()
+
+    def _end_process(self) -> NoReturn:
+        self.speaks = True
+        self.say(f"error: {self.stop_reason}; {self.stakes}")
+        self.discard_drafts()
+        if self.mpi_started:
+            # A launcher may miss a plain exit and leave the other ranks waiting, but not a kill.
+            time.sleep(0.2)  # for it to pass the message on
+            os.kill(os.getpid(), signal.SIGKILL)
+        os._exit(1)

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from mpiproj.parallel.team import Team
 
 # Each launcher's variables for a process's number, and for the count if it gives one.
-_LAUNCHERS = (
+_LAUNCHER_VARIABLES = (
     ("PMI_ID", ""),  # Hydra with -pmi-port
     ("OMPI_COMM_WORLD_RANK", "OMPI_COMM_WORLD_SIZE"),
     ("PMI_RANK", "PMI_SIZE"),
@@ -22,7 +22,8 @@ _LAUNCHERS = (
     ("PALS_RANKID", ""),
     ("ALPS_APP_PE", ""),
 )
-_ALONE = "To run as one independent process, pass --no-mpi or set MPIPROJ_NO_MPI=1"
+_LAUNCHER_PROGRAMS = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
+_HOW_TO_RUN_ALONE = "To run as one independent process, pass --no-mpi or set MPIPROJ_NO_MPI=1"
 
 
 class Launch(NamedTuple):
@@ -36,63 +37,86 @@ class Launch(NamedTuple):
         return f"{self.variable}={self.rank if self.size is None else self.size}"
 
 
-def _number(variable: str) -> int | None:
-    return int(value) if (value := os.environ.get(variable, "")).isdecimal() else None
+def _read_number(variable: str) -> int | None:
+    value = os.environ.get(variable, "")
+    return int(value) if value.isdecimal() else None
 
 
-def _stated(rank_variable: str, size_variable: str) -> Launch | None:
-    rank, size = _number(rank_variable), _number(size_variable)
-    if size is None:
-        return None if rank is None else Launch(rank_variable, rank, None)
-    return Launch(size_variable, rank or 0, size)
+def _read_launch(rank_variable: str, size_variable: str) -> Launch | None:
+    """What one launcher's variables say, or None if neither is set."""
+    rank = _read_number(rank_variable)
+    size = _read_number(size_variable)
+    if size is not None:
+        return Launch(size_variable, rank or 0, size)
+    if rank is not None:
+        return Launch(rank_variable, rank, None)
+    return None
 
 
 def launch() -> Launch | None:
-    """What started this process. An outer launcher's variables linger, so one that says "1 process" counts last.
+    """What started this process, according to the environment."""
+    in_slurm_step = "SLURM_STEP_NUM_TASKS" in os.environ
+    slurm_set_pmix = in_slurm_step and os.environ.get("PMIX_NAMESPACE", "").startswith("slurm")
+    candidates = [_read_launch(*variables) for variables in _LAUNCHER_VARIABLES]
+    # PMIx gives no size, so prefer the own variables of SLURM or Open MPI where it comes from them.
+    if not slurm_set_pmix and "OMPI_COMM_WORLD_SIZE" not in os.environ:
+        candidates.append(_read_launch("PMIX_RANK", ""))
+    found = [candidate for candidate in candidates if candidate is not None]
 
-    SLURM's own count only if there is no other, since mpiexec starts its helpers with srun. SLURM_NTASKS never
-    does: a batch script sets it for plain commands too.
-    """
-    found = [each for names in _LAUNCHERS if (each := _stated(*names))]
-    by_slurm = (
-        os.environ.get("PMIX_NAMESPACE", "").startswith("slurm") and "SLURM_STEP_NUM_TASKS" in os.environ
-    )
-    if not (by_slurm or "OMPI_COMM_WORLD_SIZE" in os.environ) and (pmix := _stated("PMIX_RANK", "")):
-        found.append(pmix)
-    if not found and "SLURM_STEP_NUM_TASKS" in os.environ:
-        return _stated("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
-    return min(found, key=lambda each: each.size == 1, default=None)
+    # An outer launcher's variables linger, so one that says "1 process" counts last.
+    for candidate in found:
+        if candidate.size != 1:
+            return candidate
+    if found:
+        return found[0]
+    # SLURM's own count only if there is no other, since mpiexec starts its helpers with srun. SLURM_NTASKS
+    # never does: a batch script sets it for plain commands too.
+    if in_slurm_step:
+        return _read_launch("SLURM_PROCID", "SLURM_STEP_NUM_TASKS")
+    return None
 
 
 def rank() -> int:
     """This process's number according to the launcher, before MPI has started."""
-    return started.rank if (started := launch()) else 0
+    started = launch()
+    return 0 if started is None else started.rank
 
 
 def parent_of(process: int) -> int:
-    return int(Path(f"/proc/{process}/stat").read_text().rpartition(")")[2].split()[1])
+    """The id of a process's parent."""
+    # The line is "pid (name) state parent ...", and the name may hold spaces and brackets.
+    after_name = Path(f"/proc/{process}/stat").read_text().rpartition(")")[2]
+    _state, parent, *_ = after_name.split()
+    return int(parent)
 
 
 def is_launcher(process: int) -> bool:
-    names = ("hydra_pmi_proxy", "mpiexec", "mpirun", "prterun", "orterun")
-    return Path(f"/proc/{process}/comm").read_text().startswith(names)
+    return Path(f"/proc/{process}/comm").read_text().startswith(_LAUNCHER_PROGRAMS)
 
 
-def _runs_mpi(process: Path) -> bool:
-    """A library that is only loaded, as into a shell under a profiler, has no shared memory and no threads."""
-    maps = (process / "maps").read_text()
-    started = re.search(r"^\S+ rw-s ", maps, re.MULTILINE) or len(os.listdir(process / "task")) > 1
-    return bool(started and re.search(r"/libmpi(ch|_\w+)?[.-]", maps))
+def _runs_mpi(process: int) -> bool:
+    """Whether a process has started MPI."""
+    maps = Path(f"/proc/{process}/maps").read_text()
+    if not re.search(r"/libmpi(ch|_\w+)?[.-]", maps):
+        return False
+    # A library that is only loaded, as into a shell under a profiler, has no shared memory and no threads.
+    has_shared_memory = re.search(r"^\S+ rw-s ", maps, re.MULTILINE) is not None
+    return has_shared_memory or len(os.listdir(f"/proc/{process}/task")) > 1
+
+
+def _environment_of(process: int) -> list[bytes]:
+    return Path(f"/proc/{process}/environ").read_bytes().split(b"\0")
 
 
 def _inherited_from_a_rank(started: Launch) -> bool:
     """Whether an ancestor has taken this process's place in the job. Starting MPI again would hang or abort."""
-    process, entry = os.getppid(), f"{started.variable}={os.environ[started.variable]}".encode()
+    entry = f"{started.variable}={os.environ[started.variable]}".encode()
+    process = os.getppid()
     with contextlib.suppress(OSError):
-        while entry in (folder := Path(f"/proc/{process}")).joinpath("environ").read_bytes().split(b"\0"):
+        while entry in _environment_of(process):
             if is_launcher(process):
                 return False
-            if _runs_mpi(folder):
+            if _runs_mpi(process):
                 return True
             process = parent_of(process)
     return False
@@ -105,20 +129,22 @@ def _refuse_pmix_with_mpich(started: Launch) -> None:
     if "PMIX_RANK" in os.environ and not started.variable.startswith("PMI_") and lacks_pmix():
         raise InputError(
             f"the launcher ({started}) speaks PMIx, as Open MPI's mpirun and srun --mpi=pmix do, but the MPI "
-            f"library is an MPICH that does not. Use MPICH's own mpirun, or srun --mpi=pmi2. {_ALONE}"
+            f"library is an MPICH that does not. Use MPICH's own mpirun, or srun --mpi=pmi2. {_HOW_TO_RUN_ALONE}"
         )
 
 
 def join(options: argparse.Namespace, console: "Console") -> "Team":
-    """Start MPI if a launcher may have started several processes."""
+    """Start MPI if a launcher may have started several processes, and settle which console speaks."""
+    # These import NumPy, which must not load before the signals are caught.
     from mpiproj.parallel.library import load_mpi
     from mpiproj.parallel.ranks import Ranks
     from mpiproj.parallel.team import Team
 
+    if options.no_mpi or os.environ.get("MPIPROJ_NO_MPI", "0") not in ("", "0"):
+        console.speaks = True
+        return Team(watch=console)
     started = launch()
-    alone = options.no_mpi or os.environ.get("MPIPROJ_NO_MPI", "0") not in ("", "0")
-    console.speaks |= alone
-    if alone or started is None or started.size == 1:
+    if started is None or started.size == 1:
         return Team(watch=console)
     if _inherited_from_a_rank(started):
         console.speaks = True
@@ -126,14 +152,20 @@ def join(options: argparse.Namespace, console: "Console") -> "Team":
             "warning: a rank of another MPI program started this, so it runs alone; --no-mpi says so too"
         )
         return Team(watch=console)
+
     _refuse_pmix_with_mpich(started)
     world = load_mpi().COMM_WORLD
-    if world.Get_size() == 1 and (started.size or started.rank):
-        console.speaks |= started.size is None  # rank 0 cannot know
+    has_siblings = bool(started.size or started.rank)
+    if has_siblings and world.Get_size() == 1:
+        if started.size is None:
+            console.speaks = True  # without a size, rank 0 cannot know that anything is wrong
         raise InputError(
             f"the launcher started {started.size or 'several'} processes ({started}), but each is alone in MPI, so "
             "the launcher does not match the MPI library. Use that library's own mpirun, or srun --mpi=pmix or "
-            f"--mpi=pmi2 (see srun --mpi=list). {_ALONE}"
+            f"--mpi=pmi2 (see srun --mpi=list). {_HOW_TO_RUN_ALONE}"
         )
-    console.speaks, console.in_step = world.Get_rank() == 0, True
-    return Ranks(world, watch=console) if world.Get_size() > 1 else Team(watch=console)
+    console.speaks = world.Get_rank() == 0
+    console.mpi_started = True
+    if world.Get_size() == 1:
+        return Team(watch=console)
+    return Ranks(world, watch=console)

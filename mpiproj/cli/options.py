@@ -4,7 +4,7 @@ import argparse
 import decimal
 import re
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 from mpiproj.errors import InputError
 
@@ -30,12 +30,15 @@ class Parser(argparse.ArgumentParser):
         """Flags may stand between several inputs and OUT."""
         options: Any
         options, others = super().parse_known_args(args, namespace)
-        if isinstance(getattr(options, "source", None), list) and not any(
-            word.startswith("-") for word in others
-        ):
-            paths = [*options.source, options.target, *others]
-            options.source, options.target, others = paths[:-1], paths[-1], []
-        return options, others
+        takes_several_inputs = isinstance(getattr(options, "source", None), list)
+        has_unknown_flag = any(word.startswith("-") for word in others)
+        if not takes_several_inputs or has_unknown_flag:
+            return options, others
+        # argparse fills IN and OUT from the paths before a flag, and leaves those after it over.
+        paths = [*options.source, options.target, *others]
+        options.source = paths[:-1]
+        options.target = paths[-1]
+        return options, []
 
     def exit(self, status: int = 0, message: str | None = None) -> NoReturn:
         raise Finished
@@ -44,23 +47,29 @@ class Parser(argparse.ArgumentParser):
         raise InputError(f"{message}; see '{self.prog} --help'")
 
 
-def whole(least: int) -> Callable[[str], int]:
+Commands: TypeAlias = "argparse._SubParsersAction[Parser]"
+"""What `add_subparsers` returns."""
+
+
+def whole_number(least: int) -> Callable[[str], int]:
     """A parser of whole numbers, which may be written as 1e8."""
 
-    def parse_whole(text: str) -> int:
+    def parse(text: str) -> int:
         try:
-            value = decimal.Decimal(text)
+            value = decimal.Decimal(text)  # a float would round a large seed
             if least <= value < 2**63 and value == int(value):
                 return int(value)
         except decimal.InvalidOperation:
             pass
         raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from {least} to 2**63")
 
-    return parse_whole
+    return parse
 
 
-def add_command(commands: Any, name: str, run: Callable[..., int], summary: str, examples: str) -> Parser:
-    """Add a command, with the options that all share."""
+def add_command(
+    commands: Commands, name: str, run: Callable[..., int], summary: str, examples: str
+) -> Parser:
+    """Add a command, with the options that all share. ``run(options, team, console)`` gives its exit status."""
     description = f"{summary[0].upper()}{summary[1:]}."
     parser = commands.add_parser(name, help=summary, description=description, epilog=f"examples:\n{examples}")
     parser.set_defaults(run=run)

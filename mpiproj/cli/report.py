@@ -26,4 +26,6 @@ def warn_of_binding(threads: int, team: Team) -> None:
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     """A number with its noun."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+    if number == 1:
+        return f"{number} {noun}"
+    return f"{number:,} {plural or noun + 's'}"

@@ -1,4 +1,4 @@
-"""Running a command: signals, the launcher, errors and the exit status."""
+"""Running a command: its arguments, signals, the launcher, errors and the exit status."""
 
 import argparse
 import contextlib
@@ -8,8 +8,8 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
+from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
-from mpiproj.cli.launcher import join, rank
 from mpiproj.errors import (
     InputError,
     MissingExtraError,
@@ -21,16 +21,23 @@ from mpiproj.errors import (
 from mpiproj.version import __version__
 
 _REFUSALS = (InputError, MissingExtraError, UnsupportedError)
+"""The errors that mean a bad call or input."""
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command. The status is 0 when done, 2 for a bad call or input, and 1 for anything else."""
     arguments = list(sys.argv[1:] if argv is None else argv)
+    # A pool of idle threads on each rank would crowd a full node. BLAS reads these when NumPy is imported.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(name, "1")  # a pool of idle threads on each rank would crowd a full node
-    console = Console(speaks=rank() == 0)
+        os.environ.setdefault(name, "1")
+    console = Console(speaks=launcher.rank() == 0)
+
+    def show_warning(message: Warning | str, *_: object, **__: object) -> None:
+        console.say(f"warning: {message}")
+
+    # The stack lies outside the `try`, so that signals are still caught while an error is reported.
     with contextlib.ExitStack() as stack, warnings.catch_warnings():
-        warnings.showwarning = lambda message, *_, **__: console.say(f"warning: {message}")
+        warnings.showwarning = show_warning
         try:
             require_posix()
             stack.enter_context(console.catching_signals())
@@ -49,25 +56,16 @@ def _run(arguments: list[str], console: Console) -> int:
     if options is None:
         return 0
     console.quiet = options.quiet
-    team = join(options, console)
+    team = launcher.join(options, console)
     with team.together():
         status = options.run(options, team, console)
         console.close()
     return status
 
 
-def _explain(error: Exception) -> str:
-    if isinstance(error, (*_REFUSALS, NotConvergedError, StoppedError, OSError)):
-        return str(error)
-    if isinstance(error, MemoryError):
-        return f"out of memory ({error}); use fewer ranks on each host, or method 'auto'"
-    notes = [note.partition(":")[0].removeprefix("Raised") for note in getattr(error, "__notes__", ())]
-    return f"unexpected {type(error).__name__}{''.join(notes[:1])}: {error}; run with --debug to see where"
-
-
 def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
-    """The options, or None if there is nothing left to do."""
-    # NumPy and numba load only here, with the signals already caught.
+    """The options, or None if --help or --version has left nothing to do."""
+    # The commands import NumPy and numba, which is slow. So they load here, with the signals already caught.
     from mpiproj.cli import bench_command, doctor_command, lasso_commands, vector_commands
     from mpiproj.cli.options import Finished, Parser
 
@@ -75,7 +73,9 @@ def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
     parser = Parser(
         prog="mpiproj",
         description="Project a vector onto a simplex, in one process or on many MPI ranks.",
-        epilog="example:\n  mpiproj generate d.h5 -n 1e7\n  mpirun -n 4 mpiproj project d.h5 v.h5\n"
+        epilog="example:\n"
+        "  mpiproj generate d.h5 -n 1e7\n"
+        "  mpirun -n 4 mpiproj project d.h5 v.h5\n"
         "  mpiproj verify d.h5 v.h5",
     )
     parser.add_argument("--version", action="version", version=f"mpiproj {__version__}")
@@ -86,3 +86,16 @@ def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
         return parser.parse_args(arguments)
     except Finished:
         return None
+
+
+def _explain(error: Exception) -> str:
+    """An error in one line."""
+    if isinstance(error, (*_REFUSALS, NotConvergedError, StoppedError, OSError)):
+        return str(error)
+    if isinstance(error, MemoryError):
+        return f"out of memory ({error}); use fewer ranks on each host, or method 'auto'"
+    where = ""
+    if notes := getattr(error, "__notes__", None):
+        # An error that the ranks have shared has the note "Raised on rank 3, on HOST:", then its traceback.
+        where = notes[0].partition(":")[0].removeprefix("Raised")
+    return f"unexpected {type(error).__name__}{where}: {error}; run with --debug to see where"

@@ -1,11 +1,11 @@
-"""The commands project, least-squares, verify and generate."""
+"""The commands on files of vectors: project, least-squares, verify and generate."""
 
 import argparse
 import re
 from typing import Any
 
 from mpiproj.cli.console import Console
-from mpiproj.cli.options import Parser, add_command, add_force, whole
+from mpiproj.cli.options import Commands, Parser, add_command, add_force, whole_number
 from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
 from mpiproj.files.generate import DISTRIBUTIONS, generate
@@ -21,7 +21,156 @@ from mpiproj.storage.stored import Address
 from mpiproj.verify import verify
 
 
-def add_problem(parser: Parser) -> None:
+def add_commands(commands: Commands) -> None:
+    _add_project(commands)
+    _add_least_squares(commands)
+    _add_verify(commands)
+    _add_generate(commands)
+
+
+def _add_project(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "project",
+        _run_project,
+        summary="project a vector in a file, or each along an axis, and write the result",
+        examples="  mpirun -n 4 mpiproj project d.h5 v.h5\n"
+        "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100\n"
+        "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense",
+    )
+    _add_problem(parser)
+    add = parser.add_argument
+    add(
+        "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"
+    )
+    add("--dense", action="store_true", help="write every entry as v, not indices and values")
+
+
+def _run_project(options: argparse.Namespace, team: Team, console: Console) -> int:
+    warn_of_binding(options.threads, team)
+    summary = project_file(
+        options.source,
+        options.target,
+        _set_from_flags(options),
+        dataset=options.dataset,
+        method=options.method,
+        comm=team,
+        threads=options.threads,
+        axis=options.axis,
+        nan_policy=options.nan_policy,
+        dense=options.dense,
+        force=options.force,
+    )
+    costs = [counted(summary.passes, "pass", "passes")]
+    if summary.vectors == 1:
+        costs.append(f"{counted(summary.gathered, 'entry', 'entries')} gathered")
+    costs.append(f"{summary.seconds:.2f} s")
+    report(summary, _describe_result(summary, options, ", ".join(costs)), options, console)
+    return 0
+
+
+def _add_least_squares(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "least-squares",
+        _run_least_squares,
+        summary="find the mixture of a matrix's columns that best fits each vector in a file",
+        examples="  mpirun -n 4 mpiproj least-squares cube.nc x.h5 "
+        "--dataset reflectance --matrix endmembers --axis band",
+    )
+    _add_problem(parser)
+    add = parser.add_argument
+    add("--matrix", metavar="PATH", help="the dataset of the matrix, in IN or in --matrix-file")
+    add("--matrix-file", metavar="FILE", help="the file that holds the matrix")
+
+
+def _run_least_squares(options: argparse.Namespace, team: Team, console: Console) -> int:
+    if options.matrix is None and options.matrix_file is None:
+        raise InputError("least-squares needs --matrix, a dataset of IN, or --matrix-file")
+    matrix: Any = Address(options.matrix_file or "", options.matrix)  # the public type is only of arrays
+    warn_of_binding(options.threads, team)
+    summary = least_squares_file(
+        matrix,
+        options.source,
+        options.target,
+        _set_from_flags(options),
+        dataset=options.dataset,
+        axis=options.axis,
+        nan_policy=options.nan_policy,
+        comm=team,
+        threads=options.threads,
+        force=options.force,
+    )
+    report(summary, _describe_result(summary, options, f"{summary.seconds:.2f} s"), options, console)
+    return 0
+
+
+def _add_verify(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "verify",
+        _run_verify,
+        summary="check a result against the optimality conditions",
+        examples="  mpiproj verify d.h5 v.h5",
+    )
+    parser.add_argument("source", metavar="IN", nargs="+", help="the inputs of the projection")
+    parser.add_argument("target", metavar="OUT", help="its result file")
+
+
+def _run_verify(options: argparse.Namespace, team: Team, console: Console) -> int:
+    warn_of_binding(threads=1, team=team)
+    summary = verify(options.source, options.target, team)
+    kind = "best fit" if summary.get("method") == FITTED else "projection"
+    claim = f"the {kind} of {_name_inputs(options.source)}"
+    if summary.ok or options.json:
+        report(summary, f"{options.target}: verified as {claim}", options, console)
+    if summary.ok:
+        return 0
+    console.say(f"error: {options.target} is not {claim}: {summary.problem}")
+    return 1
+
+
+def _add_generate(commands: Commands) -> None:
+    parser = add_command(
+        commands,
+        "generate",
+        _run_generate,
+        summary="write a seeded test vector as the dataset d",
+        examples="  mpiproj generate d.h5 -n 1e8 --distribution normal",
+    )
+    add = parser.add_argument
+    add("target", metavar="OUT", help="the HDF5 file to write")
+    add(
+        "-n",
+        "--size",
+        type=whole_number(1),
+        required=True,
+        metavar="N",
+        help="the number of entries, such as 1e8",
+    )
+    add(
+        "--distribution",
+        choices=DISTRIBUTIONS,
+        default="uniform",
+        metavar="D",
+        help=f"{', '.join(DISTRIBUTIONS)} (default: uniform)",
+    )
+    add("--dtype", choices=("float64", "float32"), default="float64", help="(default: float64)")
+    add("--seed", type=whole_number(0), default=0, metavar="S", help="(default: 0)")
+    add_force(parser)
+
+
+def _run_generate(options: argparse.Namespace, team: Team, console: Console) -> int:
+    summary = generate(
+        options.target, options.size, options.distribution, options.dtype, options.seed, options.force, team
+    )
+    entries = f"{summary.size:,} {summary.distribution} {summary.dtype} entries"
+    report(summary, f"{options.target}: {entries} in /d, seed {summary.seed}", options, console)
+    return 0
+
+
+def _add_problem(parser: Parser) -> None:
+    """Add the flags that give an input, its vectors and a set, which project and least-squares share."""
     add = parser.add_argument
     add(
         "source",
@@ -45,174 +194,91 @@ def add_problem(parser: Parser) -> None:
     add("--upper", metavar="U", help="for capped-simplex and l1-ball: a number or a dataset of IN")
     add("--lower", metavar="L", help="likewise (default: 0 for capped-simplex, none for l1-ball)")
     add("--center", metavar="C", help="for l1-ball: a number or a dataset of IN (default: 0)")
-    add("--axis", type=_axes, metavar="A", help="take each vector along these axes, by number or name: y,x")
+    add(
+        "--axis",
+        type=_parse_axes,
+        metavar="A",
+        help="take each vector along these axes, by number or name: y,x",
+    )
     add(
         "--nan-policy",
         choices=NAN_POLICIES,
         default="raise",
         help="for NaN and masked entries: leave them out, or their whole vector (default: raise)",
     )
-    add("--threads", type=whole(1), default=1, metavar="T", help="threads on each rank (default: 1)")
+    add("--threads", type=whole_number(1), default=1, metavar="T", help="threads on each rank (default: 1)")
     add_force(parser)
 
 
-def _axes(text: str) -> tuple[int | str, ...]:
-    return tuple(
-        int(word) if re.fullmatch(r"\s*-?\d+\s*", word) else word.strip() for word in text.split(",")
-    )
+def _parse_axes(text: str) -> tuple[int | str, ...]:
+    words = [word.strip() for word in text.split(",")]
+    return tuple(int(word) if re.fullmatch(r"-?\d+", word) else word for word in words)
 
 
-def _bound(text: str | None) -> float | Address | None:
+def _number_or_dataset(text: str) -> float | Address:
     try:
-        return None if text is None else float(text)
+        return float(text)
     except ValueError:
-        return Address("", text)
+        return Address(file="", dataset=text)  # no file means IN
 
 
-def set_of(options: argparse.Namespace) -> ConvexSet:
-    takes = options_of(options.onto)
-    weighted = options.weights is not None or options.weights_file is not None
-    given = {
-        "radius": options.radius,
-        "weights": Address(options.weights_file or "", options.weights) if weighted else None,
-        "upper": _bound(options.upper),
-        "lower": _bound(options.lower),
-        "center": _bound(options.center),
-        "at_most": options.at_most or None,
-    }
-    given = {name: value for name, value in given.items() if value is not None}
-    for name in given:
-        if name not in takes:
-            takers = " or ".join(onto for onto in sorted(SETS) if name in options_of(onto))
-            raise InputError(
-                f"--{name.replace('_', '-')} does not apply to {options.onto}; it needs --onto {takers}"
-            )
-    for name, needed in takes.items():
-        if needed and name not in given:
+def _set_arguments(options: argparse.Namespace) -> dict[str, Any]:
+    """The arguments of a set that the flags give."""
+    arguments: dict[str, Any] = {}
+    if options.radius is not None:
+        arguments["radius"] = options.radius
+    if options.weights is not None or options.weights_file is not None:
+        arguments["weights"] = Address(options.weights_file or "", options.weights)
+    for name in ("upper", "lower", "center"):
+        text = getattr(options, name)
+        if text is not None:
+            arguments[name] = _number_or_dataset(text)
+    if options.at_most:
+        arguments["at_most"] = True
+    return arguments
+
+
+def _set_from_flags(options: argparse.Namespace) -> ConvexSet:
+    """The set of --onto, if it takes all the flags that are given, and has all that it needs."""
+    accepted = options_of(options.onto)
+    arguments = _set_arguments(options)
+    for name in arguments:
+        if name not in accepted:
+            flag = "--" + name.replace("_", "-")
+            other_sets = " or ".join(onto for onto in sorted(SETS) if name in options_of(onto))
+            raise InputError(f"{flag} does not apply to {options.onto}; it needs --onto {other_sets}")
+    for name, required in accepted.items():
+        if required and name not in arguments:
             raise InputError(f"--onto {options.onto} needs --{name}: a number or a dataset of IN")
-    return make_set(options.onto, given)
+    return make_set(options.onto, arguments)
 
 
-def inputs_of(options: argparse.Namespace) -> str:
-    return options.source[0] + f" and {counted(len(options.source) - 1, 'more file')}" * (
-        len(options.source) > 1
-    )
+def _name_inputs(paths: list[str]) -> str:
+    first, *others = paths
+    if others:
+        return f"{first} and {counted(len(others), 'more file')}"
+    return first
 
 
-def result_lines(done: Summary, options: argparse.Namespace) -> str:
-    """What was written, and from what."""
-    radius = f", {'sum at most' if done.at_most else 'radius'} {done.radius:g}" * (
-        "radius" in options_of(done.set)
-    )
-    found = f"tau {done.tau:.10g}" if done.tau is not None else counted(done.vectors, "vector")
-    missing = f", {counted(done.missing, 'entry', 'entries')} missing" * bool(done.missing)
-    missing += f", {counted(done.skipped, 'vector')} left out" * bool(done.skipped)
-    return (
-        f"{options.target}: {done.nonzeros:,} of {counted(done.size, 'entry', 'entries')} non-zero, "
-        f"{found} ({done.set}{radius})\n"
-        f"from {Address(inputs_of(options), done.dataset)}{missing}\n"
-    )
+def _describe_set(summary: Summary) -> str:
+    if "radius" not in options_of(summary.set):
+        return summary.set
+    if summary.at_most:
+        return f"{summary.set}, sum at most {summary.radius:g}"
+    return f"{summary.set}, radius {summary.radius:g}"
 
 
-def add_commands(commands: Any) -> None:
-    parser = add_command(
-        commands,
-        "project",
-        _project,
-        "project a vector in a file, or each along an axis, and write the result",
-        "  mpirun -n 4 mpiproj project d.h5 v.h5\n"
-        "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100\n"
-        "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense",
-    )
-    add_problem(parser)
-    add = parser.add_argument
-    add(
-        "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"
-    )
-    add("--dense", action="store_true", help="write every entry as v, not indices and values")
+def _describe_result(summary: Summary, options: argparse.Namespace, costs: str) -> str:
+    """Three lines: what was written, from what, and how."""
+    nonzeros = f"{summary.nonzeros:,} of {counted(summary.size, 'entry', 'entries')} non-zero"
+    solved = counted(summary.vectors, "vector") if summary.tau is None else f"tau {summary.tau:.10g}"
+    output_line = f"{options.target}: {nonzeros}, {solved} ({_describe_set(summary)})"
 
-    parser = add_command(
-        commands,
-        "least-squares",
-        _least_squares,
-        "find the mixture of a matrix's columns that best fits each vector in a file",
-        "  mpirun -n 4 mpiproj least-squares cube.nc x.h5 --dataset reflectance --matrix endmembers --axis band",
-    )
-    add_problem(parser)
-    parser.add_argument(
-        "--matrix", metavar="PATH", help="the dataset of the matrix, in IN or in --matrix-file"
-    )
-    parser.add_argument("--matrix-file", metavar="FILE", help="the file that holds the matrix")
+    input_line = f"from {Address(_name_inputs(options.source), summary.dataset)}"
+    if summary.missing:
+        input_line += f", {counted(summary.missing, 'entry', 'entries')} missing"
+    if summary.skipped:
+        input_line += f", {counted(summary.skipped, 'vector')} left out"
 
-    examples = "  mpiproj verify d.h5 v.h5"
-    parser = add_command(
-        commands, "verify", _verify, "check a result against the optimality conditions", examples
-    )
-    parser.add_argument("source", metavar="IN", nargs="+", help="the inputs of the projection")
-    parser.add_argument("target", metavar="OUT", help="its result file")
-
-    examples = "  mpiproj generate d.h5 -n 1e8 --distribution normal"
-    parser = add_command(
-        commands, "generate", _generate, "write a seeded test vector as the dataset d", examples
-    )
-    add = parser.add_argument
-    add("target", metavar="OUT", help="the HDF5 file to write")
-    add("-n", "--size", type=whole(1), required=True, metavar="N", help="the number of entries, such as 1e8")
-    names = ", ".join(DISTRIBUTIONS)
-    add(
-        "--distribution",
-        choices=DISTRIBUTIONS,
-        default="uniform",
-        metavar="D",
-        help=f"{names} (default: uniform)",
-    )
-    add("--dtype", choices=("float64", "float32"), default="float64", help="(default: float64)")
-    add("--seed", type=whole(0), default=0, metavar="S", help="(default: 0)")
-    add_force(parser)
-
-
-def _project(options: argparse.Namespace, team: Team, console: Console) -> int:
-    settings = {
-        name: getattr(options, name)
-        for name in ("dataset", "method", "threads", "axis", "nan_policy", "dense", "force")
-    }
-    warn_of_binding(options.threads, team)
-    done = project_file(options.source, options.target, set_of(options), comm=team, **settings)
-    gathered = f"{counted(done.gathered, 'entry', 'entries')} gathered, " * (done.vectors == 1)
-    costs = f"{counted(done.ranks, 'rank')}: {counted(done.passes, 'pass', 'passes')}, {gathered}{done.seconds:.2f} s"
-    report(done, f"{result_lines(done, options)}{done.method} on {costs}", options, console)
-    return 0
-
-
-def _least_squares(options: argparse.Namespace, team: Team, console: Console) -> int:
-    if options.matrix is None and options.matrix_file is None:
-        raise InputError("least-squares needs --matrix, a dataset of IN, or --matrix-file")
-    matrix: Any = Address(options.matrix_file or "", options.matrix)
-    settings = {
-        name: getattr(options, name) for name in ("dataset", "threads", "axis", "nan_policy", "force")
-    }
-    warn_of_binding(options.threads, team)
-    done = least_squares_file(matrix, options.source, options.target, set_of(options), comm=team, **settings)
-    costs = f"{counted(done.ranks, 'rank')}: {done.seconds:.2f} s"
-    report(done, f"{result_lines(done, options)}{done.method} on {costs}", options, console)
-    return 0
-
-
-def _verify(options: argparse.Namespace, team: Team, console: Console) -> int:
-    warn_of_binding(1, team)
-    done = verify(options.source, options.target, team)
-    what = f"the {'best fit' if done.get('method') == FITTED else 'projection'} of {inputs_of(options)}"
-    if done.ok or options.json:
-        report(done, f"{options.target}: verified as {what}", options, console)
-    if not done.ok:
-        console.say(f"error: {options.target} is not {what}: {done.problem}")
-    return 0 if done.ok else 1
-
-
-def _generate(options: argparse.Namespace, team: Team, console: Console) -> int:
-    done = generate(
-        options.target, options.size, options.distribution, options.dtype, options.seed, options.force, team
-    )
-    text = f"{options.target}: {done.size:,} {done.distribution} {done.dtype} entries in /d, seed {done.seed}"
-    report(done, text, options, console)
-    return 0
+    method_line = f"{summary.method} on {counted(summary.ranks, 'rank')}: {costs}"
+    return "\n".join([output_line, input_line, method_line])

@@ -11,7 +11,7 @@ from running import assert_one_error, command, execute, run, save, summary
 import mpiproj
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex, load_result, project
 from mpiproj.bench import SUITES
-from mpiproj.bench.traffic import counted
+from mpiproj.bench.traffic import count_traffic
 from mpiproj.cli import main
 from mpiproj.files.generate import draw
 
@@ -160,7 +160,7 @@ def test_every_benchmark_runs_and_checks_itself(suite):
 
 def test_the_traffic_follows_the_papers_law():
     n, ranks = 400_000, 4
-    [row] = counted("uniform", n, ranks, ["michelot"])
+    [row] = count_traffic("uniform", n, ranks, ["michelot"])
     survivors, active = (2 * ranks * n) ** 0.5, (2 * n) ** 0.5
     assert row["entries"] == pytest.approx(survivors + active, rel=0.05)
     assert 8 * row["entries"] < row["bytes"] < 8 * row["entries"] + 200 * ranks * row["collectives"]

@@ -12,7 +12,7 @@ from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
 from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file, load_result, project
-from mpiproj.bench.fit_suites import _text
+from mpiproj.bench.fit_suites import generate_text
 from mpiproj.files import tiles
 from mpiproj.interop import project_distributed, pylops_mpi_operator
 from mpiproj.lasso.matrix import columns_of
@@ -93,7 +93,7 @@ def test_reading_shares_out_the_columns(comm, shared_folder):
 
 
 def test_text_is_split_by_its_entries(comm, shared_folder):
-    A, y, norm = _text(400, 4000)
+    A, y, norm = generate_text(400, 4000)
     comm.bcast(dump_svmlight_file(A, y, "text") if comm.rank == 0 else None)
     mine, y = lasso.read_libsvm("text", n_features=4000, comm=comm)
     assert mine.nnz <= 1.2 * A.nnz / comm.size
@@ -104,7 +104,7 @@ def test_text_is_split_by_its_entries(comm, shared_folder):
 
 
 def test_a_small_working_set_takes_its_steps_without_collectives(comm, monkeypatch):
-    A, y, norm = _text(2000, 4000)
+    A, y, norm = generate_text(2000, 4000)
     calls, meet = [], Ranks._operation
     monkeypatch.setattr(Ranks, "_operation", lambda *arguments: calls.append(1) or meet(*arguments))
     counts = []
