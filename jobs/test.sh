@@ -34,14 +34,8 @@ case ${1-} in
         for ranks in 1 2 3 4; do on_ranks "$ranks" tests/mpi; done
         ;;
     --quick)
-        in_one_process tests/test_{projection,batch,files,routes,foreign,many,many_in_files}.py tests/{sets,methods,storage,fitting} \
-            tests/test_accuracy.py::test_{cruel_inputs,the_ends_of_the_float_range} \
-            tests/cli/test_commands.py::test_{flags,bad_calls} \
-            -k "not (public or a_large_result or test_damage or few_times or at_most_twice or the_command_chooses \
-                or every_set_with or every_set_from or more_correlated or no_qp_solver or to_predictions \
-                or cramped and (every_set or cruel_inputs or test_many))"
-        on_ranks 2 tests/mpi/test_{files,solvers}_on_ranks.py \
-            tests/mpi/test_ranks.py::test_{bad_input_on_one_rank_is_raised_on_all,ranks_that_disagree}
+        in_one_process --ignore tests/mpi -m "quick and not slow"
+        on_ranks 2 tests/mpi -m "quick and not slow"
         ;;
     --mpi)
         in_one_process tests/cli/test_{faults,launching}.py
@@ -49,7 +43,7 @@ case ${1-} in
         ;;
     --peers) in_one_process tests/test_{interop,docs}.py -k "test_interop or docstrings or README" ;;
     --frameworks)
-        MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_docs.py -k "torch or jax or frameworks or README"
+        MPIPROJ_REQUIRE_FRAMEWORKS=1 in_one_process tests/frameworks tests/test_{docs,pickles}.py -k "torch or jax or frameworks or README"
         ;;
     --bounds) NUMBA_BOUNDSCHECK=1 python -m pytest -q tests/kernels/test_padding.py ;;
     *) exec python -m pytest "$@" ;;

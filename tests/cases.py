@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+import pytest
 
 from mpiproj import CappedSimplex, L1Ball, ParityPolytope, Simplex
 
@@ -53,6 +54,12 @@ CAPPED_SETS = {
     ),
     "hyperplane": lambda radius, w: CappedSimplex(radius, upper=np.inf, lower=-np.inf, weights=w),
 }
+
+
+slow_when_cramped = pytest.mark.parametrize(
+    "route", ["short", "search", pytest.param("cramped", marks=pytest.mark.slow)], indirect=True
+)
+"""For a test that takes the `route` fixture, and makes very many rounds on the last route."""
 
 
 def case(input_name, set_name, n, radius, dtype=np.float64, seed=0, wild_weights=False):

@@ -25,6 +25,8 @@ def test_every_method(input_name, set_name):
             assert threshold(d, onto, method=method) == pytest.approx(float(tau), rel=1e-13, abs=1e-15)
 
 
+@cases.slow_when_cramped
+@pytest.mark.quick
 @pytest.mark.parametrize("set_name", cases.SETS | cases.CAPPED_SETS)
 def test_cruel_inputs(set_name, route):
     random = np.random.default_rng(list(set_name.encode()))
@@ -70,6 +72,7 @@ def test_many_small_entries_beside_a_large_one():
 LARGEST = np.finfo(float).max
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("d", "onto"),
     [

@@ -5,6 +5,8 @@ import pytest
 
 from mpiproj import CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, threshold
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("length", [1, 6, 128, 129])

@@ -26,9 +26,12 @@ from mpiproj.files.generate import draw
 from mpiproj.storage.raw import Raw
 from mpiproj.verify import verify
 
+pytestmark = pytest.mark.quick
+
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense", [False, True])
 @pytest.mark.parametrize("set_name", ALL_SETS)
 def test_every_set_from_a_file_is_verified(set_name, dense, route):
@@ -147,6 +150,7 @@ def test_a_file_gives_the_bits_of_memory(radius, monkeypatch):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", [1, 3])
 @pytest.mark.parametrize("dtype", ["f8", "f4"])
 @pytest.mark.parametrize("kind", [Simplex, L1Ball])

@@ -17,6 +17,8 @@ from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, lasso, load_resu
 from mpiproj.sets import pairing
 from mpiproj.verify import verify
 
+pytestmark = pytest.mark.quick
+
 MASKED = np.ma.MaskedArray([0.5, 1e9, 1], [False, True, False])
 
 
@@ -237,6 +239,7 @@ def test_the_estimator_scores_and_predicts_as_it_fits():
     assert model.score(A[[2, 0, 1]], y) == model.score(A, y.to_frame()) == pytest.approx(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chunks", [None, {}])
 def test_lazy_weights_are_read_a_few_times(chunks, monkeypatch):
     peers.need("dask")

@@ -11,6 +11,8 @@ from peers import xarray
 
 from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, project, project_sparse, threshold
 
+pytestmark = pytest.mark.quick
+
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 
 
@@ -39,6 +41,7 @@ def test_axes_by_name():
         project(d, axis="z")
 
 
+@cases.slow_when_cramped
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 @pytest.mark.parametrize("set_name", ALL_SETS)
 def test_offsets(set_name, dtype, route):
@@ -58,6 +61,7 @@ def test_offsets(set_name, dtype, route):
             oracle.assert_accurate(v[part], d[part], one)
 
 
+@cases.slow_when_cramped
 @pytest.mark.parametrize("policy", ["omit", "propagate"])
 @pytest.mark.parametrize("set_name", ALL_SETS)
 def test_missing_entries(set_name, policy, route):

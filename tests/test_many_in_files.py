@@ -21,6 +21,8 @@ from mpiproj.storage import reorder, spool
 from mpiproj.storage.stored import Address
 from mpiproj.verify import verify
 
+pytestmark = pytest.mark.quick
+
 ALL_SETS = cases.SETS | cases.CAPPED_SETS
 
 
@@ -74,6 +76,7 @@ def test_any_axis_and_layout(chunks, axis, tiling):
         assert_as_in_memory("d.h5", d, onto, in_file, exact, axis=axis, nan_policy="omit")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["omit", "propagate"])
 @pytest.mark.parametrize("set_name", ALL_SETS)
 def test_every_set_with_missing_entries(set_name, policy, monkeypatch):
@@ -110,6 +113,7 @@ def test_an_error_counts_rows_in_the_whole_array(tiling):
         assert os.listdir() == ["d.h5"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axis", [0, 2])
 @pytest.mark.parametrize("chunks", [None, (1, 90, 120), (365, 10, 10), (365, 90, 1)])
 def test_the_file_is_read_at_most_twice(chunks, axis, monkeypatch):
@@ -319,6 +323,7 @@ def test_format_version_2_still_opens(name, right, tau):
     assert verify(str(folder / "input-with-gaps.h5"), str(folder / f"{name}.h5")).ok
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("path", "name", "axis"),
     [
@@ -346,6 +351,7 @@ def by_sorting(d):
     )
 
 
+@pytest.mark.slow
 def test_public_zarr(public_data):
     source = str(public_data / "other/adata.zarr.zip")
     d = zarr.open(zarr.storage.ZipStore(source, mode="r"), mode="r")["obsm/array"][...]

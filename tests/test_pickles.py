@@ -15,6 +15,8 @@ from running import ROOT
 
 from mpiproj import InputError, lasso, project
 
+pytestmark = pytest.mark.quick
+
 PICKLES = pickle.loads((ROOT / "tests" / "formats" / "0.2.0.pickle").read_bytes())
 
 

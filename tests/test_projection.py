@@ -20,6 +20,8 @@ from mpiproj import (
     threshold,
 )
 
+pytestmark = pytest.mark.quick
+
 inf, nan, masked = np.inf, np.nan, np.ma.masked_array
 
 KNOWN = [

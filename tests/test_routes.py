@@ -23,6 +23,8 @@ from mpiproj.solve import bounded, reduction, routes
 from mpiproj.solve.problem import Check, Threshold
 from mpiproj.solve.routes import SHORT, Route, choose_route
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("onto", "facts", "route"),

@@ -51,6 +51,7 @@ def test_the_main_job_has_the_same_bits_on_any_ranks(name, request):
 D, W = np.random.default_rng(0).random((2, 51)) + 0.5
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("flags", "onto"),
     [
@@ -72,6 +73,7 @@ def test_flags(flags, onto, capsys):
     assert "v.h5: verified" in capsys.readouterr().out
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize(
     ("words", "phrase"),
     [

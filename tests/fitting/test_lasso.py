@@ -17,6 +17,8 @@ from sklearn.utils.estimator_checks import check_estimator
 from mpiproj import InputError, lasso, load_result
 from mpiproj.cli import main
 
+pytestmark = pytest.mark.quick
+
 TRAIN, TEST = (str(ROOT / "data" / f"{name}.libsvm") for name in ("train", "test"))
 
 
@@ -178,6 +180,7 @@ def few_factors(random):
     return common + 1e-4 * random.standard_normal((40, 6000))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", [peaks, walks, few_factors])
 def test_more_correlated_columns_than_a_gram_matrix_holds(columns):
     A = columns(random := np.random.default_rng(0))
@@ -251,6 +254,7 @@ def test_cross_validation_matches_a_grid_search():
     assert (model.radius_, model.mse_path_.shape) == (search.best_params_["radius"], (3, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flags", ["--cv 3", "--validate test --radius 2 --positive --plot x.png"])
 def test_the_command_chooses_the_radius(flags):
     for name, (A, y) in (("train", wide(120)), ("test", wide(200, seed=1))):
@@ -309,6 +313,7 @@ OPTIMA = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "radius", "plain", "with_intercept"), OPTIMA)
 def test_public_optima(name, radius, plain, with_intercept, public_data):
     A, y = load_svmlight_file(path := str(public_data / "libsvm" / name))
@@ -322,6 +327,7 @@ def test_public_optima(name, radius, plain, with_intercept, public_data):
             assert np.abs(x).sum() <= radius
 
 
+@pytest.mark.slow
 def test_from_a_file_to_predictions():
     for _ in range(2):  # the second run replaces the first one's model and plot
         done = summary(

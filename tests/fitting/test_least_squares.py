@@ -29,6 +29,8 @@ from mpiproj.cli import main
 from mpiproj.files import tiles
 from mpiproj.verify import verify
 
+pytestmark = pytest.mark.quick
+
 SETS = {
     "simplex": lambda w: Simplex(),
     "weighted": lambda w: Simplex(3, weights=w * (w > 0.6)),
@@ -101,6 +103,7 @@ def by_a_qp_solver(A, y, onto):
     return project(np.array(solved.x[:k]), onto)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("set_name", SETS)
 def test_no_qp_solver_does_better(set_name):
     for seed in range(int(os.environ.get("MPIPROJ_TEST_SEEDS", 36))):
@@ -286,6 +289,7 @@ def test_the_file_behind_a_parameter_is_never_replaced(name):
     assert np.load("given.npy").tolist() == [1, 1, 1]
 
 
+@pytest.mark.slow
 def test_public_jasper_ridge(public_data):
     path, flags = (
         public_data / "mixtures/jasper_ridge.nc",
@@ -301,6 +305,7 @@ def test_public_jasper_ridge(public_data):
     assert x.material.equals(scene.material)
 
 
+@pytest.mark.slow
 def test_public_california(public_data):
     sales = pandas.read_csv(public_data / "mixtures/california_prop99.csv", sep=";")
     sales = sales.pivot(index="Year", columns="State", values="PacksPerCapita").loc[:1988]

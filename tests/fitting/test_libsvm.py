@@ -12,6 +12,8 @@ from mpiproj import InputError
 from mpiproj.cli import main
 from mpiproj.lasso import libsvm, read_libsvm
 
+pytestmark = pytest.mark.quick
+
 
 def read(data, **options):
     Path("rows").write_bytes(data)
@@ -95,6 +97,7 @@ def test_unreadable_files(data, cause):
         read(data)
 
 
+@pytest.mark.slow
 def test_public_files_that_must_be_refused(public_data):
     for name, cause in (("tfranking_test.txt", "is repeated"), ("svmlight_multilabel.txt", "several labels")):
         with pytest.raises(InputError, match=rf"line \d+: .*{cause}"):

@@ -13,6 +13,8 @@ from mpiproj.solve import classic
 from mpiproj.solve.classic import Values
 from mpiproj.solve.methods import NAMED
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("set_name", ["simplex", "weighted simplex"])
 @pytest.mark.parametrize("method", NAMED)

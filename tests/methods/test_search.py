@@ -13,6 +13,8 @@ from mpiproj.solve import routes, sieve
 from mpiproj.solve.problem import Bracket, Problem
 from mpiproj.solve.search import search
 
+pytestmark = pytest.mark.quick
+
 
 def solve(d, radius, hints=()):
     team = Team()

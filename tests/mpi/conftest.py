@@ -1,6 +1,7 @@
 import os
 
 import pytest
+import pytest_mpi
 
 
 @pytest.fixture
@@ -17,3 +18,11 @@ def comm():
 @pytest.fixture
 def shared_folder(comm, in_a_new_folder, monkeypatch):
     monkeypatch.chdir(comm.bcast(os.getcwd()))
+
+
+def pytest_sessionfinish(session):
+    """pytest-mpi has done its work by now. Its summary would print the MPI library's build settings on every rank."""
+    manager = session.config.pluginmanager
+    for plugin in manager.get_plugins():
+        if isinstance(plugin, pytest_mpi.MPIPlugin):
+            manager.unregister(plugin)

@@ -14,7 +14,7 @@ from mpiproj import InputError, Simplex, load_result, project, project_file
 from mpiproj.storage import reorder
 from mpiproj.verify import verify
 
-pytestmark = [pytest.mark.mpi, pytest.mark.usefixtures("shared_folder")]
+pytestmark = [pytest.mark.mpi, pytest.mark.quick, pytest.mark.usefixtures("shared_folder")]
 
 
 def save_once(comm, **options):

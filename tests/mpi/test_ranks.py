@@ -151,6 +151,7 @@ def test_a_message_over_the_limit_is_refused(method, comm, monkeypatch):
     assert ranks.Ranks(comm).sum(np.arange(250)).tolist() == list(range(0, 250 * comm.size, comm.size))
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("method", ["auto", "sort-scan", "condat"])
 def test_bad_input_on_one_rank_is_raised_on_all(method, route, comm):
     last, out = comm.size - 1, np.full(2, 7.0)
@@ -177,6 +178,7 @@ def test_bad_input_on_one_rank_is_raised_on_all(method, route, comm):
     assert_refused(comm, "set is empty", lambda: project([1], CappedSimplex(upper=0.2), comm=comm))
 
 
+@pytest.mark.quick
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
     ("other", "fact"),

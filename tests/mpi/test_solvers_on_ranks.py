@@ -21,7 +21,7 @@ from mpiproj.lasso.subproblem import set_up_subproblem
 from mpiproj.parallel.ranks import Ranks, team_for
 from mpiproj.verify import verify
 
-pytestmark = pytest.mark.mpi
+pytestmark = [pytest.mark.mpi, pytest.mark.quick]
 
 
 @pytest.mark.parametrize("solver", ["spg", "minibatch"])

@@ -21,6 +21,8 @@ from mpiproj import (
 )
 from mpiproj.verify import verify
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize(
     ("onto", "d", "right", "tau"),

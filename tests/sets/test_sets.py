@@ -6,6 +6,8 @@ from scipy import sparse
 
 from mpiproj import METHODS, CappedSimplex, InputError, L1Ball, ParityPolytope, Simplex, project, threshold
 
+pytestmark = pytest.mark.quick
+
 
 @pytest.mark.parametrize("n", range(1, 7))
 def test_parity_against_the_vertices(n, route):

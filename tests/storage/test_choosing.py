@@ -11,6 +11,8 @@ from running import read, save
 from mpiproj import InputError, project_file
 from mpiproj.cli import main
 
+pytestmark = pytest.mark.quick
+
 
 def test_the_only_dataset_or_else_d():
     assert read(save("one.h5", x=[1], text=[b"a"])).tolist() == [1]
@@ -73,6 +75,7 @@ def test_a_sparse_matrix_is_not_passed_over_for_a_lesser_dataset():
     assert read("d.h5", "X/data").tolist() == [0, 1]
 
 
+@pytest.mark.slow
 def test_public_files(public_data):
     assert project_file(public_data / "hdf5/modis.nc", "v.h5").dataset == "/__xarray_dataarray_variable__"
     for path, name, what in [

@@ -19,6 +19,8 @@ from mpiproj.storage import hdf5, reorder
 from mpiproj.storage.source import open_vector
 from mpiproj.storage.stored import Address
 
+pytestmark = pytest.mark.quick
+
 DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
 
 
@@ -75,6 +77,7 @@ def save_as(layout, d):
     return "d.h5"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("shape", "layout"),
     [

@@ -16,6 +16,8 @@ from running import assert_one_error, execute, read, run, save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file
 
+pytestmark = pytest.mark.quick
+
 DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
 
 
@@ -193,6 +195,7 @@ REFUSED = {
 }
 
 
+@pytest.mark.slow
 def test_every_public_dataset(public_data):
     paths, count = sorted((public_data / "hdf5").iterdir()), 0
     with pytest.raises(InputError, match="classic netCDF"):
@@ -231,6 +234,7 @@ def test_every_public_dataset(public_data):
     assert count > 120
 
 
+@pytest.mark.slow
 def test_masked_public_data_is_projected_exactly(public_data):
     path = public_data / "hdf5" / "20171025_2056.Cloud_Top_Height.nc"
     with h5py.File(path) as file:

@@ -9,6 +9,8 @@ from running import assert_one_error, read, run, save
 
 from mpiproj import InputError, project_file
 
+pytestmark = pytest.mark.quick
+
 
 def stack(sources, attributes=None, path="all.h5", dtype="i2"):
     layout = h5py.VirtualLayout((len(sources), 3), dtype)
