@@ -20,8 +20,8 @@ from mpiproj.sets.description import Description
 from mpiproj.sets.simplex import Simplex
 from mpiproj.solve.batches import Projection
 from mpiproj.solve.methods import METHODS
+from mpiproj.solve.problem import sparse_piece, write_dense
 from mpiproj.solve.routes import COMPILED, KERNEL, choose_route, solve_as_given, solve_block
-from mpiproj.solve.solution import sparse_piece, write_dense
 
 UNIT_SIMPLEX = Simplex()
 

@@ -16,7 +16,7 @@ from mpiproj.files.inputs import Inputs
 from mpiproj.files.tiles import Tiles
 from mpiproj.files.writing import Tally, result_file, sparse_datasets
 from mpiproj.kernels.rebuild import nonzeros
-from mpiproj.solve.solution import count_stored
+from mpiproj.solve.problem import count_stored
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Output

@@ -16,8 +16,7 @@ from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs, share_as_one_vector
 from mpiproj.files.writing import Tally, result_file, sparse_datasets
 from mpiproj.parallel.team import Team
-from mpiproj.solve.routes import solve_block
-from mpiproj.solve.solution import (
+from mpiproj.solve.problem import (
     Solution,
     SparseEntries,
     count_stored,
@@ -26,6 +25,7 @@ from mpiproj.solve.solution import (
     entries_from_support,
     sparse_chunk,
 )
+from mpiproj.solve.routes import solve_block
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output

@@ -25,8 +25,8 @@ from mpiproj.projection import UNIT_SIMPLEX, check_call
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet
 from mpiproj.solve.batches import Projection
+from mpiproj.solve.problem import dense_chunk
 from mpiproj.solve.routes import solve_block
-from mpiproj.solve.solution import dense_chunk
 from mpiproj.storage.output import Output
 
 

@@ -15,6 +15,7 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries
 from mpiproj.solve import reduction, routes
+from mpiproj.solve.problem import write_dense
 from mpiproj.solve.routes import (
     COMPILED,
     LANES,
@@ -26,7 +27,6 @@ from mpiproj.solve.routes import (
     solve_block,
 )
 from mpiproj.solve.sample import plan_for
-from mpiproj.solve.solution import write_dense
 
 _PER_CALL = 1 << 18
 """Entries for one call of a kernel. Copies of so many stay in the cache, and Ctrl-C is soon heard."""

@@ -1,4 +1,4 @@
-"""The one problem that every set hands to a method, and its answer."""
+"""The one problem that every set hands to a method, the threshold that comes back, and the result made from that."""
 
 import math
 from collections.abc import Callable
@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
+from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
 from mpiproj.parallel.team import Team
 
 
@@ -103,3 +104,123 @@ def bounds_slack(dtype: np.dtype) -> float:
     """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
     epsilon = 2.0**-23 if dtype.itemsize == 4 else 2.0**-52
     return 4 * epsilon
+
+
+class Solution(NamedTuple):
+    """A projection whose threshold is known, ready to be written a chunk at a time."""
+
+    tau: float
+    rebuild: Callable[[Chunk, int, NDArray], None]
+    """``rebuild(chunk, start, out)`` writes the result for a chunk of the block. `out` may be the chunk's own d."""
+    support: Support | None = None
+    chunk_counts: ChunkCounts | None = None
+    may_overflow: bool = False
+    gives_nan: bool = False
+    """Whether entries outside the support are NaN, not 0."""
+
+
+class SparseEntries(NamedTuple):
+    """Non-zeros of a result, with their ascending indices in the whole vector."""
+
+    indices: NDArray
+    values: NDArray
+
+
+def count_stored(v: NDArray) -> int:
+    """The entries of a vector that a sparse result would hold."""
+    if v.dtype.kind == "c":
+        indices, _ = nonzeros(v, 0)
+        return indices.size
+    return count_nonzeros(v)
+
+
+def _result_for(chunk: Chunk, solution: Solution, start: int = 0) -> NDArray:
+    v = np.empty_like(chunk.d)
+    solution.rebuild(chunk.frozen(), start, v)
+    return v
+
+
+def dense_chunk(block: Block, solution: Solution, start: int, stop: int) -> NDArray:
+    """A range of the result."""
+    return _result_for(block.read(start, stop), solution, start)
+
+
+def sparse_chunk(block: Block, solution: Solution, start: int, stop: int) -> SparseEntries:
+    """The non-zeros in a range of the result."""
+    v = dense_chunk(block, solution, start, stop)
+    return SparseEntries(*nonzeros(v, block.offset + start))
+
+
+def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
+    """Where the result might overflow, try it before anything is written. Collective."""
+    if not solution.may_overflow:
+        return
+
+    def is_finite(start: int, stop: int, thread: int) -> bool:
+        chunk = block.read(start, stop)
+        v = _result_for(chunk, solution, start)
+        return bool((np.isfinite(v) | np.isnan(chunk.d)).all())
+
+    if not team.combine(all(block.sweep(team, is_finite)), min):
+        raise out_of_range()
+
+
+def entries_from_support(block: Block, solution: Solution) -> SparseEntries | None:
+    """This rank's non-zeros with no pass over d, if the search kept all entries that can be non-zero."""
+    if solution.support is None:
+        return None
+    places, chunk = solution.support
+    which, values = nonzeros(_result_for(chunk, solution), 0)
+    order = np.argsort(places[which], kind="stable")
+    return SparseEntries(places[which[order]] + block.offset, values[order])
+
+
+def counts_from_search(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
+    """The number of non-zeros in each chunk, by its start, if the search's counts settle that. Alike on all ranks."""
+    if solution.chunk_counts is None:
+        return None
+    marks, counted, (places, kept) = solution.chunk_counts
+    # The result never falls as an entry rises, so the low and high marks speak for all entries beyond them.
+    with np.errstate(all="ignore"):
+        low_is_stored, tie_is_stored, high_is_stored = (
+            _result_for(Chunk(np.array(marks, kept.d.dtype)), solution) != 0
+        )
+    if low_is_stored or not high_is_stored:
+        return None
+    step = block.step(team)
+    starts = range(0, block.length, step)
+    stored_places = places[_result_for(kept, solution) != 0]
+    counts = np.bincount(stored_places // step, minlength=len(starts))
+    for start, (ties, over) in counted.items():
+        counts[start // step] += over + ties if tie_is_stored else over
+    return dict(zip(starts, counts.tolist(), strict=True))
+
+
+def sparse_piece(block: Block, solution: Solution, team: Team) -> SparseEntries:
+    """This rank's non-zeros. Collective."""
+    entries = entries_from_support(block, solution)
+    if entries is not None:
+        return entries
+    parts = block.buffered().sweep(team, lambda start, stop, _: sparse_chunk(block, solution, start, stop))
+    parts.append(sparse_chunk(block, solution, 0, 0))  # gives the types, if the block is empty
+    indices = np.concatenate([part.indices for part in parts])
+    values = np.concatenate([part.values for part in parts])
+    return SparseEntries(indices, values)
+
+
+def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
+    """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
+    entries = None if solution.gives_nan else entries_from_support(block, solution)
+    if entries is None:
+        v = np.empty(block.length, block.dtype) if out is None else out
+        block.sweep(
+            team, lambda start, stop, _: solution.rebuild(block.read(start, stop), start, v[start:stop])
+        )
+        return v
+    if out is None:
+        v = np.zeros(block.length, block.dtype)  # the system gives these for free, until they are touched
+    else:
+        v = out
+        block.sweep(team, lambda start, stop, _: v[start:stop].fill(0))
+    v[entries.indices - block.offset] = entries.values
+    return v

@@ -10,8 +10,7 @@ from mpiproj.kernels.rebuild import rebuild
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 from mpiproj.solve import variables
-from mpiproj.solve.problem import FindThreshold, Problem, Threshold, bounds_slack
-from mpiproj.solve.solution import Solution
+from mpiproj.solve.problem import FindThreshold, Problem, Solution, Threshold, bounds_slack
 
 _LIMITS = {
     limits.dtype.itemsize: (float(limits.max), float(limits.max) * float(limits.eps) / 8)

@@ -21,9 +21,8 @@ from mpiproj.sets.base import ready_for
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_block
 from mpiproj.solve import methods, reduction
-from mpiproj.solve.problem import FindThreshold
+from mpiproj.solve.problem import FindThreshold, Solution, refuse_overflow
 from mpiproj.solve.sample import plan_for
-from mpiproj.solve.solution import Solution, refuse_overflow
 
 SHORT = 1 << 16
 """Up to this length, passes of Newton's method over a whole vector cost less than the search's steps in Python."""

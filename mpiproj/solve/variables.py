@@ -13,8 +13,7 @@ from mpiproj.kernels import reflect
 from mpiproj.kernels.reflect import Survey
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
-from mpiproj.solve.problem import FindThreshold, Problem, Support
-from mpiproj.solve.solution import Solution
+from mpiproj.solve.problem import FindThreshold, Problem, Solution, Support
 
 Solver = Callable[[Block], Solution]
 """Projects the block in its new variables. Collective."""

@@ -19,7 +19,7 @@ from mpiproj.arrays.blocks import share
 from mpiproj.errors import InputError
 from mpiproj.frameworks import newton
 from mpiproj.frameworks.operands import Framework, Operands, map_operands, not_nan
-from mpiproj.kernels.jacobian import apply_jacobian
+from mpiproj.kernels.rebuild import apply_jacobian
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_rows
 from mpiproj.sets.base import ConvexSet
