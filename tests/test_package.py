@@ -1,10 +1,11 @@
-"""Rules on names that no linter holds us to."""
+"""Rules on names and imports that no linter holds us to."""
 
 import ast
 import collections
+import sys
 
 import pytest
-from running import ROOT
+from running import ROOT, execute
 
 pytestmark = pytest.mark.quick
 
@@ -38,3 +39,19 @@ def test_modules_share_a_name_only_if_they_share_a_job():
         module = path.parent if path.stem == "__init__" else path
         homes[module.stem].add(module.parent.name)
     assert {name: packages for name, packages in homes.items() if len(packages) > 1} == SAME_JOB
+
+
+@pytest.mark.parametrize(
+    ("statement", "unwanted"),
+    [
+        (
+            "import mpiproj.cli",
+            "numpy",
+        ),  # which reads the limits on its threads before the command could set them
+        ("import mpiproj; mpiproj.project([1.0, 2.0])", "h5py"),
+        ("import mpiproj; mpiproj.project([1.0, 2.0])", "mpi4py"),
+    ],
+)
+def test_what_is_not_imported(statement, unwanted):
+    done = execute([sys.executable, "-c", f"import sys; {statement}; print({unwanted!r} in sys.modules)"])
+    assert done.stdout == "False\n", done.stderr

@@ -23,7 +23,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team, Watch
+from mpiproj.parallel.progress import Watch
+from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team
 
 T = TypeVar("T")
 

@@ -5,7 +5,6 @@ A function whose docstring ends in "Collective." takes a team, and all of its ra
 
 import contextlib
 import operator
-import os
 from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
 from typing import Any, NamedTuple, TypeVar
@@ -13,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.errors import StoppedError
+from mpiproj.parallel.progress import Watch
 
 T = TypeVar("T")
 
@@ -30,37 +29,6 @@ class Delivery(NamedTuple):
 
     counts: Sequence[int]
     to_all: bool
-
-
-class Watch:
-    """Hears of a job's progress and its unfinished files. This one shows nothing."""
-
-    def __init__(self) -> None:
-        self.stop_reason: str | None = None
-        self.stakes = "nothing was written"
-        """What stopping now means for the user's files."""
-        self.drafts: set[str] = set()
-
-    def advance(self, label: str, done: float, total: float) -> None:
-        """Hear that `done` of `total` units of a step are finished."""
-
-    def silent(self) -> "Watch":
-        """A watch that stops when this one does, and shows no progress."""
-        watch = Watch()
-        watch.poll = self.poll  # type: ignore[method-assign]
-        watch.drafts = self.drafts
-        return watch
-
-    def poll(self) -> None:
-        """Raise if the job has been asked to stop."""
-        if self.stop_reason:
-            raise StoppedError(f"{self.stop_reason}; {self.stakes}")
-
-    def discard_drafts(self) -> None:
-        """Remove the unfinished files. Any thread may call this."""
-        for path in list(self.drafts):
-            with contextlib.suppress(OSError):
-                os.unlink(path)
 
 
 class Team:
