@@ -28,14 +28,18 @@ def public_data():
 
 ROUTES = {
     "short": {},
-    "search": {"solve.routes.SHORT": 0, "solve.routes.SAMPLED": (130, 250), "solve.sample.NOT_WORTH_IT": 130},
+    "search": {
+        "solve.routes.SHORT": 0,
+        "solve.routes.SAMPLED": (130, 250),
+        "solve.sample.LONGEST_UNSAMPLED": 130,
+    },
     "cramped": {
         "solve.routes.SHORT": 0,
         "solve.routes.SAMPLED": (0, 0),
-        "solve.sample.NOT_WORTH_IT": 0,
+        "solve.sample.LONGEST_UNSAMPLED": 0,
         "solve.sieve.CAPACITY": 32,
         "solve.sieve._WORTH_GATHERING": 4,
-        "solve.search.FEW": 8,
+        "solve.search.MOST_GATHERED": 8,
         "arrays.blocks.BUFFERED_STEP": 64,
     },
 }

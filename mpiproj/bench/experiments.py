@@ -328,7 +328,7 @@ def filter_output(setting: Setting) -> Table:
     """the number that Filter keeps, beside (2.2n)^(2/3)"""
 
     def count_kept(d: NDArray) -> int:
-        return classic.condat_filtered(Values(d), 1.0).r.size
+        return classic.condat_filtered(Values(d), 1.0).ratios.size
 
     title = "E8: entries kept by Filter"
     return _compare_with_law(title, count_kept, "(2.2n)^(2/3)", lambda n: (2.2 * n) ** (2 / 3), setting)
@@ -386,13 +386,13 @@ def _estimate_by_blocks(method: str, d: NDArray) -> float:
     radius = 1.0
     blocks = [Values(block) for block in np.array_split(d, _BLOCKS)]
     if method == "michelot":
-        survivors = [classic.pivot_survivors(classic.michelot, block, radius).r for block in blocks]
+        survivors = [classic.pivot_survivors(classic.michelot, block, radius).ratios for block in blocks]
         return classic.michelot(Values(np.concatenate(survivors)), radius)
     if method == "condat":
-        survivors = [classic.condat_survivors(block, radius).r for block in blocks]
+        survivors = [classic.condat_survivors(block, radius).ratios for block in blocks]
         return classic.condat_finish(Values(np.concatenate(survivors)), radius)
     # NumPy's stable sort finds the sorted runs, and only merges them.
-    descending = -np.sort(np.concatenate([np.sort(-block.r) for block in blocks]), kind="stable")
+    descending = -np.sort(np.concatenate([np.sort(-block.ratios) for block in blocks]), kind="stable")
     if method == "sort-scan":
         _, tau = sorting_kernels.full_scan(descending, None, 0.0, 0.0, radius)
     else:

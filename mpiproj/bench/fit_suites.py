@@ -29,7 +29,7 @@ from mpiproj.lasso import LassoResult, fit, read_libsvm
 from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.parallel.team import Team
 from mpiproj.sets.l1_ball import L1Ball
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 
 ENTRIES_A_ROW = 50
@@ -231,8 +231,8 @@ def fits(setting: Setting) -> Table:
 def _read_scene(path: str) -> tuple[NDArray, NDArray]:
     """A file's datasets reflectance and endmembers, with the bands last and first."""
     with contextlib.ExitStack() as stack:
-        reflectance = open_vector(Address(path, "reflectance"), stack).column
-        endmembers = open_vector(Address(path, "endmembers"), stack).column
+        reflectance = open_array(Address(path, "reflectance"), stack).column
+        endmembers = open_array(Address(path, "endmembers"), stack).column
         y = np.array(reflectance.load(), np.float64)
         spectra = np.array(endmembers.load(), np.float64)
     return y.reshape(-1, len(spectra)), spectra

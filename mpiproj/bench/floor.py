@@ -7,7 +7,7 @@ from mpiproj.arrays.blocks import Block, BlockColumns, split_among_ranks
 from mpiproj.kernels.rebuild import count_nonzeros
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import team_for
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 
 
@@ -15,7 +15,7 @@ def read_file(path: str, ranks: int) -> None:
     """Read each rank's share."""
     team = team_for(load_mpi().COMM_WORLD if ranks > 1 else None)
     with contextlib.ExitStack() as stack:
-        d = open_vector(Address(path), stack).column
+        d = open_array(Address(path), stack).column
         block = Block(BlockColumns(d), split_among_ranks(d, [], team), team.rank, whole_length=True)
         count_nonzeros(block.read(0, 0).d)  # on no entries, just to load a kernel
         step = block.step(team)

@@ -23,7 +23,7 @@ from mpiproj.sets.parity import ParityPolytope
 from mpiproj.sets.simplex import Simplex
 from mpiproj.solve.methods import METHODS
 from mpiproj.solve.routes import solve_block
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 
 _RADII = (1.0, 1e2, 1e4, 1e6, 1e7, 1e8)
@@ -196,7 +196,7 @@ def _read_vectors(paths: tuple[str, ...]) -> Iterator[tuple[str, NDArray]]:
     """Each file's vector, with -inf for its masked entries, which keeps them out of the projection."""
     for path in paths:
         with contextlib.ExitStack() as stack:
-            stored = open_vector(Address(path), stack).column
+            stored = open_array(Address(path), stack).column
             column = working_column(stored, working_type(stored.dtype), fill=-np.inf)
             yield path, column.read(0, stored.size).copy()
 

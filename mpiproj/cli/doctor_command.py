@@ -39,7 +39,7 @@ from mpiproj.sets.simplex import Simplex
 from mpiproj.solve.problem import Bracket, Problem
 from mpiproj.solve.search import search
 from mpiproj.solve.sieve import CAPACITY
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 from mpiproj.version import __version__
 
@@ -254,7 +254,7 @@ def _try_shared_write(folder: str, team: Team) -> str | None:
     try:
         with contextlib.ExitStack() as stack, team.together():
             generate(path, size, "uniform", "float32", seed=0, force=False, comm=team)
-            read_back = open_vector(Address(path), stack).column.read(0, size)
+            read_back = open_array(Address(path), stack).column.read(0, size)
             expected = draw("uniform", size, seed=0, dtype=np.float32)
             all_equal = team.combine(np.array_equal(read_back, expected), min)
         return None if all_equal else "what was read back differs from what was written"

@@ -85,7 +85,7 @@ def generate(
         output = open_output(target, [], force, team, need=size * dataset.dtype.itemsize)
         with output.create(attributes, {"d": dataset}) as draft:
             own_pieces = range(*share(ceil_div(size, _PIECE), team.rank, team.size))
-            write = draft.piece(
+            write = draft.range_writer(
                 "d", min(own_pieces.start * _PIECE, size), min(own_pieces.stop * _PIECE, size)
             )
             laps = ceil_div(size, team.size * LAP)

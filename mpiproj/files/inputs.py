@@ -33,9 +33,9 @@ from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import pair_parameters, positions_of
 from mpiproj.storage.foreign import files_behind, open_lazily
-from mpiproj.storage.joining import join_files, the_same_in_all
+from mpiproj.storage.joining import check_same_in_all, join_files
 from mpiproj.storage.reorder import in_c_order
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address, Stored
 
 
@@ -178,12 +178,12 @@ def open_parameters(
     """
 
     def open_in_inputs(dataset: str | None) -> Stored:
-        first = open_vector(Address(paths[0], dataset), stack)
+        first = open_array(Address(paths[0], dataset), stack)
         if len(paths) == 1:
             return first
         axis = joined_axis(first)
         if axis is None:
-            return the_same_in_all(paths, first, team)
+            return check_same_in_all(paths, first, team)
         return join_files(paths, dataset, first, axis, team, stack)
 
     opened = OpenParameters({}, [], set())
@@ -265,7 +265,7 @@ def open_inputs(
         raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
     _agree_on_names(paths, dataset, facts | {"set": onto.title}, team)
 
-    first = open_vector(Address(paths[0], dataset), stack)
+    first = open_array(Address(paths[0], dataset), stack)
     d = first if len(paths) == 1 else join_files(paths, dataset, first, 0, team, stack)
     if not d.column.size:
         raise InputError(f"{d.address} is empty; there is nothing to project")

@@ -92,8 +92,8 @@ def dense_writer(job: TiledJob, output: Output, frame: Frame) -> Iterator[Writer
         "tau": Dataset.in_tiles(job.grid_of_taus, FLOAT64),
     }
     with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, frame, tiles.team) as draft:
-        write_entries = draft.boxes("v", job.grid, tiles.own)
-        write_taus = draft.boxes("tau", job.grid_of_taus, tiles.own)
+        write_entries = draft.tile_writer("v", job.grid, tiles.own)
+        write_taus = draft.tile_writer("tau", job.grid_of_taus, tiles.own)
 
         def write(piece: ResultPiece | None) -> int:
             if piece is None:
@@ -135,14 +135,14 @@ def _write_spools(job: TiledJob, output: Output, entries: SparseSpool, taus: Spo
     datasets = sparse_datasets(total, job.inputs.dtype)
     datasets["tau"] = Dataset.in_tiles(job.grid_of_taus, FLOAT64)
     with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, Frame(), team) as draft:
-        write_indices = draft.piece("indices", position, position + entries.count)
-        write_values = draft.piece("values", position, position + entries.count)
+        write_indices = draft.range_writer("indices", position, position + entries.count)
+        write_values = draft.range_writer("values", position, position + entries.count)
         for indices, values in entries:
             write_indices(position, indices)
             write_values(position, values)
             position += indices.size
 
-        write_taus = draft.boxes("tau", job.grid_of_taus, job.tiles.own)
+        write_taus = draft.tile_writer("tau", job.grid_of_taus, job.tiles.own)
         start = 0
         for number in job.tiles.own:
             box = job.grid_of_taus.box(number)

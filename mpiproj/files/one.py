@@ -78,7 +78,7 @@ def _open_result(
         facts["nan_policy"] = inputs.onto.nan_policy
     with result_file(output, inputs, inputs.d.shape, facts, datasets, frame, team) as draft:
         if inputs.axes and team.rank == 0:
-            write_tau = draft.piece("tau", 0, 1)
+            write_tau = draft.range_writer("tau", 0, 1)
             write_tau(0, np.array([solution.tau]))
         yield draft
 
@@ -88,7 +88,7 @@ def _write_dense(
 ) -> int:
     """Returns the number of this rank's non-zeros. Collective."""
     with open_result({"v": Dataset(inputs.d.shape, block.dtype)}, inputs.d.frame()) as draft:
-        write = draft.piece("v", block.offset, block.offset + block.length)
+        write = draft.range_writer("v", block.offset, block.offset + block.length)
 
         def write_chunk(start: int, stop: int, thread: int) -> int:
             v = dense_chunk(block, solution, start, stop)
@@ -139,8 +139,8 @@ def _write_sparse(block: Block, solution: Solution, open_result: _OpenResult, te
     all_are_held = team.combine(held.keys() == counts.keys(), min)
 
     with open_result(sparse_datasets(total, block.dtype), Frame()) as draft:
-        write_indices = draft.piece("indices", first, first + own_count)
-        write_values = draft.piece("values", first, first + own_count)
+        write_indices = draft.range_writer("indices", first, first + own_count)
+        write_values = draft.range_writer("values", first, first + own_count)
 
         def write(start: int, entries: SparseEntries) -> None:
             if entries.indices.size != counts[start]:

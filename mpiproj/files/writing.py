@@ -17,11 +17,11 @@ from mpiproj.files.inputs import Inputs
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.storage.coordinates import Frame
-from mpiproj.storage.joining import misfit
+from mpiproj.storage.joining import why_not_joinable
 from mpiproj.storage.layout import Dataset
 from mpiproj.storage.output import Draft, Output, open_output
-from mpiproj.storage.results import OWN_NAMES, header
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.results import OWN_NAMES, result_attributes
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 
 _COPIED_AT_ONCE = 1 << 20
@@ -31,12 +31,12 @@ def _refuse_a_forgotten_target(target: str, first_path: str, dataset: str | None
     """With several inputs, an output that could be one more of them most likely is."""
     with contextlib.ExitStack() as stack:
         try:
-            first = open_vector(Address(first_path, dataset), stack)
+            first = open_array(Address(first_path, dataset), stack)
             assert first.address
-            last = open_vector(Address(target, first.address.dataset), stack)
+            last = open_array(Address(target, first.address.dataset), stack)
         except InputError:
             return
-        if not misfit(last, first, 0):
+        if not why_not_joinable(last, first, 0):
             raise InputError(
                 f"{target} could be one more of the inputs, and is not replaced, even with --force; is OUT missing? "
                 "If it is meant, remove it first"
@@ -100,7 +100,7 @@ def _attributes(inputs: Inputs, frame: Frame) -> dict[str, Any]:
 def _copy_share(column: Column, name: str, draft: Draft, team: Team) -> None:
     """Write this rank's share of a column as the dataset `name`."""
     start, stop = share(column.size, team.rank, team.size)
-    write = draft.piece(name, start, stop)
+    write = draft.range_writer(name, start, stop)
     for first in range(start, stop, _COPIED_AT_ONCE):
         write(first, column.read(first, min(first + _COPIED_AT_ONCE, stop)))
 
@@ -133,7 +133,7 @@ def result_file(
         if not is_text:
             to_copy[name] = column
 
-    root_attributes = header(shape, _attributes(inputs, frame) | facts, inputs.record.copies)
+    root_attributes = result_attributes(shape, _attributes(inputs, frame) | facts, inputs.record.copies)
     with output.create(root_attributes, all_datasets) as draft:
         for name, column in to_copy.items():
             _copy_share(column, name, draft, team)

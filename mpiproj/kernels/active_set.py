@@ -29,7 +29,7 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit, part
-from mpiproj.kernels.indexing import piece_of, radius_of
+from mpiproj.kernels.indexing import radius_of, row_of
 from mpiproj.kernels.lanes import WIDTH
 
 _NOISE = 2.0**-50
@@ -688,10 +688,10 @@ def fit_rows(
         fit = _VectorFit(
             columns=columns,
             y=y[row],
-            w=piece_of(w, start, stop, x.size),
-            lower=piece_of(lower, start, stop, x.size),
-            upper=piece_of(upper, start, stop, x.size),
-            center=piece_of(center, start, stop, x.size),
+            w=row_of(w, start, stop, x.size),
+            lower=row_of(lower, start, stop, x.size),
+            upper=row_of(upper, start, stop, x.size),
+            center=row_of(center, start, stop, x.size),
             radius=radius_of(radii, row),
             at_most=at_most,
         )

@@ -15,7 +15,7 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit, part
 from mpiproj.kernels.finish import safe_low
-from mpiproj.kernels.lanes import PART, WIDTH
+from mpiproj.kernels.lanes import NATIVE_WIDTH, WIDTH
 from mpiproj.kernels.sample import next_random
 
 _SIGMAS = 3.5
@@ -138,7 +138,7 @@ def _guess_bracket(
     guess = x[middle] / (1.0 if w is None else w[middle])
     if w is None and upper is None:
         peak = ln.spread(-np.inf)
-        for at in range(0, x.size, PART):
+        for at in range(0, x.size, NATIVE_WIDTH):
             peak = ln.max_into(peak, ln.load_native(x, at, -np.inf))
         top = ln.largest(peak)
         least = top - radius  # no entry can take more than the radius
@@ -374,7 +374,7 @@ def _write_kinks(
 def _count_between(kinks: NDArray, start: float, stop: float) -> int:
     """The number of kinks strictly between two values."""
     count = 0
-    for at in range(0, kinks.size, PART):
+    for at in range(0, kinks.size, NATIVE_WIDTH):
         values = ln.load_native(kinks, at, np.nan)
         count += ln.count_bits((values > start) & (values < stop))
     return count
@@ -393,7 +393,7 @@ def _margin_from(kinks: NDArray, t: float, limit: float) -> float:
     nearest = ln.small_floats()
     for k in range(_MARGIN):
         nearest[k] = side * limit
-    for at in range(0, kinks.size, PART):
+    for at in range(0, kinks.size, NATIVE_WIDTH):
         values = ln.load_native(kinks, at, np.nan) * side
         nearer = (values > side * t) & (values < nearest[_MARGIN - 1]) & ln.present(kinks, at)
         while nearer:
@@ -411,7 +411,7 @@ def _majority(kinks: NDArray, start: float, stop: float) -> float:
     """The value that most kinks between two values have, if there is one; else any (Boyer and Moore's vote)."""
     leader = np.nan
     lead = 0
-    for at in range(0, kinks.size, PART):
+    for at in range(0, kinks.size, NATIVE_WIDTH):
         values = ln.load_native(kinks, at, np.nan)
         inside = (values > start) & (values < stop) & ln.present(kinks, at)
         while inside:

@@ -10,7 +10,7 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.finish import safe_low
-from mpiproj.kernels.indexing import part_of
+from mpiproj.kernels.indexing import slice_or_none
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.sample import next_random
 
@@ -53,7 +53,7 @@ def add_candidates(
     start: int = np.int64(totals[st.SUMMED])  # type: ignore[assignment]
     stop: int = np.int64(totals[st.STORED])  # type: ignore[assignment]
     values = x[start:stop]
-    weights = part_of(w, start, stop)
+    weights = slice_or_none(w, start, stop)
 
     # Without bounds the candidates add nothing at the stop, and with bounds there is no tie. So two sums do.
     second = bracket[st.TIE] if upper is None else bracket[st.STOP]
@@ -62,8 +62,8 @@ def add_candidates(
             continue
         total = (totals[place], totals[place + st.REST])
         if upper is not None:
-            floors = part_of(lower, start, stop)
-            ceilings = part_of(upper, start, stop)
+            floors = slice_or_none(lower, start, stop)
+            ceilings = slice_or_none(upper, start, stop)
             added, _, _ = newton.evaluate(values, weights, floors, ceilings, t)
             total = exact.plus(total, added)
         else:
@@ -87,7 +87,7 @@ def raise_floor(
     magnitudes = known[st.MAGNITUDES] != 0
     radius = known[st.RADIUS]
     values = work[:size]
-    weights = part_of(w, 0, size)
+    weights = slice_or_none(w, 0, size)
     for at in range(0, size, WIDTH):
         ln.store(values, at, ln.magnitude(ln.load(x, at, 0.0), magnitudes))
 

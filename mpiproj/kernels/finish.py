@@ -200,7 +200,7 @@ def _snap_entries(x: NDArray, magic: float) -> None:
     """Round the entries to the grid, on which all but the tiny ones already are."""
     fine = magic * 2.0**-52
     for at in range(0, x.size, WIDTH):
-        tiny = (ln.magnitude(ln.load(x, at, 1.0), magnitudes=True) < fine) & ln.present(x, at)
+        tiny = (ln.absolute(ln.load(x, at, 1.0)) < fine) & ln.present(x, at)
         while tiny:
             lane, tiny = ln.pop_bit(tiny)
             x[at + lane] = exact.snap(x[at + lane], magic)
@@ -223,7 +223,7 @@ def _count_over(x: NDArray, t: float) -> tuple[int, int]:
     """The number of entries over t, and of those from t on."""
     over = 0
     reaching = 0
-    for at in range(0, x.size, ln.PART):
+    for at in range(0, x.size, ln.NATIVE_WIDTH):
         values = ln.load_native(x, at, -np.inf)
         over += ln.count_bits(values > t)
         reaching += ln.count_bits(values >= t)

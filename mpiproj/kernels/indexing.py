@@ -29,12 +29,12 @@ def radius_of(radii: NDArray, row: int) -> float:
 _OVERLOAD_OPTIONS: dict[str, Any] = {"jit_options": {"_nrt": True, "forceinline": True}, "strict": False}
 
 
-def part_of(vector: NDArray | None, start: int, stop: int) -> Any:
+def slice_or_none(vector: NDArray | None, start: int, stop: int) -> Any:
     """``vector[start:stop]``, or None for None."""
 
 
-@overload(part_of, **_OVERLOAD_OPTIONS)
-def _choose_part_of(vector: Any, start: Any, stop: Any) -> Any:
+@overload(slice_or_none, **_OVERLOAD_OPTIONS)
+def _choose_slice_or_none(vector: Any, start: Any, stop: Any) -> Any:
     def of_none(vector: None, start: int, stop: int) -> None:
         return None
 
@@ -44,12 +44,12 @@ def _choose_part_of(vector: Any, start: Any, stop: Any) -> Any:
     return of_none if isinstance(vector, types.NoneType) else of_array
 
 
-def piece_of(vector: NDArray | None, start: int, stop: int, size: int) -> Any:
-    """As `part_of` if the vector has this size. A shorter one is shared: every range gets its first entries."""
+def row_of(vector: NDArray | None, start: int, stop: int, size: int) -> Any:
+    """As `slice_or_none` if the vector has this size. A shorter one is shared: every range gets its first entries."""
 
 
-@overload(piece_of, **_OVERLOAD_OPTIONS)
-def _choose_piece_of(vector: Any, start: Any, stop: Any, size: Any) -> Any:
+@overload(row_of, **_OVERLOAD_OPTIONS)
+def _choose_row_of(vector: Any, start: Any, stop: Any, size: Any) -> Any:
     def of_none(vector: None, start: int, stop: int, size: int) -> None:
         return None
 

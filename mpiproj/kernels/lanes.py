@@ -29,7 +29,10 @@ Bits: TypeAlias = Any
 WIDTH = 8
 """The usual number of lanes: 512 bits of float64."""
 
-PART = 16
+ALL_LANES = np.uint64(2**WIDTH - 1)
+"""The `Bits` of a test that all of so many lanes pass."""
+
+NATIVE_WIDTH = 16
 """The lanes of `load_native`: 512 bits of float32."""
 
 GROUP = 32
@@ -345,7 +348,7 @@ def _make_load(width: int, native: bool = False) -> Any:
 load = _make_load(WIDTH)
 load_group = _make_load(GROUP)
 load_block = _make_load(BLOCK)
-load_native = _make_load(PART, native=True)
+load_native = _make_load(NATIVE_WIDTH, native=True)
 """This one keeps the array's type, and numbers that meet its lanes are rounded to that."""
 
 

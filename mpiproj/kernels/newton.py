@@ -56,7 +56,7 @@ def _evaluate(
                 ceiling = ln.load(upper, at, 0.0)
                 v = ln.where(weights > 0.0, ln.minimum(v, ceiling), 0.0)  # 0 * inf would be NaN
                 free &= shifted <= ceiling
-                size += ln.magnitude(weights * v, magnitudes=True)
+                size += ln.absolute(weights * v)
             run += weights * v
             slope += ln.where(free, weights * weights, 0.0)
         value, error = ln.add_exactly(value, error, run)

@@ -20,8 +20,6 @@ _RUN = 256
 _FAR_OUTSIDE = -(2.0**51)
 """Under this depth floats are half a unit apart or more, so adding the cube's base may round."""
 
-_ALL_LANES = np.uint64(2**WIDTH - 1)
-
 
 class Survey(NamedTuple):
     """d as seen from its nearest vertex."""
@@ -56,7 +54,7 @@ def _depth(x: Lanes, is_upper: Bits, base: float, offset: float) -> Lanes:
 @jit
 def survey(d: NDArray, base: float) -> Survey:
     """Measure d from its nearest vertex."""
-    good = _ALL_LANES
+    good = ln.ALL_LANES
     ones = 0
     deepest = -np.inf
     place = -1
@@ -76,7 +74,7 @@ def survey(d: NDArray, base: float) -> Survey:
                 lane, _ = ln.pop_bit((depth == deepest) & ln.present(d, at))
                 place = at + lane
         depths, error = ln.add_exactly(depths, error, run_depths)
-    return Survey(good == _ALL_LANES, ones, ln.settle(depths, error), deepest, place)
+    return Survey(good == ln.ALL_LANES, ones, ln.settle(depths, error), deepest, place)
 
 
 @jit

@@ -21,7 +21,6 @@ LONGEST = 128
 
 SMALLEST_SAFE_RADIUS = 1e-290
 LARGEST_SAFE_RADIUS = 1e38
-SAFE_RADII = (SMALLEST_SAFE_RADIUS, LARGEST_SAFE_RADIUS)
 """Between these radii nothing underflows, and nothing overflows even a float32."""
 
 _PADDING = 4

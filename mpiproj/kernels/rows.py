@@ -17,7 +17,7 @@ from mpiproj.kernels import exact, newton, reflect
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.finish import keep_from, safe_low, solve_exactly
-from mpiproj.kernels.indexing import piece_of, radius_of, span
+from mpiproj.kernels.indexing import radius_of, row_of, span
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
@@ -25,8 +25,7 @@ from mpiproj.kernels.rebuild import rebuild_inline
 from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
 from mpiproj.kernels.search import search
 
-_ALL_LANES = np.uint64(2**WIDTH - 1)
-_ALL_NATIVE_LANES = np.uint64(2**ln.PART - 1)
+_ALL_NATIVE_LANES = np.uint64(2**ln.NATIVE_WIDTH - 1)
 
 # The solvers can be given the line of entries that they do not see. Here they see all that count.
 _NO_LINE = (0.0, 0.0)
@@ -50,10 +49,10 @@ def _tau_from(terms: NDArray, count: int) -> float:
 
 @inline
 def _all_finite(v: NDArray) -> bool:
-    finite = _ALL_LANES
+    finite = ln.ALL_LANES
     for at in range(0, v.size, WIDTH):
         finite &= ln.absolute(ln.load(v, at, 0.0)) < np.inf
-    return finite == _ALL_LANES
+    return finite == ln.ALL_LANES
 
 
 # Simplices and balls
@@ -69,7 +68,7 @@ def _copy_candidates(
     """
     good = _ALL_NATIVE_LANES
     top = ln.load_native(d, d.size, -np.inf)  # all padding: lanes of -inf in d's type
-    for at in range(0, d.size, ln.PART):
+    for at in range(0, d.size, ln.NATIVE_WIDTH):
         values = ln.magnitude(ln.load_native(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
         good &= values < np.inf
         top = ln.maximum(values, top)
@@ -85,7 +84,7 @@ def _find_weighted_terms(
 ) -> int:
     """`_find_terms` with weights: check the entries while copying them to x, and run Newton's method on all."""
     has_zero_weight = False
-    good = _ALL_LANES
+    good = ln.ALL_LANES
     start = ln.spread(-np.inf)
     top = ln.spread(-np.inf)
     for at in range(0, d.size, WIDTH):
@@ -99,7 +98,7 @@ def _find_weighted_terms(
         # The threshold at which an entry alone takes the whole radius is a lower limit on tau.
         alone = (values - radius / weights) / weights
         start = ln.maximum(ln.where(counted, alone, -np.inf), start)
-    if good != _ALL_LANES:
+    if good != ln.ALL_LANES:
         return 0
     if ln.largest(top) == -np.inf:  # no entry can take a share, so tau is 0 if there is nothing to share
         terms[0] = 0.0
@@ -178,8 +177,8 @@ def shrink_rows(
     for row in range(taus.size):
         start, stop = span(starts, row)
         if math.isnan(taus[row]) and 0 < stop - start <= longest:
-            weights = piece_of(w, start, stop, d.size)
-            v = piece_of(out, start, stop, d.size)
+            weights = row_of(w, start, stop, d.size)
+            v = row_of(out, start, stop, d.size)
             radius = radius_of(radii, row)
             taus[row] = project_vector(
                 d[start:stop], weights, magnitudes, at_most, radius, places, scratch, v
@@ -199,18 +198,18 @@ def sum_range(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, 
     Returns whether the weights and bounds are valid, the least sum and its size, and the greatest sum and its size.
     A sum's size is the sum of its terms' magnitudes.
     """
-    good = _ALL_LANES
+    good = ln.ALL_LANES
     for at in range(0, lower.size, WIDTH):
         floor = ln.load(lower, at, 0.0)
         ceiling = ln.load(upper, at, 0.0)
         good &= valid(floor, ln.load(w, at, 1.0)) & (floor <= ceiling) & (ceiling > -np.inf)
     least, _, least_size = newton.evaluate(lower, w, lower, upper, 0.0)
     most, _, most_size = newton.evaluate(upper, w, lower, upper, 0.0)
-    return good == _ALL_LANES, least, least_size, most, most_size
+    return good == ln.ALL_LANES, least, least_size, most, most_size
 
 
 @jit
-def within(
+def can_reach(
     radius: float, least: float, least_size: float, most: float, most_size: float, slack: float
 ) -> bool:
     """Whether a sum can reach the radius, given `sum_range` and a relative allowance for rounding."""
@@ -254,7 +253,7 @@ def _clip_vector(
         most = np.inf
     if not (good and _all_finite(d) and abs(radius) < np.inf):
         return np.nan
-    if not within(radius, least, least_size, most, most_size, slack):
+    if not can_reach(radius, least, least_size, most, most_size, slack):
         return np.nan
 
     guess = _copy_and_guess(d, w, radius, x)
@@ -292,7 +291,7 @@ def clip_rows(
 ) -> int:
     """Make each vector ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius.
 
-    With `above_lower`, the radius counts from the sum of the lower bounds. `slack` is as for `within`.
+    With `above_lower`, the radius counts from the sum of the lower bounds. `slack` is as for `can_reach`.
     """
     unsolved = 0
     for row in range(taus.size):
@@ -301,15 +300,15 @@ def clip_rows(
         if 0 < stop - start <= longest:
             taus[row] = _clip_vector(
                 d[start:stop],
-                piece_of(w, start, stop, d.size),
-                piece_of(lower, start, stop, d.size),
-                piece_of(upper, start, stop, d.size),
+                row_of(w, start, stop, d.size),
+                row_of(lower, start, stop, d.size),
+                row_of(upper, start, stop, d.size),
                 at_most,
                 above_lower,
                 radius_of(radii, row),
                 slack,
                 scratch[: stop - start],
-                piece_of(out, start, stop, d.size),
+                row_of(out, start, stop, d.size),
             )
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1
@@ -354,7 +353,7 @@ def reflect_rows(
         start, stop = span(starts, row)
         taus[row] = np.nan
         if 0 < stop - start <= longest:
-            taus[row] = _reflect_vector(d[start:stop], base, scratch, piece_of(out, start, stop, d.size))
+            taus[row] = _reflect_vector(d[start:stop], base, scratch, row_of(out, start, stop, d.size))
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1
     return unsolved

@@ -10,10 +10,10 @@ from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 RUN = 4
 """Neighbours in memory come in one cache line, so they cost no more than one entry."""
 
-SMALLEST = 256
+SMALLEST_SAMPLE = 256
 """With a smaller sample, a bracket holds most of d."""
 
-LARGEST = 1 << 16
+LARGEST_SAMPLE = 1 << 16
 """A larger sample leaves the cache."""
 
 
@@ -27,7 +27,7 @@ def next_random(state: int, size: int) -> tuple[int, int]:
 
 def size_for(length: int) -> int:
     """About ``length**(2/3) / 2``, which balances the sample's cost against that of the candidates."""
-    size = SMALLEST
+    size = SMALLEST_SAMPLE
     while 8 * size**3 < length**2:  # in whole numbers, so that all ranks agree
         size += size // 4
     return size

@@ -19,15 +19,15 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.exact import RUN
-from mpiproj.kernels.indexing import part_of
-from mpiproj.kernels.lanes import BLOCK, PART, WIDTH, Bits, Lanes
+from mpiproj.kernels.indexing import slice_or_none
+from mpiproj.kernels.lanes import BLOCK, NATIVE_WIDTH, WIDTH, Bits, Lanes
 from mpiproj.kernels.limits import LARGEST, counted, valid
 
 BAD_ENTRY = -1
 
 # A bit for each of so many lanes.
 _BLOCK_BITS = np.uint64(2**BLOCK - 1)
-_PART_BITS = np.uint64(2**PART - 1)
+_PART_BITS = np.uint64(2**NATIVE_WIDTH - 1)
 _WIDTH_BITS = np.uint64(2**WIDTH - 1)
 
 _BUSY = 6
@@ -115,7 +115,7 @@ def sift(
     start = 0
     while start < d.size and stored <= limit and all_valid:
         entries = d[start : start + RUN]
-        weights = part_of(w, start, start + RUN)
+        weights = slice_or_none(w, start, start + RUN)
         run = _Run(value, 0.0, 0.0, 0.0, 0, _FAILED)
         if w is None and busy and stop < np.inf and entries.size == RUN:
             run = _sift_busy_run(entries, magnitudes, cuts, value, queue)
@@ -181,7 +181,7 @@ def _sift_any_run(
 
         # The hits are the entries over the floor. Those that join the line or the ties are taken out below.
         hits = np.uint64(0)
-        for k in range(0, BLOCK, PART):
+        for k in range(0, BLOCK, NATIVE_WIDTH):
             over_floor, _, _ = _compare_ratios(_load_values(d, at + k, magnitudes), w, at + k, low)
             hits |= over_floor << np.uint64(k)
         weights = ln.load_block(w, at, 1.0)
@@ -198,7 +198,7 @@ def _sift_any_run(
 
         # Every lane adds a term to the line, but only one that is over the stop adds more than the least.
         over = np.uint64(0)
-        for k in range(0, BLOCK, PART):
+        for k in range(0, BLOCK, NATIVE_WIDTH):
             values = _load_values(d, at + k, magnitudes)
             peak = ln.max_into(peak, values)
             if stop < np.inf:
@@ -217,7 +217,7 @@ def _sift_any_run(
 
         if not math.isnan(tie):
             ties = np.uint64(0)
-            for k in range(0, BLOCK, PART):
+            for k in range(0, BLOCK, NATIVE_WIDTH):
                 _, _, at_tie = _compare_ratios(_load_values(d, at + k, magnitudes), w, at + k, tie)
                 ties |= at_tie << np.uint64(k)
             tie_mass = _add_mass(w, weights, hits & ties, tie_mass)
@@ -321,7 +321,7 @@ def sift_bounded(
         weights = ln.load(w, at, 1.0)
         floor = ln.load(lower, at, 0.0)
         ceiling = ln.load(upper, at, 0.0)
-        valid_lanes &= valid(ln.magnitude(values, magnitudes=True), weights) & (floor <= ceiling)
+        valid_lanes &= valid(ln.absolute(values), weights) & (floor <= ceiling)
         valid_lanes &= (floor < np.inf) & (ceiling > -np.inf)
         forced = ln.maximum(floor, 0.0 - ceiling)  # the magnitude that the bounds force on an entry
         largest = ln.maximum(ln.maximum(forced, weights), largest)
@@ -338,7 +338,7 @@ def sift_bounded(
         term = ln.where(on_the_line, weights * v, 0.0)
         value, value_error = ln.add_exactly(value, value_error, term)
         slope, slope_error = ln.add_exactly(slope, slope_error, ln.where(free, weights * weights, 0.0))
-        size += ln.magnitude(term, magnitudes=True)
+        size += ln.absolute(term)
 
         inside = (on_the_line ^ _WIDTH_BITS) & ln.present(d, at)
         while inside:
@@ -364,7 +364,7 @@ def sift_bounded(
 
 @inline
 def _load_values(d: NDArray, at: int, magnitudes: bool) -> Lanes:
-    """`PART` values in d's type, padded with the least that a value can be."""
+    """`NATIVE_WIDTH` values in d's type, padded with the least that a value can be."""
     return ln.magnitude(ln.load_native(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
 
 

@@ -23,7 +23,7 @@ from mpiproj.lasso.validation import Score, classes_of, cross_validate, find_rad
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.storage.output import Output, open_output
-from mpiproj.storage.results import ResultFile, header
+from mpiproj.storage.results import ResultFile, result_attributes
 from mpiproj.storage.source import first_bytes
 
 _REPORTED = ("radius", "objective", "gap", "steps", "nonzeros", "converged", "intercept")
@@ -115,9 +115,9 @@ def _write_model(
     datasets = sparse_datasets(model.nonzeros, x.values.dtype)
     start, _ = offset_and_total(x.indices.size, team)
     stop = start + x.indices.size
-    with output.create(header(x.shape, attributes), datasets) as draft:
+    with output.create(result_attributes(x.shape, attributes), datasets) as draft:
         for name, entries in (("indices", x.indices), ("values", x.values)):
-            write = draft.piece(name, start, stop)
+            write = draft.range_writer(name, start, stop)
             write(start, entries)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.parameters import PER_ENTRY
-from mpiproj.kernels.row_lanes import SAFE_RADII
+from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 
@@ -51,4 +51,4 @@ def make_ready(onto: Description, length: int) -> Ready | None:
     ):
         return None
     ready = Ready(onto, length)
-    return ready if ready.radius <= SAFE_RADII[1] else None
+    return ready if ready.radius <= LARGEST_SAFE_RADIUS else None

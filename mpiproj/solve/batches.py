@@ -26,7 +26,7 @@ from mpiproj.solve.routes import (
     choose_route,
     solve_block,
 )
-from mpiproj.solve.sample import plan_for
+from mpiproj.solve.sample import plan_sample
 
 _PER_CALL = 1 << 18
 """Entries for one call of a kernel. Copies of so many stay in the cache, and Ctrl-C is soon heard."""
@@ -104,7 +104,7 @@ class Projection(NamedTuple):
         if route is NAMED or route is SEARCH:
             taus[:] = np.nan
         else:
-            places = plan_for((segments.length,)).places if route is COMPILED else None
+            places = plan_sample((segments.length,)).places if route is COMPILED else None
             longest, scratch = segments.length or routes.SHORT, SCRATCH.borrow()
             undone = reduction.project_segments(
                 self.onto, segments, route is LANES, longest, places, scratch, taus, out

@@ -19,7 +19,7 @@ _ROUNDING = 2.0**-50
 """What a compensated sum of rounded terms can be off by, as a share of their magnitudes."""
 
 
-def bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
+def search_bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
     """Find tau, if the bounds can reach the radius. Collective.
 
     Terms of both signs cancel, so a line that was summed far from tau may be too coarse. The search tells how
@@ -113,7 +113,7 @@ def _reachable_radius(problem: Problem, team: Team) -> float:
         highest = math.inf
 
     radius = problem.radius
-    if not rows.within(radius, least, least_size, most, most_size, bounds_slack(problem.block.dtype)):
+    if not rows.can_reach(radius, least, least_size, most, most_size, bounds_slack(problem.block.dtype)):
         if radius < least:
             reason = f"lower bounds already sum to {least:.16g}"
         else:

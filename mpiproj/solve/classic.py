@@ -28,18 +28,18 @@ WORTH_CHECKING = 1 << 20
 class Values(NamedTuple):
     """Entries as the named methods see them: whole, and in float64."""
 
-    r: NDArray
+    ratios: NDArray
     """The ratios ``d / w``. An entry is active if its ratio is over tau."""
     masses: NDArray | None = None
     """``w * w``, or None without weights."""
 
     @property
     def size(self) -> int:
-        return self.r.size
+        return self.ratios.size
 
     @property
     def arrays(self) -> list[NDArray]:
-        return [self.r] if self.masses is None else [self.r, self.masses]
+        return [self.ratios] if self.masses is None else [self.ratios, self.masses]
 
     def pick(self, which: NDArray | slice) -> "Values":
         return Values(*(array[which] for array in self.arrays))
@@ -114,20 +114,20 @@ Serial = Callable[[Values, float], float]
 
 
 def random_pivot(values: Values, radius: float) -> float:
-    return kernels.pivot_and_partition(values.r, values.masses, radius, median=False)
+    return kernels.pivot_and_partition(values.ratios, values.masses, radius, median=False)
 
 
 def median_pivot(values: Values, radius: float) -> float:
-    return kernels.pivot_and_partition(values.r, values.masses, radius, median=True)
+    return kernels.pivot_and_partition(values.ratios, values.masses, radius, median=True)
 
 
 def michelot(values: Values, radius: float) -> float:
-    return kernels.michelot(values.r, values.masses, radius)
+    return kernels.michelot(values.ratios, values.masses, radius)
 
 
 def bucket(values: Values, radius: float) -> float:
     table = np.empty((kernels.BUCKETS, kernels.BUCKET_COLUMNS))
-    return kernels.bucket(values.r, values.masses, radius, table)
+    return kernels.bucket(values.ratios, values.masses, radius, table)
 
 
 def pivot_survivors(serial: Serial, values: Values, radius: float) -> Values:
@@ -135,8 +135,8 @@ def pivot_survivors(serial: Serial, values: Values, radius: float) -> Values:
     if not values.size:
         return values
     # The largest entry survives even if rounding has spoiled the block's threshold.
-    cutoff = min(values.r.max(), serial(values.copy(), radius))
-    return values.pick(values.r >= cutoff)
+    cutoff = min(values.ratios.max(), serial(values.copy(), radius))
+    return values.pick(values.ratios >= cutoff)
 
 
 def distributed_pivot(serial: Serial, values: Values, radius: float, team: Team) -> float:
@@ -157,14 +157,14 @@ def condat_filtered(values: Values, radius: float) -> Values:
     kept = values.empty_like()
     if not values.size:
         return kept
-    count = kernels.condat_filter(values.r, values.masses, radius, kept.r, kept.masses)
+    count = kernels.condat_filter(values.ratios, values.masses, radius, kept.ratios, kept.masses)
     return kept.pick(slice(count))
 
 
 def condat_survivors(values: Values, radius: float) -> Values:
     """A block's step on ranks: Filter, then exactly one sweep."""
     kept = condat_filtered(values, radius)
-    _, count = kernels.condat_sweeps(kept.r, kept.masses, radius, most_sweeps=1)
+    _, count = kernels.condat_sweeps(kept.ratios, kept.masses, radius, most_sweeps=1)
     return kept.pick(slice(count))
 
 
@@ -172,7 +172,7 @@ def condat_finish(values: Values, radius: float) -> float:
     """Sweep until nothing drops, and return tau. The values are overwritten."""
     if not values.size:
         return math.nan
-    tau, _ = kernels.condat_sweeps(values.r, values.masses, radius, most_sweeps=values.size)
+    tau, _ = kernels.condat_sweeps(values.ratios, values.masses, radius, most_sweeps=values.size)
     return tau
 
 

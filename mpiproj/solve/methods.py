@@ -1,7 +1,7 @@
-"""The methods: each finds the threshold of a `Problem`, in one process or on ranks.
+"""The named methods, which are the paper's, and the table of all methods.
 
-`auto` is the search. A named method, from the paper, only estimates tau in plain floats; the search then starts from
-that estimate, and so finishes it to the same accuracy.
+A named method only estimates tau, in plain floats. The search, which is `auto`, then starts from that estimate, and
+so finishes it to the same accuracy.
 """
 
 import functools
@@ -15,7 +15,7 @@ from mpiproj.arrays.blocks import Chunk, Position
 from mpiproj.parallel.host import require_memory
 from mpiproj.parallel.team import Team
 from mpiproj.solve import classic, sorting
-from mpiproj.solve.bounded import bounded
+from mpiproj.solve.bounded import search_bounded
 from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, can_borrow_d, load_values
 from mpiproj.solve.problem import Bracket, Problem, Threshold
 from mpiproj.solve.search import search
@@ -60,18 +60,13 @@ NAMED = {
 METHODS = ("auto", *NAMED)
 
 
-def run_auto(problem: Problem, team: Team) -> Threshold:
-    """Find tau by the search. Collective."""
-    return bounded(problem, team) if problem.bounded else search(problem, team)
-
-
 def run_named(method: str, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
     if problem.above_lower:
         # This is a ball about a centre. It has no upper bounds, so the heights over the lower ones have the same
         # tau, and no bounds for a named method to know of.
         heights = Problem(problem.block.through(_heights_over_lower), problem.radius, at_most=True)
-        return bounded(problem, team, _estimate_brackets(method, heights, team))
+        return search_bounded(problem, team, _estimate_brackets(method, heights, team))
     return search(problem, team, _estimate_brackets(method, problem, team))
 
 
@@ -105,7 +100,7 @@ def _bytes_needed(method: Method, problem: Problem, team: Team) -> int:
 def _brackets_around(tau: float, values: Values, size: int, team: Team) -> list[Bracket]:
     """Brackets that allow for the rounding in an estimate of tau. `size` is that of the whole vector. Collective."""
     stride = 1 + size // _PROBE
-    probe = values.r[::stride]
+    probe = values.ratios[::stride]
     active = probe[probe >= tau]
     with np.errstate(all="ignore"):
         own_scale = abs(active.sum()) / max(active.size, 1)

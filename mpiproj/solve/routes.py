@@ -21,8 +21,10 @@ from mpiproj.sets.base import ready_for
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_block
 from mpiproj.solve import methods, reduction
-from mpiproj.solve.problem import FindThreshold, Solution, refuse_overflow
-from mpiproj.solve.sample import plan_for
+from mpiproj.solve.bounded import search_bounded
+from mpiproj.solve.problem import FindThreshold, Problem, Solution, Threshold, refuse_overflow
+from mpiproj.solve.sample import plan_sample
+from mpiproj.solve.search import search
 
 SHORT = 1 << 16
 """Up to this length, passes of Newton's method over a whole vector cost less than the search's steps in Python."""
@@ -127,7 +129,7 @@ def solve_as_given(
     )
     if route is NAMED or route is SEARCH:
         return None
-    places, scratch = plan_for((length,)).places if route is COMPILED else None, SCRATCH.borrow()
+    places, scratch = plan_sample((length,)).places if route is COMPILED else None, SCRATCH.borrow()
     if axis is None and not ready.has_own_kernel:
         # With weights, only the result shows an overflow.
         v: NDArray = np.empty(length if dense or ready.weighted else 0, dtype)
@@ -146,10 +148,15 @@ def solve_as_given(
     return None if undone else (taus, v.reshape(d.shape)) if axis else (taus.item(), v)
 
 
+def _run_auto(problem: Problem, team: Team) -> Threshold:
+    """Find tau by the search. Collective."""
+    return search_bounded(problem, team) if problem.bounded else search(problem, team)
+
+
 def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
     """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
     route = choose_route(onto, method, block.size, block.columns.w is not None, in_this_process=False)
-    find: FindThreshold = functools.partial(methods.run_named, method) if route is NAMED else methods.run_auto
+    find: FindThreshold = functools.partial(methods.run_named, method) if route is NAMED else _run_auto
     try:
         solution = reduction.project_block(onto, block, radius, find, team)
     except BadEntryError as error:

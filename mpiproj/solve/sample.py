@@ -12,7 +12,7 @@ from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.kernels import sample as kernels
 from mpiproj.parallel.team import HEADER, Delivery, Team
 
-NOT_WORTH_IT = 1024
+LONGEST_UNSAMPLED = 1024
 """A vector of up to this length is not sampled: the first bracket holds it all."""
 
 # From a file the cost is in the number of reads, not their length, and a second pass is dear.
@@ -57,8 +57,8 @@ def draw_sample(block: Block, magnitudes: bool, team: Team) -> Sample:
     width = width_of(block)
     run = kernels.RUN
     total = 0
-    if block.size > NOT_WORTH_IT:
-        run, counts, places = plan_for(block.lengths, team.rank, block.on_disk, block.grain)
+    if block.size > LONGEST_UNSAMPLED:
+        run, counts, places = plan_sample(block.lengths, team.rank, block.on_disk, block.grain)
         total = sum(counts)
 
     inbox = np.empty(width * total)
@@ -80,14 +80,14 @@ def draw_sample(block: Block, magnitudes: bool, team: Team) -> Sample:
 
 
 @functools.lru_cache(16)
-def plan_for(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, grain: int = 1) -> SamplePlan:
+def plan_sample(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, grain: int = 1) -> SamplePlan:
     """Where to sample blocks of these lengths. A `grain` over 1 is the length of a file's compressed pieces."""
     size = sum(lengths)
     wanted = kernels.size_for(max(lengths))  # the longest block's pass takes longest
     if on_disk:
         wanted = min(_TIMES_MORE_FROM_FILES * wanted, _MOST_FROM_FILES, size // 4)
     else:
-        wanted = min(wanted, kernels.LARGEST, size // 4)
+        wanted = min(wanted, kernels.LARGEST_SAMPLE, size // 4)
 
     # A run is taken from `span` neighbours: all of them, or some from all over a compressed piece.
     if grain > 1:

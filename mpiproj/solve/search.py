@@ -35,7 +35,7 @@ from mpiproj.solve.problem import Bracket, Check, ChunkCounts, Problem, Support,
 from mpiproj.solve.sample import Sample, apportion, draw_sample, unpack, width_of
 from mpiproj.solve.sieve import Pass, run_pass
 
-FEW = 1 << 15
+MOST_GATHERED = 1 << 15
 """Candidates are gathered once they are so few, so rank 0's memory depends on neither n nor the ranks."""
 
 _SAMPLE_ONE_IN = 128
@@ -124,11 +124,11 @@ def _plan_transfer(field: HeaderField) -> _Transfer:
     found = list(map(int, field(st.CANDIDATES)))
     stored = list(map(int, field(st.STORED)))
     total = sum(stored)
-    if stored == found and total <= FEW:
+    if stored == found and total <= MOST_GATHERED:
         return _Transfer(stored, stored, total, is_complete=True)
 
-    sample_size = max(sum(found) // _SAMPLE_ONE_IN, sampling.SMALLEST)
-    sample_size = min(sample_size, _LARGEST_NARROWING_SAMPLE, FEW)
+    sample_size = max(sum(found) // _SAMPLE_ONE_IN, sampling.SMALLEST_SAMPLE)
+    sample_size = min(sample_size, _LARGEST_NARROWING_SAMPLE, MOST_GATHERED)
     # A rank that has thinned its candidates still gets the share of all that it found.
     shares = apportion(sample_size, found)
     sent = list(map(min, stored, shares))
@@ -143,8 +143,8 @@ class _SearchScratch:
         self.bracket = np.empty(st.BRACKET_LENGTH)
         self.totals = np.empty(st.TOTALS_LENGTH)
         self.answer = np.zeros(st.TERMS + newton.MOST_TERMS)
-        self.inbox = np.empty(len(Chunk._fields) * max(FEW, sampling.LARGEST))
-        self.work = np.empty(WORK * sampling.LARGEST)
+        self.inbox = np.empty(len(Chunk._fields) * max(MOST_GATHERED, sampling.LARGEST_SAMPLE))
+        self.work = np.empty(WORK * sampling.LARGEST_SAMPLE)
 
 
 _POOL = Pool(_SearchScratch)
@@ -181,9 +181,8 @@ class _Search:
     def begin(self) -> None:
         """Write down the problem for the kernels."""
         problem = self.problem
-        _, w, lower, _ = problem.block.columns
-        weighted = w is not None
-        bounded = lower is not None
+        weighted = problem.block.columns.w is not None
+        bounded = problem.bounded
         learn.begin_search(problem.radius, problem.magnitudes, problem.at_most, weighted, bounded, self.known)
 
     def choose_bracket(self) -> None:
@@ -197,7 +196,7 @@ class _Search:
         entries, run, scale = self.sample
         x, w, lower, upper = entries
         work = self.scratch.work
-        if x.size > sampling.LARGEST:  # only a file's sample is so large
+        if x.size > sampling.LARGEST_SAMPLE:  # only a file's sample is so large
             work = np.empty(WORK * x.size)
         choose_bracket(x, w, lower, upper, run, scale, self.known, work, self.bracket)
 

@@ -26,7 +26,7 @@ def sort_scan(values: Values, radius: float, team: Team) -> float:
     """Sort, then test every prefix. Returns tau. Collective."""
     values = sample_sort(values, team)
     moment, mass = _sums_of_lower_ranks(values, team)
-    passed, pivot = kernels.full_scan(values.r, values.masses, moment, mass, radius)
+    passed, pivot = kernels.full_scan(values.ratios, values.masses, moment, mass, radius)
     return _last_passing_pivot(passed, pivot, values, team)
 
 
@@ -36,10 +36,10 @@ def sort_partial_scan(values: Values, radius: float, team: Team) -> float:
     moment, mass = _sums_of_lower_ranks(values, team)
     # A rank whose first prefix fails does no scan at all.
     first = values.pick(slice(1))
-    passed, pivot = kernels.full_scan(first.r, first.masses, moment, mass, radius)
+    passed, pivot = kernels.full_scan(first.ratios, first.masses, moment, mass, radius)
     if passed:
         tree = np.empty(values.size)
-        passed, pivot = kernels.partial_scan(values.r, values.masses, moment, mass, radius, tree)
+        passed, pivot = kernels.partial_scan(values.ratios, values.masses, moment, mass, radius, tree)
     return _last_passing_pivot(passed, pivot, values, team)
 
 
@@ -50,16 +50,16 @@ def sample_sort(values: Values, team: Team) -> Values:
     """A copy of the values in descending order across the ranks, with at most twice its share on each. Collective."""
     keys = _sorted_keys(values)
     if team.size > 1:
-        counts = _count_for_each_rank(keys.r, team)
+        counts = _count_for_each_rank(keys.ratios, team)
         keys = Values(*team.exchange(keys.arrays, counts))
         keys = _merge_runs(keys)
-    np.negative(keys.r, out=keys.r)
+    np.negative(keys.ratios, out=keys.ratios)
     return keys
 
 
 def _sorted_keys(values: Values) -> Values:
     """This rank's keys in ascending order, with their masses."""
-    keys = -values.r
+    keys = -values.ratios
     if values.masses is None:
         keys.sort()
         return Values(keys)
@@ -74,11 +74,11 @@ def _sorted_keys(values: Values) -> Values:
 
 def _merge_runs(keys: Values) -> Values:
     """Sort keys that are made of a few ascending runs. They are overwritten."""
-    later_starts = np.flatnonzero(keys.r[1:] < keys.r[:-1]) + 1
+    later_starts = np.flatnonzero(keys.ratios[1:] < keys.ratios[:-1]) + 1
     edges = np.concatenate([[0], later_starts, [keys.size]])
     spare = keys.empty_like()
     while edges.size > 2:
-        kernels.merge_pairs(keys.r, keys.masses, edges, spare.r, spare.masses)
+        kernels.merge_pairs(keys.ratios, keys.masses, edges, spare.ratios, spare.masses)
         keys, spare = spare, keys
         edges = np.append(edges[:-1:2], edges[-1])  # every other start, and the end
     return keys
@@ -145,6 +145,6 @@ def _join_scans(earlier: _Scan, later: _Scan) -> _Scan:
 
 def _last_passing_pivot(passed: bool, pivot: float, values: Values, team: Team) -> float:
     """The pivot of the last rank on which a prefix has passed, given this rank's scan. Collective."""
-    own_largest = float(values.r[0]) if values.size else -math.inf
+    own_largest = float(values.ratios[0]) if values.size else -math.inf
     any_passed, tau, largest = team.combine((passed, pivot, own_largest), _join_scans)
     return tau if any_passed else largest  # if rounding let none pass, the largest ratio is as good

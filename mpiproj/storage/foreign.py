@@ -306,7 +306,7 @@ def open_lazily(value: Any, name: str, stack: contextlib.ExitStack) -> Stored | 
     if isinstance(value, Address):
         from mpiproj.storage import source
 
-        return source.open_vector(value, stack)
+        return source.open_array(value, stack)
     dataset = _hdf5_dataset(value)
     if dataset is not None:
         from mpiproj.storage import source

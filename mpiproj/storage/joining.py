@@ -21,7 +21,7 @@ from mpiproj.arrays.labels import MOST_LABELS, Dimension
 from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_of
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address, Stored
 
 T = TypeVar("T")
@@ -114,7 +114,7 @@ class Joined(Column):
 def _reopen(part: _JoinedFile) -> _OpenColumn:
     # The file's warnings were given when it was first opened.
     with contextlib.ExitStack() as stack, warnings.catch_warnings(action="ignore"):
-        column = open_vector(part.address, stack).column
+        column = open_array(part.address, stack).column
         if column.shape != part.shape:
             raise InputError(f"{part.address} changed while it was being read; run again when it is complete")
         return _OpenColumn(column, stack.pop_all())
@@ -137,7 +137,7 @@ def _lengths_except(shape: Shape, axis: int | None) -> list[int]:
     return [length for k, length in enumerate(shape) if k != axis]
 
 
-def misfit(stored: Stored, first: Stored, axis: int | None) -> str | None:
+def why_not_joinable(stored: Stored, first: Stored, axis: int | None) -> str | None:
     """Why an array cannot be joined to the first along an axis; with None, why it is not the same."""
     if stored.address and first.address and stored.address.dataset != first.address.dataset:
         return "it is another dataset; name one with --dataset"
@@ -159,7 +159,7 @@ def _summarise_files(
     summarise: Callable[[Stored], T],
     team: Team,
 ) -> list[T]:
-    """Check each file's array with `misfit`, and give all ranks the summaries in the order of `paths`. Collective.
+    """Check that each file's array can be joined, and give all ranks the summaries in order. Collective.
 
     The ranks share out the opening.
     """
@@ -169,14 +169,14 @@ def _summarise_files(
         team.watch.poll()
         team.watch.advance("opening", len(summaries), stop - start)
         with contextlib.ExitStack() as stack:
-            stored = open_vector(Address(path, dataset), stack)
-            if cause := misfit(stored, first, axis):
+            stored = open_array(Address(path, dataset), stack)
+            if cause := why_not_joinable(stored, first, axis):
                 raise InputError(f"{stored.address} does not match {first.address}: {cause}")
             summaries.append(summarise(stored))
     return team.combine(summaries)
 
 
-def the_same_in_all(paths: Sequence[str], first: Stored, team: Team) -> Stored:
+def check_same_in_all(paths: Sequence[str], first: Stored, team: Team) -> Stored:
     """Check that each file has a copy of the first's array, and return that. Collective."""
     assert first.address
     checksums = _summarise_files(

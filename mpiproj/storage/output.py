@@ -86,7 +86,7 @@ class Draft:
         self._datasets = datasets
         self.edges: list[Patch] = []
 
-    def piece(self, name: str, start: int, stop: int) -> Callable[[int, NDArray], None]:
+    def range_writer(self, name: str, start: int, stop: int) -> Callable[[int, NDArray], None]:
         """Claim a range of a dataset without chunks, and get a function ``write(position, entries)`` for it."""
         [origin] = self._offsets[name]
         dtype = self._datasets[name].dtype
@@ -108,12 +108,14 @@ class Draft:
 
         return write
 
-    def boxes(self, name: str, grid: Grid, tiles: range) -> Callable[[Box, NDArray], None]:
+    def tile_writer(self, name: str, grid: Grid, tiles: range) -> Callable[[Box, NDArray], None]:
         """Claim some tiles of a `Dataset.in_tiles`, and get a function ``write(box, entries)`` for their pieces."""
         dataset = self._datasets[name]
         chunks = dataset.chunks
         if chunks is None:
-            write_range = self.piece(name, _tile_start(grid, tiles.start), _tile_start(grid, tiles.stop))
+            write_range = self.range_writer(
+                name, _tile_start(grid, tiles.start), _tile_start(grid, tiles.stop)
+            )
             return lambda box, entries: write_range(first_place(box, dataset.shape), entries)
 
         def write_chunk(box: Box, entries: NDArray) -> None:

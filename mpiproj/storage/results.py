@@ -61,7 +61,9 @@ def is_result(path: str) -> bool:
     return False
 
 
-def header(shape: Shape, attributes: dict[str, Any], datasets: Collection[str] = ()) -> dict[str, Any]:
+def result_attributes(
+    shape: Shape, attributes: dict[str, Any], datasets: Collection[str] = ()
+) -> dict[str, Any]:
     """These root attributes, with those that every result has. The version is the lowest that describes them."""
     needs_version_2 = _SINCE_VERSION_2 & {*attributes, *datasets} or attributes.get("radius", 0) < 0
     return {
@@ -101,8 +103,7 @@ class ResultFile:
     shape: Shape
     size: int
     nan_policy: str
-    inputs: int
-    """The number of input files."""
+    input_count: int
     axis: tuple[int, ...] | None
     tau: float
     """That of a result without axes, and else NaN."""
@@ -112,8 +113,7 @@ class ResultFile:
     """None in a dense result."""
     values: Column
     """The non-zeros of a sparse result, or all entries of a dense one."""
-    stored: int
-    """The number of values."""
+    value_count: int
     dense: Column
     """All entries, however they are stored."""
     blank: float
@@ -147,7 +147,7 @@ class ResultFile:
         for name in ("set", "dataset", "method"):
             self.text(name)  # only to check it
         self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
-        self.inputs = int(self.number("inputs", least=2)) if "inputs" in self.attributes else 1
+        self.input_count = int(self.number("inputs", least=2)) if "inputs" in self.attributes else 1
         if "radius" not in self._members:
             self.number("radius", least=0 if version == 1 else -math.inf)  # only to check it
         if "axis" in self.attributes:
@@ -200,10 +200,10 @@ class ResultFile:
             self.dense = _Expanded(self)
             self.blank = 0.0
             expected_shape = (self.indices.size,)
-        self.stored = self.values.size
+        self.value_count = self.values.size
         if (
             self.values.shape != expected_shape
-            or self.stored > self.size
+            or self.value_count > self.size
             or not np.array_equal(self.size, self.attributes["size"])
         ):
             raise self._damaged("the lengths of its parts do not match")

@@ -50,7 +50,7 @@ _NPY_HEADER_READERS = {
 }
 
 
-def open_vector(address: Address, stack: contextlib.ExitStack) -> Stored:
+def open_array(address: Address, stack: contextlib.ExitStack) -> Stored:
     """Open a vector, and keep it open as long as `stack` is."""
     path = address.file
     if zarr_store.is_store_folder(path):

@@ -38,9 +38,9 @@ def verify(source: str | Sequence[str], result: str, comm: Any = None) -> Summar
         with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
             file = ResultFile(result, stack)
             onto = _recorded_set(file, paths[0])
-            if file.inputs != len(paths):
+            if file.input_count != len(paths):
                 raise InputError(
-                    f"{result} was made from {file.inputs} input files, not {len(paths)}; give them all"
+                    f"{result} was made from {file.input_count} input files, not {len(paths)}; give them all"
                 )
             summary.update(
                 size=file.size,
@@ -93,7 +93,7 @@ def _check_one_vector(
     """Collective."""
     d, parameters, lengths = share_as_one_vector(inputs, team, stack)
     taus = file.taus.load().astype(np.float64).reshape(1)
-    claim = Claim(taus, np.ravel(parameters.radius), np.array([file.stored]), inputs.dtype, file.blank)
+    claim = Claim(taus, np.ravel(parameters.radius), np.array([file.value_count]), inputs.dtype, file.blank)
     columns = {"v": file.dense, "d": d, **parameters.arrays}
     read = functools.partial(read_range, columns, parameters, inputs.dtype)
     block = Block(BlockColumns(d), lengths, team.rank, whole_length=True)

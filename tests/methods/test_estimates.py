@@ -57,7 +57,7 @@ def test_selection_with_either_kind_of_pivot(patience):
 
 def test_filter_keeps_the_active_entries_and_few_others():
     d = np.random.default_rng(0).random(10**6)
-    kept = classic.condat_filtered(Values(d), 1.0).r
+    kept = classic.condat_filtered(Values(d), 1.0).ratios
     assert np.isin(d[project(d) > 0], kept).all()
     assert kept.size == pytest.approx((2.2 * d.size) ** (2 / 3), rel=0.15)
 

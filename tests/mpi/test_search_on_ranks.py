@@ -110,7 +110,7 @@ def test_a_fault_at_any_collective_of_any_rank_is_one_error_on_all(
 ):
     """Before a collective it is an exception. After one it is Ctrl-C, which Python raises once MPI returns."""
     d = np.random.default_rng(comm.rank).random(1200 + (comm.rank == 0)) + 0.999
-    monkeypatch.setattr(search, "FEW", 64)
+    monkeypatch.setattr(search, "MOST_GATHERED", 64)
     names = []
     function(d, onto, method=method, comm=watched(comm, lambda name, _: names.append(name)))
     assert len(names) >= 7

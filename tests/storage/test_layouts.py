@@ -16,7 +16,7 @@ from mpiproj.arrays import columns
 from mpiproj.parallel import host
 from mpiproj.parallel.team import Team
 from mpiproj.storage import hdf5, reorder
-from mpiproj.storage.source import open_vector
+from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 
 pytestmark = pytest.mark.quick
@@ -27,7 +27,7 @@ DATA = np.random.default_rng(0).standard_normal((7, 11, 13))
 def assert_pieces(path, right):
     random, flat = np.random.default_rng(0), right.ravel()
     with contextlib.ExitStack() as stack:
-        stored = open_vector(Address(path), stack).column
+        stored = open_array(Address(path), stack).column
         for _ in range(20):
             box = tuple(slice(*sorted(random.integers(0, side + 1, 2).tolist())) for side in right.shape)
             assert np.array_equal(stored.box(box), right[box])
