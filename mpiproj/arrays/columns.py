@@ -80,8 +80,8 @@ def take_by_ranges(read: Callable[[int, int], NDArray], places: NDArray, gap: in
         for run in np.split(places, after_a_gap):
             in_a_new_range = np.flatnonzero(np.diff(run // _LONGEST_READ)) + 1
             for wanted in np.split(run, in_a_new_range):
-                entries = read(int(wanted[0]), int(wanted[-1]) + 1)
-                parts.append(entries[wanted - wanted[0]])
+                first = int(wanted[0])
+                parts.append(read(first, int(wanted[-1]) + 1)[wanted - first])
     return concatenate_masked(parts)
 
 

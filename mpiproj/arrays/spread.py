@@ -95,15 +95,19 @@ def _as_matrices(
     )
 
 
-def _work_in_place(spread: _Spread, k: int, task: Task, team: Team) -> tuple[float, NDArray | None]:
-    """Do the task on vector k, where it lies. Collective."""
+def _work_in_place(
+    spread: _Spread, k: int, task: Task, team: Team, values: NDArray, v: NDArray | None
+) -> None:
+    """Do the task on vector k where it lies, and fill in its value and this rank's part of `v`. Collective."""
     d = InMemory(filled(spread.d[:, k], spread.dtype))
     parameters = spread.parameters.with_arrays(lambda name, matrix: matrix[:, k])
     block = as_block(d, spread.dtype, parameters, tuple(spread.lengths), team.rank)
     try:
-        return task.on_block(block, float(parameters.radius[k]), team)
+        values[k], piece = task.on_block(block, float(parameters.radius[k]), team)
     except (InputError, NotConvergedError) as error:
         raise add_location(error, spread.name(k)) from None
+    if v is not None:
+        v[:, k] = piece
 
 
 def _work_by_exchange(
@@ -166,9 +170,7 @@ def on_spread_vectors(
 
     if length > LONGEST:
         for k in range(count):
-            values[k], piece = _work_in_place(spread, k, task, team)
-            if v is not None:
-                v[:, k] = piece
+            _work_in_place(spread, k, task, team, values, v)
     else:
         vectors_a_round = team.size * max(A_ROUND // length, 1)
         for start in range(0, count, vectors_a_round):

@@ -127,10 +127,10 @@ def fit_conditions(
     NaN marks the entries of y that are missing, and the rows of x that were left out. A parameter may have one row.
     """
     limits = np.finfo(x.dtype)
-    x = x.astype(np.float64)
+    x = x.astype(np.float64, copy=False)
     w = np.broadcast_to(1.0 if w is None else w, x.shape)
-    if lower is None:
-        lower = np.full(x.shape, -np.inf if onto.magnitudes else 0.0)
+    default_lower = -np.inf if onto.magnitudes else 0.0
+    lower = np.broadcast_to(default_lower if lower is None else lower, x.shape)
     upper = np.broadcast_to(np.inf if upper is None else upper, x.shape)
     center = np.broadcast_to(0.0 if center is None else center, x.shape)
     kink = center if onto.magnitudes else lower

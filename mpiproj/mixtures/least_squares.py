@@ -57,9 +57,10 @@ class Fitter:
         length, columns = self.design.matrix.shape
         shape_of_x = axes.with_along(y.shape, (columns,))
         rows = filled(y.transpose(axes.order), working_type(y.dtype)).reshape(-1, length)
-        x = np.full((len(rows), columns), np.nan, rows.dtype)
         starts = self._starts(shape_of_x, parameters, name)
-        fits = _Fits(rows, x, starts, self._has_a_point(starts))
+        has_a_point = self._has_a_point(starts)
+        x = np.full((len(rows), columns), np.nan, rows.dtype)
+        fits = _Fits(rows, x, starts, has_a_point)
 
         step = max(_WORK_A_CALL // (length * columns), 1)
         by_thread = shares(range(len(rows)), min(self.threads, len(rows)))

@@ -118,6 +118,7 @@ def _check_tile(file: ResultFile, inputs: Inputs, tiles: Tiles, number: int) -> 
     d = as_rows(tiles.read("d", box), axes)
     v = as_rows(tiles.read("v", box), axes)
     piece = make_piece(0, v, d, inputs.dtype, parameters.masked_as, per_entry)
+    del d  # the piece may hold a copy, and the check needs room for many more
     claim = Claim(taus, radii, np.count_nonzero(v, axis=1), inputs.dtype, file.blank)
     return Checker(inputs.onto, claim, lambda examine: examine(piece)).objection()
 

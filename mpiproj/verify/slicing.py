@@ -36,7 +36,7 @@ def _matrices(parameters: Parameters, length: int, cut: Callable[[str], NDArray]
         if value is None:
             matrices.append(None)
         elif isinstance(value, float):
-            matrices.append(np.full((1, length), value))
+            matrices.append(np.broadcast_to(value, (1, length)))
         else:
             matrices.append(filled(cut(name), FLOAT64))
     return matrices
