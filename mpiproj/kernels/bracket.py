@@ -13,8 +13,8 @@ from numpy.typing import NDArray
 from mpiproj.kernels import exact, newton
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
+from mpiproj.kernels.answering import safe_low
 from mpiproj.kernels.compiler import inline, jit, part
-from mpiproj.kernels.finish import safe_low
 from mpiproj.kernels.lanes import NATIVE_WIDTH, WIDTH
 from mpiproj.kernels.sample import next_random
 
@@ -66,24 +66,24 @@ def choose_bracket(
     start = low
     stop = high
     tie = np.nan
-    centre = np.nan
+    origin = np.nan
     if known[st.MISSES] >= _MOST_MISSES or exact.step_up(low, unit) >= high:
         pass  # the whole range cannot miss
     elif known[st.STALLED]:
         # Brackets have stopped shrinking, and a single point inside the range cannot fail to shrink it.
         # The point will count as the last miss, so that all that is left of the range comes next.
-        start = stop = centre = _pivot(kinks, known, unit)
+        start = stop = origin = _pivot(kinks, known, unit)
         known[st.STALLED] = 0
         known[st.MISSES] = _MOST_MISSES - 1
     elif x.size:
         spare = work[2 * x.size :]
-        start, stop, tie, centre = _guess_bracket(x, w, lower, upper, run, scale, known, kinks, spare)
-    set_bracket(known, start, stop, tie, centre, bracket)
+        start, stop, tie, origin = _guess_bracket(x, w, lower, upper, run, scale, known, kinks, spare)
+    set_bracket(known, start, stop, tie, origin, bracket)
 
 
 @jit
 def set_bracket(
-    known: NDArray, start: float, stop: float, tie: float, centre: float, bracket: NDArray
+    known: NDArray, start: float, stop: float, tie: float, origin: float, bracket: NDArray
 ) -> None:
     """Write a bracket, with its ends on the grid and within the certain range. Any of the four may be NaN."""
     if math.isnan(known[st.BELOW]):  # no pass has shown yet that an `at_most` sum binds
@@ -101,15 +101,15 @@ def set_bracket(
     start = min(start, high) if start > low else low
     stop = max(stop, start) if stop < high else high
 
-    if not math.isfinite(centre):
-        centre = 0.0
-    centre = min(max(centre, start), stop)
+    if not math.isfinite(origin):
+        origin = 0.0
+    origin = min(max(origin, start), stop)
     if not known[st.BOUNDED] and stop < np.inf:
-        centre = stop  # `sift` sums its line there
+        origin = stop  # `sift` sums its line there
 
     bracket[st.START] = start
     bracket[st.STOP] = stop
-    bracket[st.CENTRE] = centre if math.isfinite(centre) else 0.0
+    bracket[st.LINE_ORIGIN] = origin if math.isfinite(origin) else 0.0
     # The tie itself stays off the grid, as entries have to equal it.
     bracket[st.TIE] = tie if start < snapped_tie < stop else np.nan
 
@@ -126,7 +126,7 @@ def _guess_bracket(
     kinks: NDArray,
     work: NDArray,
 ) -> tuple[float, float, float, float]:
-    """The start, stop, tie and centre that the sample suggests. `work` has two floats for each of its entries."""
+    """The start, stop, tie and origin that the sample suggests. `work` has two floats for each of its entries."""
     low = known[st.LOW]
     high = known[st.HIGH]
     radius = known[st.RADIUS]

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from mpiproj.kernels import exact, newton
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
+from mpiproj.kernels.answering import safe_low
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.finish import safe_low
 from mpiproj.kernels.indexing import slice_or_none
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.sample import next_random
@@ -57,14 +57,14 @@ def add_candidates(
 
     # Without bounds the candidates add nothing at the stop, and with bounds there is no tie. So two sums do.
     second = bracket[st.TIE] if upper is None else bracket[st.STOP]
-    for place, t in ((st.SUM_AT_START, bracket[st.START]), (st.SUM_AT_SECOND, second)):
+    for place, t in ((st.SUM_AT_START, bracket[st.START]), (st.SUM_AT_TIE_OR_STOP, second)):
         if not math.isfinite(t):
             continue
         total = (totals[place], totals[place + st.REST])
         if upper is not None:
-            floors = slice_or_none(lower, start, stop)
-            ceilings = slice_or_none(upper, start, stop)
-            added, _, _ = newton.evaluate(values, weights, floors, ceilings, t)
+            lowest = slice_or_none(lower, start, stop)
+            highest = slice_or_none(upper, start, stop)
+            added, _, _ = newton.evaluate(values, weights, lowest, highest, t)
             total = exact.plus(total, added)
         else:
             if w is None:

@@ -18,7 +18,7 @@ from mpiproj.kernels.lanes import WIDTH, Lanes
 Pair = tuple[float, float]
 """A sum in two floats: the rounded sum, and what that leaves out."""
 
-RUN = 2048
+SUM_RUN = 2048
 """So many terms of under ``2**52`` units fit an int64."""
 
 CUTOFF = 0.3
@@ -143,7 +143,7 @@ def _plus_coarse_units(total: Pair, units: int, magic: float) -> Pair:
 
 @part
 def plus_patterns(total: Pair, sums: tuple[Lanes, Lanes], count: int, least: float, magic: float) -> Pair:
-    """Add to a total by how much the `count` terms in `sums` exceed `least`. `count` is at most `RUN`."""
+    """Add to a total by how much the `count` terms in `sums` exceed `least`. `count` is at most `SUM_RUN`."""
     # Taking off the patterns of as many copies of `least` takes off the bits of `magic` too, and leaves plain
     # numbers of units. The sums may have wrapped around, but these differences fit.
     coarse_sum, fine_sum = sums
@@ -179,10 +179,10 @@ def sum_over(x: NDArray, w: NDArray | None, magnitudes: bool, t: float, radius: 
     magic = magic_for(radius)
     origin = origin_for(t, radius)
     least_term = t - origin if w is None else 0.0
-    for start in range(0, x.size, RUN):
+    for start in range(0, x.size, SUM_RUN):
         sums = (ln.spread(0.0), ln.spread(0.0))
         count = 0
-        for at in range(start, min(start + RUN, x.size), WIDTH):
+        for at in range(start, min(start + SUM_RUN, x.size), WIDTH):
             values = ln.magnitude(ln.load(x, at, 0.0 if magnitudes else -np.inf), magnitudes)
             if w is None:
                 terms = ln.maximum(values, t) - origin  # taking off t itself could round

@@ -8,9 +8,9 @@ from numpy.typing import NDArray
 from mpiproj.kernels import exact
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
+from mpiproj.kernels.answering import safe_low
 from mpiproj.kernels.candidates import begin_pass
 from mpiproj.kernels.compiler import inline, jit, part
-from mpiproj.kernels.finish import safe_low
 
 _SHRINKING = 0.75
 """A bracket that leaves more than this share of the entries in doubt has stalled."""
@@ -80,7 +80,7 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
 
     low = known[st.LOW]
     high = known[st.HIGH]
-    if low == high and not known[st.BOUNDED]:  # with bounds, the finish still has to measure the result
+    if low == high and not known[st.BOUNDED]:  # with bounds, the last step still has to measure the result
         return st.SOLVED
     if start > low or stop < high:
         known[st.MISSES] += 1
@@ -129,7 +129,7 @@ def shift_origin(known: NDArray, t: float) -> None:
 def _write_outside_line(known: NDArray, bracket: NDArray, totals: NDArray, line: NDArray) -> None:
     """Write the line of all entries outside the bracket: those settled earlier, and those that this pass summed."""
     _copy_line(known[st.SETTLED :], line)
-    _move_line(line, bracket[st.CENTRE])
+    _move_line(line, bracket[st.LINE_ORIGIN])
     settled = (line[st.VALUE], line[st.VALUE + st.REST])
     summed = (totals[st.LINE_VALUE], totals[st.LINE_VALUE + st.REST])
     line[st.VALUE], line[st.VALUE + st.REST] = exact.plus_pair(settled, summed)
@@ -155,7 +155,7 @@ def _narrow_by_excess(
 
         total = exact.moved(exact.plus(value, -radius), line[st.SLOPE], line[st.ORIGIN], t)
         if point != _AT_STOP or known[st.BOUNDED]:  # without bounds the candidates add nothing at the stop
-            place = st.SUM_AT_START if point == _AT_START else st.SUM_AT_SECOND
+            place = st.SUM_AT_START if point == _AT_START else st.SUM_AT_TIE_OR_STOP
             total = exact.plus_pair(total, (totals[place], totals[place + st.REST]))
         active_tie_mass = totals[st.TIE_MASS] if tie > t else 0.0
         excess, _ = exact.moved(total, active_tie_mass, tie, t)

@@ -48,14 +48,14 @@ def _evaluate(
         run = ln.spread(0.0)
         for at in range(start, min(start + _RUN, x.size), WIDTH):
             weights = ln.load(w, at, 1.0)
-            floor = ln.load(lower, at, 0.0)
+            lowest = ln.load(lower, at, 0.0)
             shifted = ln.fma(-t, weights, ln.load(x, at, -np.inf))
-            v = ln.maximum(shifted, floor)
-            free = shifted >= floor
+            v = ln.maximum(shifted, lowest)
+            free = shifted >= lowest
             if upper is not None:
-                ceiling = ln.load(upper, at, 0.0)
-                v = ln.where(weights > 0.0, ln.minimum(v, ceiling), 0.0)  # 0 * inf would be NaN
-                free &= shifted <= ceiling
+                highest = ln.load(upper, at, 0.0)
+                v = ln.where(weights > 0.0, ln.minimum(v, highest), 0.0)  # 0 * inf would be NaN
+                free &= shifted <= highest
                 size += ln.absolute(weights * v)
             run += weights * v
             slope += ln.where(free, weights * weights, 0.0)
@@ -81,9 +81,9 @@ def _span_of_kinks(
     first = np.inf
     last = -np.inf
     for i in range(x.size):
-        floor = 0.0 if lower is None else lower[i]
-        ceiling = np.inf if upper is None else upper[i]
-        for bound in (floor, ceiling):
+        lowest = 0.0 if lower is None else lower[i]
+        highest = np.inf if upper is None else upper[i]
+        for bound in (lowest, highest):
             kink = (x[i] - bound) / (1.0 if w is None else w[i])
             if abs(kink) < np.inf:
                 first = min(first, kink)
@@ -126,7 +126,7 @@ def solve(
     `line` is that slope and origin. If the sum never reaches the radius, the threshold is a point past the last
     kink. x is overwritten, unless `terms` has room for only one.
     """
-    floor, ceiling = limits
+    t_min, t_max = limits
     line_slope, origin = line
     # The sum is over the radius at `low`, and under it at `high`.
     low = -np.inf
@@ -138,7 +138,7 @@ def solve(
     steps = 0
     while True:
         # Measure the excess at t.
-        t = min(max(t, floor, -LARGEST), ceiling, LARGEST)
+        t = min(max(t, t_min, -LARGEST), t_max, LARGEST)
         terms[count] = t
         value, slope, size = _evaluate(x, w, lower, upper, t)
         if line_slope:
@@ -152,7 +152,7 @@ def solve(
         # Stop if that is small enough, or if the root lies beyond a limit.
         if abs(excess) <= tolerance * size:
             return count + 1
-        if (t == floor and excess <= ON_THE_SURFACE * abs(radius)) or (t == ceiling and excess >= 0):
+        if (t == t_min and excess <= ON_THE_SURFACE * abs(radius)) or (t == t_max and excess >= 0):
             return count + 1
         if abs(excess) <= _NOISE * size:
             tolerance *= 2  # the sum's own noise may be what is left
@@ -179,8 +179,8 @@ def solve(
             shift(x, w, t)
             low -= t
             high -= t
-            floor -= t
-            ceiling -= t
+            t_min -= t
+            t_max -= t
             origin -= t
             first_kink = np.nan
             count += 1

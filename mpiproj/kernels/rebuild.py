@@ -12,19 +12,19 @@ from mpiproj.kernels.lanes import BLOCK, GROUP, WIDTH, Bits, Lanes
 def _project_lanes(
     entries: Lanes,
     weights: Lanes,
-    floor: Lanes,
-    ceiling: Lanes,
+    lowest: Lanes,
+    highest: Lanes,
     upper: NDArray | None,
     magnitudes: bool,
     terms: NDArray,
 ) -> Lanes:
-    """`rebuild` for lanes of any width. Of `upper` only the type counts: if it is None, `ceiling` is compiled away."""
+    """`rebuild` for lanes of any width. Of `upper` only the type counts: if it is None, `highest` is compiled away."""
     x = ln.magnitude(entries, magnitudes)
     for k in range(terms.size):
         x = ln.fma(-terms[k], weights, x)
-    x = ln.maximum(x, floor)
+    x = ln.maximum(x, lowest)
     if upper is not None:
-        x = ln.minimum(x, ceiling)
+        x = ln.minimum(x, highest)
     return ln.copysign(x, entries) + 0.0 if magnitudes else x  # the sum turns -0 into 0
 
 
@@ -44,19 +44,19 @@ def rebuild_inline(
     for at in range(0, end_of_groups, GROUP):
         ln.prefetch_group(d, at)
         ln.prefetch_group(out, at)
-        floor = ln.load_group(lower, at, 0.0)
-        ceiling = ln.load_group(upper, at, 0.0)
+        lowest = ln.load_group(lower, at, 0.0)
+        highest = ln.load_group(upper, at, 0.0)
         entries = ln.load_group(d, at, 0.0)
         weights = ln.load_group(w, at, 1.0)
-        ln.store(out, at, _project_lanes(entries, weights, floor, ceiling, upper, magnitudes, terms))
+        ln.store(out, at, _project_lanes(entries, weights, lowest, highest, upper, magnitudes, terms))
     for at in range(end_of_groups, d.size, WIDTH):
         ln.prefetch(d, at)
         ln.prefetch(out, at)
-        floor = ln.load(lower, at, 0.0)
-        ceiling = ln.load(upper, at, 0.0)
+        lowest = ln.load(lower, at, 0.0)
+        highest = ln.load(upper, at, 0.0)
         entries = ln.load(d, at, 0.0)
         weights = ln.load(w, at, 1.0)
-        ln.store(out, at, _project_lanes(entries, weights, floor, ceiling, upper, magnitudes, terms))
+        ln.store(out, at, _project_lanes(entries, weights, lowest, highest, upper, magnitudes, terms))
 
 
 @jit

@@ -15,8 +15,8 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import exact, newton, reflect
 from mpiproj.kernels import lanes as ln
+from mpiproj.kernels.answering import keep_from, safe_low, solve_exactly
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.finish import keep_from, safe_low, solve_exactly
 from mpiproj.kernels.indexing import radius_of, row_of, span
 from mpiproj.kernels.lanes import WIDTH
 from mpiproj.kernels.limits import LARGEST, TINY, valid
@@ -200,9 +200,9 @@ def sum_range(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, 
     """
     good = ln.ALL_LANES
     for at in range(0, lower.size, WIDTH):
-        floor = ln.load(lower, at, 0.0)
-        ceiling = ln.load(upper, at, 0.0)
-        good &= valid(floor, ln.load(w, at, 1.0)) & (floor <= ceiling) & (ceiling > -np.inf)
+        lowest = ln.load(lower, at, 0.0)
+        highest = ln.load(upper, at, 0.0)
+        good &= valid(lowest, ln.load(w, at, 1.0)) & (lowest <= highest) & (highest > -np.inf)
     least, _, least_size = newton.evaluate(lower, w, lower, upper, 0.0)
     most, _, most_size = newton.evaluate(upper, w, lower, upper, 0.0)
     return good == ln.ALL_LANES, least, least_size, most, most_size

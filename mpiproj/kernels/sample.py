@@ -7,7 +7,7 @@ from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.lanes import wrapping
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 
-RUN = 4
+SAMPLE_RUN = 4
 """Neighbours in memory come in one cache line, so they cost no more than one entry."""
 
 SMALLEST_SAMPLE = 256

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
+from mpiproj.kernels.answering import answer_exactly
 from mpiproj.kernels.bracket import WORK, choose_bracket
 from mpiproj.kernels.candidates import add_candidates, begin_pass
 from mpiproj.kernels.compiler import inline
-from mpiproj.kernels.finish import finish_exactly
 from mpiproj.kernels.learn import begin_search, learn
-from mpiproj.kernels.sample import RUN, pack
+from mpiproj.kernels.sample import SAMPLE_RUN, pack
 from mpiproj.kernels.sift import BAD_ENTRY, sift
 
 
@@ -48,7 +48,7 @@ def search(
     # These have NumPy's types, as numba would compile the steps anew for a literal.
     weighted: Any = np.bool_(False)
     bounded: Any = np.bool_(False)
-    run: Any = np.int64(RUN)
+    run: Any = np.int64(SAMPLE_RUN)
     first: Any = np.int64(0)
 
     begin_search(radius, magnitudes, at_most, weighted, bounded, known)
@@ -69,7 +69,7 @@ def search(
     if outcome != st.HIT and outcome != st.ALL_ON_THE_LINE:
         return 0
     count = np.int64(totals[st.STORED]) if outcome == st.HIT else 0
-    finish_exactly(candidates[:count], known, answer)
+    answer_exactly(candidates[:count], known, answer)
     terms[0] = answer[st.TERMS]
     terms[1] = answer[st.TERMS + 1]
     return max(np.int64(answer[st.TERM_COUNT]), 0)  # type: ignore[return-value]

@@ -1,10 +1,10 @@
 """One pass over a chunk against a bracket: skip what lies under it, add up what lies over it, keep the rest.
 
 `sift` is for problems without bounds, and `sift_bounded` for the others. Both add to `totals`, and append the
-candidates to buffers. They stop early once over `limit` are stored, which is then passed by at most `RUN`. They
+candidates to buffers. They stop early once over `limit` are stored, which is then passed by at most `SUM_RUN`. They
 return the number of entries that are done, or `BAD_ENTRY`, and a value that no ratio among those is over.
 
-`sift` takes a *run* of `RUN` entries at a time, and within it a *block* of 64, whose tests give one bit an entry.
+`sift` takes a *run* of `SUM_RUN` entries at a time, and within it a *block* of 64, whose tests give one bit an entry.
 """
 
 import math
@@ -18,7 +18,7 @@ from mpiproj.kernels import exact
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.exact import RUN
+from mpiproj.kernels.exact import SUM_RUN
 from mpiproj.kernels.indexing import slice_or_none
 from mpiproj.kernels.lanes import BLOCK, NATIVE_WIDTH, WIDTH, Bits, Lanes
 from mpiproj.kernels.limits import LARGEST, counted, valid
@@ -38,7 +38,7 @@ _FAILED = -1
 _AT_ONCE = 4
 """Positions that are queued with no test, as most blocks have no more candidates."""
 
-_new_queue = ln.on_the_stack(RUN + _AT_ONCE, types.uint32)
+_new_queue = ln.on_the_stack(SUM_RUN + _AT_ONCE, types.uint32)
 
 
 class _Cuts(NamedTuple):
@@ -114,10 +114,10 @@ def sift(
     # The entries before `start` are in the sums or in the buffers.
     start = 0
     while start < d.size and stored <= limit and all_valid:
-        entries = d[start : start + RUN]
-        weights = slice_or_none(w, start, start + RUN)
+        entries = d[start : start + SUM_RUN]
+        weights = slice_or_none(w, start, start + SUM_RUN)
         run = _Run(value, 0.0, 0.0, 0.0, 0, _FAILED)
-        if w is None and busy and stop < np.inf and entries.size == RUN:
+        if w is None and busy and stop < np.inf and entries.size == SUM_RUN:
             run = _sift_busy_run(entries, magnitudes, cuts, value, queue)
         if run.busy_blocks < 0:
             run = _sift_any_run(entries, weights, magnitudes, cuts, busy, value, queue, totals)
@@ -163,7 +163,7 @@ def _sift_any_run(
     queue: NDArray,
     totals: NDArray,
 ) -> _Run:
-    """Sift up to `RUN` entries. Unless `eager`, blocks with nothing over the floor are skipped.
+    """Sift up to `SUM_RUN` entries. Unless `eager`, blocks with nothing over the floor are skipped.
 
     It fails on a bad weight, or on a bad value in a block that has a zero weight.
     """
@@ -233,7 +233,7 @@ def _sift_any_run(
 
 @inline
 def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair, queue: NDArray) -> _Run:
-    """Sift exactly `RUN` unweighted entries against a closed bracket, in half the time of `_sift_any_run`.
+    """Sift exactly `SUM_RUN` unweighted entries against a closed bracket, in half the time of `_sift_any_run`.
 
     Arithmetic, not memory, limits such a run, so nothing is tested or cut off; it fails if a term was too large.
     """
@@ -250,7 +250,7 @@ def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair,
     tie_count = 0
     queued = 0
     busy_blocks = 0
-    for at in range(0, RUN, BLOCK):
+    for at in range(0, SUM_RUN, BLOCK):
         ln.prefetch_block(d, at)
         under = np.uint64(0)
         over = np.uint64(0)
@@ -278,10 +278,10 @@ def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair,
 
     top = ln.largest(ln.widen(peak))
     if coarse:
-        value_at_high = exact.plus_coarse(value, sums[0], RUN, high, magic)
+        value_at_high = exact.plus_coarse(value, sums[0], SUM_RUN, high, magic)
         value = exact.moved(value_at_high, np.float64(over_count), high, stop)
     else:
-        value = exact.plus_patterns(value, sums, np.int64(RUN), stop - origin, magic)  # type: ignore[arg-type]
+        value = exact.plus_patterns(value, sums, np.int64(SUM_RUN), stop - origin, magic)  # type: ignore[arg-type]
     if not top - origin < magic * exact.CUTOFF:
         busy_blocks = _FAILED
     return _Run(value, np.float64(over_count), np.float64(tie_count), top, queued, busy_blocks)
@@ -303,11 +303,11 @@ def sift_bounded(
 ) -> tuple[int, float]:
     """Keep the entries whose ``clip(d - t * w, lower, upper)`` has a kink inside the bracket; the rest give a line.
 
-    The candidates go to the four buffers from `x` on. The line is summed at the bracket's centre.
+    The candidates go to the four buffers from `x` on. The line is summed at the bracket's origin.
     """
     start = max(bracket[st.START], -LARGEST)
     stop = min(bracket[st.STOP], LARGEST)
-    centre = bracket[st.CENTRE]
+    origin = bracket[st.LINE_ORIGIN]
     stored = np.uint64(totals[st.STORED])
     valid_lanes = _WIDTH_BITS
     value = value_error = ln.spread(0.0)
@@ -319,22 +319,22 @@ def sift_bounded(
     while at < d.size and stored <= limit:
         values = ln.load(d, at, 0.0)
         weights = ln.load(w, at, 1.0)
-        floor = ln.load(lower, at, 0.0)
-        ceiling = ln.load(upper, at, 0.0)
-        valid_lanes &= valid(ln.absolute(values), weights) & (floor <= ceiling)
-        valid_lanes &= (floor < np.inf) & (ceiling > -np.inf)
-        forced = ln.maximum(floor, 0.0 - ceiling)  # the magnitude that the bounds force on an entry
+        lowest = ln.load(lower, at, 0.0)
+        highest = ln.load(upper, at, 0.0)
+        valid_lanes &= valid(ln.absolute(values), weights) & (lowest <= highest)
+        valid_lanes &= (lowest < np.inf) & (highest > -np.inf)
+        forced = ln.maximum(lowest, 0.0 - highest)  # the magnitude that the bounds force on an entry
         largest = ln.maximum(ln.maximum(forced, weights), largest)
 
         # Across the bracket, an entry falls from `most` to `least` before it is clipped. It has no kink there if
         # it is `fixed` at one value throughout, or `free` of both bounds throughout.
         most = ln.fma(-start, weights, values)
         least = ln.fma(-stop, weights, values)
-        fixed = (most <= floor) | (least >= ceiling) | (floor == ceiling) | (weights == 0.0)
-        free = (most <= ceiling) & (least >= floor) & ~fixed
+        fixed = (most <= lowest) | (least >= highest) | (lowest == highest) | (weights == 0.0)
+        free = (most <= highest) & (least >= lowest) & ~fixed
         on_the_line = fixed | free
 
-        v = ln.minimum(ln.maximum(ln.fma(-centre, weights, values), floor), ceiling)
+        v = ln.minimum(ln.maximum(ln.fma(-origin, weights, values), lowest), highest)
         term = ln.where(on_the_line, weights * v, 0.0)
         value, value_error = ln.add_exactly(value, value_error, term)
         slope, slope_error = ln.add_exactly(slope, slope_error, ln.where(free, weights * weights, 0.0))

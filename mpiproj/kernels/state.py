@@ -49,15 +49,15 @@ KNOWN_LENGTH = STALLED + 1
 START = 0
 STOP = 1
 TIE = 2  # a common ratio inside the bracket, whose entries are counted and not kept; or NaN
-CENTRE = 3  # the origin of the line that the pass sums
+LINE_ORIGIN = 3  # the origin of the line that the pass sums
 BRACKET_LENGTH = 4
 
 # `totals`, of one thread's entries, of a rank's, or of all. They are grouped by how two of them are merged.
 # Pairs, which are added:
-LINE_VALUE = 0  # of the line of the entries outside the bracket, at the CENTRE
+LINE_VALUE = 0  # of the line of the entries outside the bracket, at the LINE_ORIGIN
 LINE_SLOPE = 2
 SUM_AT_START = 4  # what the candidates add to the sum at the START
-SUM_AT_SECOND = 6  # the same at the TIE, or with bounds at the STOP
+SUM_AT_TIE_OR_STOP = 6  # the same at the TIE, or with bounds at the STOP
 END_OF_PAIRS = 8
 # Single floats, which are added:
 LINE_SIZE = 8  # with bounds: the sum of the magnitudes of the line's terms

@@ -48,15 +48,15 @@ class Factor:
         with np.errstate(over="ignore"):
             return np.multiply(result, self.scale, out=result)
 
-    def fit(self, reduced: NDArray, onto: Description, starts: Segments) -> NDArray:
-        """The best x for each row of `reduced`, flat. `starts` holds the parameters, and the points to start from."""
+    def fit(self, reduced: NDArray, onto: Description, initial: Segments) -> NDArray:
+        """The best x for each row of `reduced`, flat. `initial` holds the parameters, and the points to start from."""
         variables = len(self.columns)
 
         def parameter(given: NDArray | None, default: float) -> NDArray:
             # A copy is always writable, so numba compiles one signature.
             return np.full(variables, default) if given is None else np.array(given)
 
-        entries = starts.entries
+        entries = initial.entries
         w = parameter(entries.w, 1.0)
         if onto.magnitudes and entries.lower is None:  # a ball about 0, with no box
             lower = np.full(variables, -np.inf)
@@ -65,8 +65,8 @@ class Factor:
         else:
             lower = parameter(entries.lower, 0.0)
             upper = parameter(entries.upper, np.inf)
-            center = parameter(starts.center, -np.inf)
-        radii = np.array(starts.radii)
+            center = parameter(initial.center, -np.inf)
+        radii = np.array(initial.radii)
         x = np.array(entries.d, np.float64)
         work = kernel.workspace(variables, self.length)
 

@@ -30,7 +30,7 @@ class Design(NamedTuple):
     """Of both y and x. There is one inner axis."""
     shape: Shape
     """Of x."""
-    columns: Dimension
+    column_dimension: Dimension
     """The name and labels of the matrix's columns, and so of x's inner axis."""
     onto: Description
     parameters: Parameters

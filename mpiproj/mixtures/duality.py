@@ -139,12 +139,12 @@ def fit_conditions(
     y = np.where(is_present, y, 0.0)
 
     # Is x in the set?
-    slack = _SET_SHARE[limits.bits]
+    tolerance = _SET_SHARE[limits.bits]
     sizes_of_x = np.abs(x) + np.abs(center)
     lack = radii - (w * (np.abs(x - center) if onto.magnitudes else x)).sum(axis=1)
-    allowed_lack = slack * np.maximum((w * sizes_of_x).sum(axis=1), np.abs(radii))
+    allowed_lack = tolerance * np.maximum((w * sizes_of_x).sum(axis=1), np.abs(radii))
     miss = -lack if onto.at_most else np.abs(lack)
-    is_past_a_bound = np.abs(x - np.clip(x, lower, upper)) > slack * np.abs(x)
+    is_past_a_bound = np.abs(x - np.clip(x, lower, upper)) > tolerance * np.abs(x)
     is_outside = is_past_a_bound.any(axis=1) | ~(miss <= allowed_lack)
 
     # Is it the best?

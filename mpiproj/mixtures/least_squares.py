@@ -33,14 +33,14 @@ class _Fits(NamedTuple):
     y: NDArray
     x: NDArray
     """NaN until a row has been fitted."""
-    starts: Batch
+    initial: Batch
     """The points to start from, with the parameters of each vector's set."""
     has_a_point: NDArray
     """Whether a vector's set is not empty."""
 
     def part(self, first: int, last: int) -> "_Fits":
         rows = slice(first, last)
-        return _Fits(self.y[rows], self.x[rows], self.starts.part(first, last), self.has_a_point[rows])
+        return _Fits(self.y[rows], self.x[rows], self.initial.part(first, last), self.has_a_point[rows])
 
 
 class Fitter:
@@ -54,41 +54,41 @@ class Fitter:
     def fit(self, y: NDArray, parameters: Parameters, name: Namer) -> tuple[NDArray, int]:
         """x for an array, given parameters that fit that x; and the number of vectors that were left out."""
         axes = self.design.axes
-        length, columns = self.design.matrix.shape
-        shape_of_x = axes.with_along(y.shape, (columns,))
+        length, column_count = self.design.matrix.shape
+        shape_of_x = axes.with_along(y.shape, (column_count,))
         rows = filled(y.transpose(axes.order), working_type(y.dtype)).reshape(-1, length)
-        starts = self._starts(shape_of_x, parameters, name)
-        has_a_point = self._has_a_point(starts)
-        x = np.full((len(rows), columns), np.nan, rows.dtype)
-        fits = _Fits(rows, x, starts, has_a_point)
+        initial = self._initial(shape_of_x, parameters, name)
+        has_a_point = self._has_a_point(initial)
+        x = np.full((len(rows), column_count), np.nan, rows.dtype)
+        fits = _Fits(rows, x, initial, has_a_point)
 
-        step = max(_WORK_A_CALL // (length * columns), 1)
+        step = max(_WORK_A_CALL // (length * column_count), 1)
         by_thread = shares(range(len(rows)), min(self.threads, len(rows)))
         calls = [[share[first : first + step] for first in range(0, len(share), step)] for share in by_thread]
         run_threads(lambda call, thread: self._fit_all(fits.part(call.start, call.stop)), calls)
         return axes.restore(x, shape_of_x), int(np.isnan(x[:, 0]).sum())
 
-    def _starts(self, shape: Shape, parameters: Parameters, name: Namer) -> Batch:
+    def _initial(self, shape: Shape, parameters: Parameters, name: Namer) -> Batch:
         """Each fit starts from its set's centre, or from 0."""
         center = 0.0 if parameters.center is None else np.nan_to_num(filled(parameters.center, FLOAT64))
         return as_batch(np.broadcast_to(center, shape), FLOAT64, parameters, self.design.axes, name)
 
-    def _has_a_point(self, starts: Batch) -> NDArray:
-        """Projecting the starts shows which sets are empty, and raises for a bad weight or bound."""
-        segments = starts.segments
+    def _has_a_point(self, initial: Batch) -> NDArray:
+        """Projecting the initial points shows which sets are empty, and raises for a bad weight or bound."""
+        segments = initial.segments
         _, w, lower, upper = segments.entries
         arrays = [array for array in (w, lower, upper, segments.center) if array is not None]
         if segments.radii.size == 1 and all(array.size == segments.length for array in arrays):
-            starts = starts.part(0, 1)._replace(name=row_namer(()))  # all have the same set
-        taus, _ = Projection(self.design.onto, "auto", threads=1, gives_entries=False).on_batch(starts)
+            initial = initial.part(0, 1)._replace(name=row_namer(()))  # all have the same set
+        taus, _ = Projection(self.design.onto, "auto", threads=1, gives_entries=False).on_batch(initial)
         return np.broadcast_to(~np.isnan(taus), segments.rows)
 
     def _fit_chosen(self, fits: _Fits, chosen: NDArray, factor: Factor, reduced_y: NDArray) -> None:
         """Fill the rows of x that a mask chooses. `reduced_y` has only those."""
-        starts = fits.starts.segments
+        initial = fits.initial.segments
         if not chosen.all():
-            starts = starts.select(rows=chosen, entries=starts.repeat(chosen))
-        fits.x[chosen] = factor.fit(reduced_y, self.design.onto, starts).reshape(-1, fits.x.shape[1])
+            initial = initial.select(rows=chosen, entries=initial.repeat(chosen))
+        fits.x[chosen] = factor.fit(reduced_y, self.design.onto, initial).reshape(-1, fits.x.shape[1])
 
     def _fit_all(self, fits: _Fits) -> None:
         # Reducing spreads a NaN or an infinity, so the vectors that have one show without a pass over y.
@@ -111,7 +111,7 @@ class Fitter:
         is_bad = is_infinite | is_missing if self.design.onto.nan_policy == "raise" else is_infinite
         if is_bad.any():
             row, index = np.argwhere(is_bad)[0].tolist()
-            place = name_entry(index, fits.starts.name(incomplete[row]))
+            place = name_entry(index, fits.initial.name(incomplete[row]))
             if is_infinite[row, index]:
                 raise InputError(f"y is infinite at {place}")
             raise InputError(f"y is masked or NaN at {place}; see nan_policy")

@@ -118,7 +118,7 @@ def _frame_of_x(fit: FitInputs) -> Frame:
     axes = fit.design.axes
     [replaced] = axes.along(frame.dimensions)
     coordinates = {name: kept for name, kept in frame.coordinates.items() if replaced not in kept.dimensions}
-    name = str(fit.design.columns.name or "component")
+    name = str(fit.design.column_dimension.name or "component")
     while name in coordinates or name in frame.dimensions:
         name += "_"
     coordinate = _coordinate_of_columns(fit, name)
@@ -129,7 +129,7 @@ def _frame_of_x(fit: FitInputs) -> Frame:
 
 def _coordinate_of_columns(fit: FitInputs, dimension: str) -> Coordinate | None:
     """The matrix's own, with its attributes, if it is in a file that has one; else one made of its labels."""
-    columns = fit.design.columns
+    columns = fit.design.column_dimension
     stored = fit.matrix.frame().coordinates if isinstance(fit.matrix, Stored) else {}
     if columns.name in stored:
         return stored[columns.name]._replace(dimensions=(dimension,))

@@ -52,14 +52,14 @@ def search_bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) 
             radius_is_reachable = True
 
         # Search again around this tau, as far as it may be off. The line is then summed close to tau.
-        centre = threshold.terms[0]
+        origin = threshold.terms[0]
         error = 4 * (miss + rounding) / (check.slope or 1.0)
-        if error < math.ulp(centre):  # no float is closer, so take this one off and search for the rest
-            problem = problem._replace(block=shift_block(problem.block, centre), at_most=False)
-            shifts += (centre,)
-            centre = math.fsum(threshold.terms[1:])
-        error = max(error, math.ulp(centre))
-        hints = [Bracket(centre - error, centre + error, centre=centre)]
+        if error < math.ulp(origin):  # no float is closer, so take this one off and search for the rest
+            problem = problem._replace(block=shift_block(problem.block, origin), at_most=False)
+            shifts += (origin,)
+            origin = math.fsum(threshold.terms[1:])
+        error = max(error, math.ulp(origin))
+        hints = [Bracket(origin - error, origin + error, origin=origin)]
     raise NotConvergedError
 
 

@@ -92,12 +92,12 @@ FindThreshold = Callable[[Problem, Team], Threshold]
 
 
 class Bracket(NamedTuple):
-    """Where tau is expected. Entries whose ratio is `tie` are counted, not kept; sums are taken at `centre`."""
+    """Where tau is expected. Entries whose ratio is `tie` are counted, not kept; sums are taken at `origin`."""
 
     start: float
     stop: float
     tie: float = math.nan
-    centre: float = math.nan
+    origin: float = math.nan
 
 
 def bounds_slack(dtype: np.dtype) -> float:

@@ -55,7 +55,7 @@ class SamplePlan(NamedTuple):
 def draw_sample(block: Block, magnitudes: bool, team: Team) -> Sample:
     """Give all ranks the same sample of their blocks, which is empty for a short vector. Collective."""
     width = width_of(block)
-    run = kernels.RUN
+    run = kernels.SAMPLE_RUN
     total = 0
     if block.size > LONGEST_UNSAMPLED:
         run, counts, places = plan_sample(block.lengths, team.rank, block.on_disk, block.grain)
@@ -95,7 +95,7 @@ def plan_sample(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, 
         runs = min(size // grain // _ONE_PIECE_IN, _MOST_PIECES)
         run = max(min(wanted // max(runs, 1), grain), 1)
     else:
-        run = max(wanted // _MOST_READS, _SHORTEST_READ) if on_disk else kernels.RUN
+        run = max(wanted // _MOST_READS, _SHORTEST_READ) if on_disk else kernels.SAMPLE_RUN
         span = run
         runs = wanted // run
     if runs < _FEWEST_RUNS:

@@ -7,7 +7,7 @@ line, which needs only a few sums; the others are *in doubt*. Each round has the
 2. Filter the entries in doubt into a line and the candidates, whose kinks are inside (`solve.sieve`, `kernels.sift`).
 3. Share the totals, and send the candidates to rank 0, or if they are many, a sample of them to all ranks.
 4. Work out the excess at the bracket's ends, which narrows the certain range (`kernels.learn`).
-5. After a miss, guess again. After a hit, solve on the candidates (`kernels.finish`), or if they are many, go on
+5. After a miss, guess again. After a hit, solve on the candidates (`kernels.answering`), or if they are many, go on
    with only them in doubt.
 
 The arithmetic is in the kernels, whose state is the small arrays of `kernels.state`. This module moves buffers
@@ -23,7 +23,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import BUFFERED_STEP, Block, Chunk, Position
 from mpiproj.errors import NotConvergedError, no_allowed_entry, out_of_range
-from mpiproj.kernels import finish, learn, newton
+from mpiproj.kernels import answering, learn, newton
 from mpiproj.kernels import sample as sampling
 from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK, choose_bracket, set_bracket
@@ -55,29 +55,29 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
     if problem.radius > LARGEST_RADIUS and not problem.bounded:
         return _search_scaled(problem, team)
 
-    state = _Search(problem, team, list(hints))
-    state.begin()
+    steps = _Search(problem, team, list(hints))
+    steps.begin()
     # Every branch depends on values that all ranks share, so they all take the same way.
     for _ in range(_MOST_ROUNDS):
-        state.choose_bracket()
-        own_pass = state.filter()
-        rank_totals, transfer = state.send_candidates(own_pass)
-        outcome = state.learn(rank_totals)
+        steps.choose_bracket()
+        own_pass = steps.filter()
+        rank_totals, transfer = steps.send_candidates(own_pass)
+        outcome = steps.learn(rank_totals)
         if outcome == st.MISS:
-            state.hints.clear()  # the later hints come from the same wrong estimate
+            steps.hints.clear()  # the later hints come from the same wrong estimate
             continue
 
-        state.note_support(own_pass)
+        steps.note_support(own_pass)
         if outcome == st.SOLVED:
-            return state.end([state.known.item(st.LOW)])
+            return steps.end([steps.known.item(st.LOW)])
         if outcome == st.ALL_ON_THE_LINE:
-            return state.solve_and_broadcast(count=0)
+            return steps.solve_and_broadcast(count=0)
         if transfer.is_complete:
-            return state.solve_and_broadcast(transfer.total)
+            return steps.solve_and_broadcast(transfer.total)
 
-        state.narrow(own_pass, transfer)
+        steps.keep_candidates(own_pass, transfer)
         if outcome == st.TOO_FINE:
-            state.look_between_floats()
+            steps.look_between_floats()
     raise NotConvergedError
 
 
@@ -189,7 +189,7 @@ class _Search:
         """Take the next hint, or else guess from the sample. All ranks choose alike. Collective."""
         if self.hints:
             hint = self.hints.pop(0)
-            set_bracket(self.known, hint.start, hint.stop, hint.tie, hint.centre, self.bracket)
+            set_bracket(self.known, hint.start, hint.stop, hint.tie, hint.origin, self.bracket)
             return
         if self.sample is None:
             self.sample = draw_sample(self.block, self.magnitudes, self.team)
@@ -235,7 +235,7 @@ class _Search:
         return rank_totals, transfer
 
     def learn(self, rank_totals: NDArray) -> int:
-        """Add up the ranks' totals and narrow the certain range. Returns one of `state`'s outcomes."""
+        """Add up the ranks' totals and narrow the certain range. Returns one of the outcomes in `kernels.state`."""
         outcome = learn.learn(self.known, self.bracket, rank_totals, self.scratch.totals)
         if outcome == st.OVERFLOW:
             raise out_of_range()
@@ -278,7 +278,7 @@ class _Search:
         else:
             self.support = support
 
-    def narrow(self, own_pass: Pass, transfer: _Transfer) -> None:
+    def keep_candidates(self, own_pass: Pass, transfer: _Transfer) -> None:
         """After a hit with many candidates, go on with them alone, and with the sample of them in the inbox."""
         scale = self.known.item(st.IN_DOUBT) / max(transfer.total, 1)
         self.sample = Sample(self._read_inbox(transfer.total), run=1, scale=scale)
@@ -327,10 +327,10 @@ class _Search:
         answer = self.scratch.answer
         if self.team.rank == 0:
             if self.width == 1:  # no weights and no bounds
-                finish.finish_exactly(self.scratch.inbox[:count], self.known, answer)
+                answering.answer_exactly(self.scratch.inbox[:count], self.known, answer)
             else:
                 x, w, lower, upper = self._read_inbox(count)
-                finish.finish(x, w, lower, upper, self.known, answer)
+                answering.answer_in_floats(x, w, lower, upper, self.known, answer)
         length = st.TERMS + max(int(answer.item(st.TERM_COUNT)), 0)
         numbers = self.team.announce(answer[:length])
 

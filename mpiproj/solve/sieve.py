@@ -9,7 +9,7 @@ from mpiproj.arrays.blocks import Block, Chunk, join_chunks
 from mpiproj.errors import BadEntryError
 from mpiproj.kernels import candidates, learn
 from mpiproj.kernels import state as st
-from mpiproj.kernels.exact import RUN
+from mpiproj.kernels.exact import SUM_RUN
 from mpiproj.kernels.sift import BAD_ENTRY, sift, sift_bounded
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
@@ -99,7 +99,7 @@ class _SieveBuffers:
     def __init__(self, capacity: int = _POOLED) -> None:
         self.capacity = capacity
         self.totals = np.empty(st.TOTALS_LENGTH)
-        length = capacity + RUN  # a kernel finishes its run before it looks at its limit
+        length = capacity + SUM_RUN  # a kernel finishes its run before it looks at its limit
         self.places = np.empty(length, np.int64)
         self.d = np.empty(length)
         self.w = np.empty(length)

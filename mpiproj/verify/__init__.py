@@ -141,9 +141,9 @@ def _check_fit(
 def _check_fitted_tile(file: ResultFile, fit: FitInputs, tiles: Tiles, number: int) -> _Objection:
     axes = tiles.axes
     design = fit.design
-    columns = design.matrix.shape[1]
+    column_count = design.matrix.shape[1]
     box_of_y = tiles.grid.box(number)
-    box = axes.with_along(box_of_y, (slice(0, columns),))
+    box = axes.with_along(box_of_y, (slice(0, column_count),))
 
     def read_tile(name: str) -> NDArray:
         array = getattr(design.parameters, name)
@@ -152,7 +152,7 @@ def _check_fitted_tile(file: ResultFile, fit: FitInputs, tiles: Tiles, number: i
     y = filled(as_rows(tiles.read("d", box_of_y), axes), FLOAT64)
     x = filled(as_rows(file.dense.box(box), axes), working_type(file.values.dtype))
     radii = radii_in(box, design.shape, axes, design.parameters.radius)
-    per_entry = parameters_in_tile(design.parameters, axes, columns, read_tile)
+    per_entry = parameters_in_tile(design.parameters, axes, column_count, read_tile)
     return first_broken(fit_conditions(design.matrix, y, x, design.onto, radii, *per_entry))
 
 

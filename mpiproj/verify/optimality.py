@@ -1,8 +1,8 @@
 """The optimality conditions of a projection, checked with NumPy and none of the methods' code.
 
 v is the projection if it is feasible and one tau explains all of ``d - v``. An entry over its lower bound
-caps tau at ``(d - v) / w``, and one under its upper bound floors it there; so the check is that the highest
-floor is not over the lowest cap. Both are taken relative to the recorded tau, which keeps their digits.
+allows tau to be at most ``(d - v) / w``, and one under its upper bound at least that; so the check is that these limits
+leave room for one tau. They are taken relative to the recorded tau, which keeps their digits.
 
 Everything is done for the rows of matrices. One long vector is one row, which comes a piece at a time.
 """
@@ -138,9 +138,9 @@ class Checker:
         self.is_skipped = np.isnan(claim.taus)
         self.taus = np.where(self.is_skipped, 0.0, claim.taus)
         self.radii = np.broadcast_to(claim.radii, claim.taus.shape)
-        self.is_slack = (self.taus == 0) & onto.at_most
+        self.is_inside = (self.taus == 0) & onto.at_most
         # The promised error is shared by the entries. A radius that does not bind says nothing of the result's size.
-        binding_radii = np.where(self.is_slack, 0, np.abs(self.radii))
+        binding_radii = np.where(self.is_inside, 0, np.abs(self.radii))
         self.error_an_entry = self.rtol * binding_radii / np.maximum(claim.stored, 1)
 
     @np.errstate(all="ignore")
@@ -203,11 +203,13 @@ class Checker:
             piece = piece._replace(v=np.where(is_turned, np.nan, shrunk), d=moduli)
         return self._examine(piece)
 
-    def _examine(self, piece: Piece, slack: Any = 0.0) -> _Findings:
-        """The findings that `_threshold_conditions` needs. `slack` is by how much more an entry may be off."""
+    def _examine(self, piece: Piece, tolerance: Any = 0.0) -> _Findings:
+        """The findings that `_threshold_conditions` needs. `tolerance` is by how much more an entry may be off."""
         _, v, d, w, lower, upper, center = piece
         places = piece.places
-        if len(d) == 1 and lower is None and np.ndim(slack) == 0:  # of a sparse result this leaves very few
+        if (
+            len(d) == 1 and lower is None and np.ndim(tolerance) == 0
+        ):  # of a sparse result this leaves very few
             keep = _doubtful_columns(piece, self.taus[0])
             places = places[keep]
             v = v[:, keep]
@@ -221,37 +223,41 @@ class Checker:
             lower = 0.0
             upper = np.inf
 
-        slack = slack + self.rtol * np.abs(v) + float(self.limits.tiny)
-        is_valid = (v >= lower - slack) & (v <= upper + slack) & np.isfinite(v) & (d < np.inf) & (w >= 0)
+        tolerance = tolerance + self.rtol * np.abs(v) + float(self.limits.tiny)
+        is_valid = (
+            (v >= lower - tolerance) & (v <= upper + tolerance) & np.isfinite(v) & (d < np.inf) & (w >= 0)
+        )
         is_wrong = ~is_valid
-        is_wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > slack)
+        is_wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > tolerance)
         is_wrong |= (d == -np.inf) & (v != 0)
 
         unclipped = _shifted(d, self.taus[:, None], w)
         noise = (
-            slack
+            tolerance
             + self.error_an_entry[:, None] / w
             + 4 * _EPS * np.minimum(np.abs(unclipped), 1e308)
             + 2.0**-100 * np.abs(d)
         )
         bears_on_tau = (w > 0) & (d > -np.inf)
-        floors = np.where(bears_on_tau & (v < upper - slack), (unclipped - v - noise) / w, -np.inf)
-        negated_caps = np.where(bears_on_tau & (v > lower + slack), (v - unclipped - noise) / w, -np.inf)
+        least = np.where(bears_on_tau & (v < upper - tolerance), (unclipped - v - noise) / w, -np.inf)
+        negated_most = np.where(bears_on_tau & (v > lower + tolerance), (v - unclipped - noise) / w, -np.inf)
 
         heights = v if center is None else v - lower
         sizes = np.abs(v) if center is None else np.abs(v) + np.abs(lower)
-        return _findings(is_wrong, [floors, negated_caps], [w * heights, w * sizes, w], places)
+        return _findings(is_wrong, [least, negated_most], [w * heights, w * sizes, w], places)
 
-    def _threshold_conditions(self, findings: _Findings, slack: Any = 0.0) -> list[Condition]:
-        """v is feasible, and the recorded tau explains it. `slack` is by how much more the sum may be off."""
+    def _threshold_conditions(self, findings: _Findings, tolerance: Any = 0.0) -> list[Condition]:
+        """v is feasible, and the recorded tau explains it. `tolerance` is by how much more the sum may be off."""
         total, size, total_weight = findings.sums
-        floor, negated_cap = findings.maxima
-        cap = -negated_cap
-        floor_at, cap_at = findings.places
+        least_tau, negated_most_tau = findings.maxima
+        most_tau = -negated_most_tau
+        least_at, most_at = findings.places
         taus = self.taus
         radii = self.radii
-        miss = np.where(self.is_slack, total - radii, np.abs(total - radii))
-        allowed = slack + self.rtol * np.maximum(size, np.abs(radii)) + total_weight * float(self.limits.tiny)
+        miss = np.where(self.is_inside, total - radii, np.abs(total - radii))
+        allowed = (
+            tolerance + self.rtol * np.maximum(size, np.abs(radii)) + total_weight * float(self.limits.tiny)
+        )
         rounding = 2 * np.abs(np.spacing(taus))
         # Each test is the negation of what should hold, so that NaN breaks it.
         return [
@@ -266,13 +272,13 @@ class Checker:
                 lambda row: f"the weighted sum is {total[row]:.16g}, not the radius {radii[row]:.16g}",
             ),
             (
-                ~(floor <= cap),
+                ~(least_tau <= most_tau),
                 lambda row: (
-                    f"no one threshold explains the entries at indices {floor_at[row]} and {cap_at[row]}"
+                    f"no one threshold explains the entries at indices {least_at[row]} and {most_at[row]}"
                 ),
             ),
             (
-                ~((floor <= rounding) & (cap >= -rounding)),
+                ~((least_tau <= rounding) & (most_tau >= -rounding)),
                 lambda row: f"the recorded tau, {taus[row]:.16g}, is not the threshold of these entries",
             ),
         ]
@@ -306,8 +312,8 @@ class Checker:
             d_depth = np.where(is_at_top, base + 1 - d, d - base)
             v_depth = np.where(is_at_top, base + 1 - v, v - base)
             is_rounded = np.isfinite(d_depth) & (d_depth < -(2.0**51))
-            slack = eps + np.where(is_rounded, -_EPS * d_depth, 0)
-            return self._examine(Piece(piece.start, v_depth, d_depth), slack)
+            tolerance = eps + np.where(is_rounded, -_EPS * d_depth, 0)
+            return self._examine(Piece(piece.start, v_depth, d_depth), tolerance)
 
         conditions: list[Condition] = [
             (
@@ -321,7 +327,7 @@ class Checker:
             (self.taus > self.rtol, lambda row: "tau is positive"),
         ]
         if not is_clipped.all():
-            on_facet = self._threshold_conditions(self._sweep_present(examine_facet), slack=eps * size)
+            on_facet = self._threshold_conditions(self._sweep_present(examine_facet), tolerance=eps * size)
             conditions += _only_for(~is_clipped, on_facet)
         return conditions
 

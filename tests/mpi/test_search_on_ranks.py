@@ -140,11 +140,19 @@ def interrupting(call, items, strike):
 
 @pytest.mark.mpi(min_size=2)
 @pytest.mark.parametrize(
-    "step", ["choose_bracket", "learn.learn", "finish.finish", "sampling.pack", "run_pass", "draw_sample"]
+    "step",
+    [
+        "choose_bracket",
+        "learn.learn",
+        "answering.answer_in_floats",
+        "sampling.pack",
+        "run_pass",
+        "draw_sample",
+    ],
 )
 def test_a_fault_in_any_step_is_one_error_on_all(step, comm, monkeypatch):
     d = np.random.default_rng(comm.rank).random(1200)
-    for victim in range(1 if "finish" in step else comm.size):
+    for victim in range(1 if "answering" in step else comm.size):
         with monkeypatch.context() as patch:
             if comm.rank == victim:
                 patch.setattr(f"mpiproj.solve.search.{step}", lambda *_: 1 / 0)

@@ -18,7 +18,7 @@ _MOST_STEPS = 4096
 
 
 @jit
-def finish_exactly(x: NDArray, known: NDArray, answer: NDArray) -> None:
+def answer_exactly(x: NDArray, known: NDArray, answer: NDArray) -> None:
     """Write the answer to an unweighted problem. x holds the candidates, and is overwritten."""
     radius = known[st.RADIUS]
     at_most = known[st.AT_MOST] != 0
@@ -44,7 +44,7 @@ def finish_exactly(x: NDArray, known: NDArray, answer: NDArray) -> None:
 
 
 @jit
-def finish(
+def answer_in_floats(
     x: NDArray,
     w: NDArray | None,
     lower: NDArray | None,
