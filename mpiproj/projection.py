@@ -248,6 +248,7 @@ def _takes_segments(call: Call, method: str, team: Team) -> bool:
     if team.size > 1:
         return False
     weighted = call.onto.per_entry.get("weights") is not None
+    # A call that comes this far needs a conversion, an `out` or a sparse result, and each of those copies.
     route = choose_route(call.onto, method, call.d.size, weighted, in_this_process=True, copies=True)
     return route in (KERNEL, COMPILED)
 

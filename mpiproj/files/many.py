@@ -43,7 +43,7 @@ class TiledJob(NamedTuple):
     solve_tile: Callable[[int], Iterable[ResultPiece]]
     """Takes the number of a tile. It is not collective."""
     grid: Grid
-    """The result's tiles. They are the input's, but that a fit's vectors have another length."""
+    """The result's tiles. A projection's are the input's. A fit's hold the same vectors, at the length of x."""
     piece: Shape
     """The sides of a `ResultPiece`."""
     method: str
@@ -108,7 +108,10 @@ def dense_writer(job: TiledJob, output: Output, frame: Frame) -> Iterator[Writer
 
 @contextlib.contextmanager
 def sparse_writer(job: TiledJob, output: Output, stack: contextlib.ExitStack) -> Iterator[Writer]:
-    """No rank knows where its non-zeros go until all are found, so they wait beside the output. Collective."""
+    """No rank knows where its non-zeros go until all are found, so they wait beside the output. Collective.
+
+    In every turn the ranks exchange them, so that each holds those of one range of the result.
+    """
     dtype = job.inputs.dtype
     folder = os.path.dirname(output.path)
     entries = SparseSpool(math.prod(job.grid.shape), dtype, folder, job.tiles.team, stack)

@@ -109,7 +109,7 @@ def project_file(
 def _project_each_vector(
     inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
 ) -> Tally:
-    """Each rank projects the vectors of its own tiles, with no word to the others. Collective."""
+    """Each rank projects its own tiles by itself, and the ranks write the result together. Collective."""
     tiles = open_tiles(inputs, team, stack)
     project_tile = _project_long_vector if tiles.is_long else _project_tile
     solve_tile = functools.partial(project_tile, inputs, tiles, method)

@@ -53,7 +53,7 @@ class Tiles:
     axes: Axes
     grid: Grid
     is_reordered: bool
-    """Whether the columns have the vectors' axes last."""
+    """Whether the columns are read as ranges, with the vectors' axes last. They may have been stored so."""
     missing: MissingCount
     team: Team
 
@@ -95,11 +95,13 @@ class Tiles:
     def read_d(self, number: int) -> NDArray:
         """A tile of d, whose missing entries are counted."""
         d = self.read("d", self.grid.box(number))
+        # A tile is no range of d, but the count only needs ranges that do not overlap.
         self.missing.note(number * math.prod(self.grid.tile), d)
         return d
 
     def window(self, name: str, box: Box) -> Column:
         """A tile that is one long vector of an array."""
+        assert self.is_reordered, "a long vector is too large a unit to be read as a box"
         column = Counted(self.columns[name], self.missing) if name == "d" else self.columns[name]
         return Window(column, self.start_of(box), self.length)
 

@@ -4,15 +4,25 @@ It minimises ``||sum(x[j] * columns[j]) - y||^2`` with ``lower <= x <= upper`` a
 radius. A centre of -inf stands for none: that term is then ``w * x``. One more variable, the *slack*, comes last. It
 has a column of zeros and makes an `at_most` sum an equation.
 
-A variable is either *fixed*, as a rule at a bound or at its centre, or *free*. From a feasible x, `_solve` repeats:
+A variable is either *fixed*, as a rule at a bound or at its centre, or *free*. `_solve` first makes x feasible, by
+moving the variables that serve the objective best until the sum is right (`_make_feasible`), and frees those that
+are then at no bound (`_free_at_start`). Then it repeats:
 
 1. Minimise over the free variables alone. One that reaches an end of its range *blocks* the step, and is fixed there.
-2. That gives the sum's Lagrange multiplier, and with it each fixed variable's. If none says that its variable would
-   lower the objective by moving, x is optimal. Otherwise free the variable with the steepest descent.
+2. That gives the sum's Lagrange multiplier, and with it each fixed variable's. Free the variable with the steepest
+   descent, and go to 1. While the objective does not fall, a variable is freed only `_ATTEMPTS` times.
+3. If there is none to free, compute the residual anew from x, to shed the steps' rounding, and look once more. If there
+   is still none, give what the sum lacks by rounding to one variable (`_correct_sum`), and stop.
 
-A free variable stays on one side of its centre, so the sum is linear in the free ones. Its coefficients are appended
-to their columns as one more row, the *sum's row*. That row changes no objective while the sum holds, but it makes the
-free columns independent just when they have one best point.
+A free variable stays on one side of its centre, so the sum is linear in the free ones: ``c @ x_free`` is constant, with
+each of c either w or -w. So step 1 works with the free columns and one more row, the *sum's row*::
+
+    [ columns of the free variables ]
+    [ row_scale * c                 ]
+
+A step that keeps the sum gives 0 in that row, so the row changes no objective. But the free columns themselves may be
+dependent, as when they outnumber the rows, and still have just one best x that keeps the sum. With the row they are
+independent exactly then, and so have a QR factorisation that can be solved with.
 
 Step 1 uses a QR factorisation of those columns, which is updated as each variable is freed or fixed. No product of two
 columns is ever formed, so the condition number is not squared. Matrices are stored transposed, so that a column is
@@ -36,8 +46,7 @@ _NOISE = 2.0**-50
 """The error of a dot product, as a share of its terms: a few roundings."""
 
 _LARGEST_TERMS = 1024.0
-"""A descent is noise if it is under the rounding of the residual's terms, but only of terms up to so many times the
-residual. Nearly dependent columns can still lower a small one."""
+"""See `_descent_noise`."""
 
 _SUM_ROUNDING = 2.0**-44
 """A sum that misses the radius by at most this share of its terms is right to rounding."""
@@ -398,10 +407,16 @@ def _minimise_over_free(work: Workspace, free_count: int) -> tuple[int, float]:
 
 @inline
 def _descent_noise(residual_norm: float, term_size: float) -> float:
-    """The rounding error in the residual's dot product with a column of norm 1."""
+    """The descent, for a column of norm 1, up to which a variable is not worth freeing.
+
+    Rounding can fake a descent of ``_NOISE * (term_size + residual_norm)``. But where the residual's terms are far
+    larger than itself, as among nearly dependent columns, true descents are smaller than that too. So `term_size`
+    counts only up to `_LARGEST_TERMS` residuals, which is a choice and not a bound. To err low is safe: a variable
+    that was freed in vain does not lower the objective, and soon runs out of attempts.
+    """
     if residual_norm > _NOISE * term_size:
         return _NOISE * (min(term_size, _LARGEST_TERMS * residual_norm) + residual_norm)
-    return np.inf  # the residual is itself only rounding
+    return np.inf  # the residual is itself only rounding, so nothing is worth freeing
 
 
 @inline
@@ -413,7 +428,10 @@ def _may_be_freed(work: Workspace, j: int) -> bool:
 def _choose_variable(
     fit: _VectorFit, work: Workspace, row_multiplier: float, row_scale: float, noise: float
 ) -> tuple[int, bool]:
-    """The fixed variable with the steepest descent, or `_NONE` if x is optimal, and whether it would move up.
+    """The fixed variable with the steepest descent, and whether it would move up.
+
+    It is `_NONE` if no variable descends by more than `noise`, or only those do that have used up their attempts.
+    Either way x is optimal as far as rounding lets the method tell.
 
     A variable's descent is the rate at which half the objective falls as it moves, while the free variables keep the
     sum. It is the multiplier of the constraint that fixes the variable, negated. Each is divided by the size of its
@@ -480,9 +498,11 @@ def _shortfall(fit: _VectorFit, x: NDArray) -> float:
 
 @inline
 def _correct_sum(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
-    """Steps leave in the sum the rounding of the largest column. Move it to the variable that harms the fit least.
+    """Give the sum's `shortfall` to the variable that harms the fit least.
 
-    That is a free one, unless none has room and the error is more than the sum's own rounding.
+    Steps keep the sum only as one row among the columns' others, so its error follows the largest column, and may be
+    far over the sum's own rounding. A free variable takes it; a fixed one only if no free one has room and the
+    error is more than that rounding.
     """
     x = work.x
     chosen = _NONE
@@ -640,6 +660,7 @@ def _solve(fit: _VectorFit, work: Workspace) -> bool:
         noise = _descent_noise(np.sqrt(objective), term_size)
         chosen, upward = _choose_variable(fit, work, row_multiplier, row_scale, noise)
         if chosen != _NONE:
+            # A column that depends on the free ones is not freed, and is chosen again until its attempts run out.
             work.attempts[chosen] += 1
             free_count = _free_variable(fit, work, free_count, row_scale, chosen, upward)
             residual_is_fresh = False

@@ -1,4 +1,7 @@
-"""The last step of a search: tau from the candidates and the line of all other entries."""
+"""The last step of a search, on rank 0: tau from the candidates and the line of all other entries.
+
+`answer_exactly` is for the usual problem, without weights or bounds, and `answer_in_floats` for the others.
+"""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -78,7 +81,7 @@ def answer_in_floats(
     answer[st.TERM_COUNT] = count
 
     if upper is not None and count > 0:
-        # Terms may have cancelled, so measure the result. x has had all of tau's terms taken off but the last.
+        # Summands may have cancelled, so measure the result. x has had all of tau's terms taken off but the last.
         value, own_slope, size = newton.evaluate(x, w, lower, upper, terms[count - 1])
         distance = origin
         for k in range(count):
@@ -129,9 +132,9 @@ def solve_exactly(
     # within half a step of t, the entries that are active on that side give the rest.
     over, reaching = _count_over(x, t)
     excess = (0.0, 0.0)
-    excess_is_exact = False
+    needs_sum = True
     for _ in range(_MOST_STEPS):
-        if not excess_is_exact:
+        if needs_sum:
             excess = exact.moved(exact.plus((value, value_rest), -radius), slope, origin, t)
             excess = exact.sum_over(x, w=None, magnitudes=False, t=t, radius=radius, total=excess)
         rounded_excess, excess_rest = excess
@@ -148,7 +151,9 @@ def solve_exactly(
             next_t = neighbour
         else:
             terms[1] = rounded_excess / active
-            # This is twice the excess halfway to the neighbour. If tau is just there, the lower point counts.
+            # Up to the neighbour the excess is a line of slope `active`. Halfway it is `excess + active * (t -
+            # neighbour) / 2`, which is doubled here so that nothing rounds. If it has changed its sign by then, t is
+            # the point nearest to tau. If it is 0, both are as near, and the lower one counts, from whichever side.
             halfway, _ = exact.plus((2 * rounded_excess, 2 * excess_rest), active * (t - neighbour))
             beyond_half = side * halfway
             if beyond_half < 0 or (beyond_half == 0 and side > 0):
@@ -156,10 +161,11 @@ def solve_exactly(
             next_t = side * max(side * exact.snap(t + terms[1], magic), side * neighbour)  # at least one step
         next_t = max(next_t, 0.0 if at_most else -LARGEST)
 
-        # If the step passes no entry, and no term was cut off, the excess follows a line and needs no new sum.
+        # If the step passes no entry, the excess follows a line and needs no new sum. That takes a true excess to
+        # start from: `sum_over` cuts off summands of over 7 radii, and a sum of under 2 radii can have had none.
         over, reaching = _count_over(x, next_t)
         active_on_arrival = slope + (reaching if side > 0 else over)
-        excess_is_exact = active == active_on_arrival and abs(rounded_excess) < radius
+        needs_sum = not (active == active_on_arrival and abs(rounded_excess) < radius)
         excess = exact.moved(excess, active, t, next_t)
         t = next_t
     return st.NOT_CONVERGED

@@ -1,7 +1,14 @@
 """From a sample to a bracket that probably holds tau. Only the speed depends on this, never the result.
 
-`choose_bracket` is the entry. As a rule it solves the sample at its share of the radius, give or take its noise
-(`_estimate`), and moves the ends of that interval out past a few more of the sample's kinks (`_choose_ends`).
+`choose_bracket` is the entry. The first of these cases that fits gives the bracket:
+
+- After two misses in a row, it is the whole certain range, which cannot miss.
+- If brackets have stopped shrinking, it is one random kink (`_pivot`).
+- If few entries can be active, it starts at the sample's own threshold and is open above, as in the paper.
+- As a rule the sample is solved at its share of the radius, give or take its noise (`_estimate`), and the ends of
+  that interval move out past a few more of the sample's kinks (`_choose_ends`).
+- If that would hold much of d, as heavy tails make it, the bracket is one point under tau. The pass keeps nothing,
+  but the excess there is an *anchor*, from which the next estimate is far better.
 """
 
 import math
@@ -40,7 +47,7 @@ _MOST_MISSES = 2
 """After so many in a row, the bracket is the whole certain range."""
 
 WORK = 4
-"""Floats of scratch for each entry of the sample: two for its kinks, one for its term, and one for a copy."""
+"""Floats of scratch for each entry of the sample: two for its kinks, one for its summand, and one for a copy."""
 
 
 @jit
@@ -55,10 +62,15 @@ def choose_bracket(
     work: NDArray,
     bracket: NDArray,
 ) -> None:
-    """Write the next bracket. x is a sample, in runs, of which each entry stands for `scale`; it may be empty."""
+    """Write the next bracket. x is a sample, in runs, of which each entry stands for `scale`; it may be empty.
+
+    Of `known` it changes only STALLED and MISSES, which steer the guesses and say nothing about tau.
+    """
     low = known[st.LOW]
     high = known[st.HIGH]
-    unit = exact.unit_of(known[st.MAGIC]) * known[st.EXACT]  # 0 where the grid is not used
+    unit = (
+        exact.unit_of(known[st.MAGIC]) * known[st.EXACT]
+    )  # 0 with weights or bounds, where t may be any float
     kinks_an_entry = 1 if upper is None else 2
     kinks = work[: kinks_an_entry * x.size]
     _write_kinks(x, w, lower, upper, kinks)
@@ -142,6 +154,7 @@ def _guess_bracket(
             peak = ln.max_into(peak, ln.load_native(x, at, -np.inf))
         top = ln.largest(peak)
         least = top - radius  # no entry can take more than the radius
+        # Beside a huge top, `least` rounds to it, and only the second count sees the entries that equal it.
         if unanchored and _count_between(x, least, np.inf) + _count_equal(x, top) <= few and least > -np.inf:
             # Few can be active. The paper's bound: the threshold of any part of d, at the full radius, is at most
             # tau. A slightly larger radius covers the tolerance.
@@ -169,9 +182,14 @@ def _guess_bracket(
     if upper is not None:
         return _margin_from(kinks, first, low), _margin_from(kinks, last, high), np.nan, guess
 
-    if (noisy or not unanchored) and _count_between(kinks, first, np.inf) > few:
-        # Heavy tails. Cutting them off changes nothing under the cut, or only lowers tau, and ends their noise.
-        cut = _margin_from(kinks, np.inf, -np.inf)
+    # A few huge entries may have made the noise, and so pushed `first` far down. A second estimate, with the largest
+    # kinks cut down to the `_MARGIN`-th, has far less noise, and its `first` holds too:
+    # - From an anchor under tau, only the change of the sum counts, and under the cut that is the same.
+    # - Without one, the cut only lowers the sum, and so tau.
+    # `noisy` shows whether this is worth trying only where there was a single estimate, from no anchor.
+    is_worth_cutting = noisy or not unanchored
+    if is_worth_cutting and _count_between(kinks, first, np.inf) > few:
+        cut = _margin_from(kinks, np.inf, -np.inf)  # counted from the top
         clipped = work[x.size : 2 * x.size]
         for at in range(0, x.size, WIDTH):
             ln.store(clipped, at, ln.minimum(ln.load(x, at, 0.0), cut * ln.load(w, at, 1.0)))
@@ -256,7 +274,7 @@ def _estimate(
     """Where the sample puts tau, searching from `start`. Each of its entries stands for `scale`.
 
     `anchor` is a t and the excess there, or NaN. The sample then only has to tell how the sum changes from that
-    point, and those terms are bounded, however heavy the tail.
+    point, and those changes are bounded, however heavy the tail.
     """
     # In the sample's scale, its sum and ``slope * (origin - t)`` add up to `target` at tau.
     line = known[st.OUTSIDE :]
@@ -295,9 +313,9 @@ def _estimate(
                 start = guess
             shares = work[: x.size]  # what each entry adds to the sum, or to its change from the anchor
             for at in range(0, x.size, WIDTH):
-                share = _sum_terms(x, w, lower, upper, at, min(guess, 1e308))
+                share = _summands(x, w, lower, upper, at, min(guess, 1e308))
                 if anchored:
-                    share = share - _sum_terms(x, w, lower, upper, at, origin)
+                    share = share - _summands(x, w, lower, upper, at, origin)
                 ln.store(shares, at, share)
             size = max(abs(target), abs(known[st.RADIUS]) / scale, 1e-300)
             noise = _noise_of_sum(shares, run, size)
@@ -307,7 +325,7 @@ def _estimate(
 
 
 @inline
-def _sum_terms(
+def _summands(
     x: NDArray, w: NDArray | None, lower: NDArray | None, upper: NDArray | None, at: int, t: float
 ) -> ln.Lanes:
     """``w * clip(x - t * w, lower, upper)`` for the entries from `at` on."""

@@ -56,7 +56,7 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
     stop = bracket[st.STOP]
     tie = bracket[st.TIE]
     magic = known[st.MAGIC]
-    unit = exact.unit_of(magic) * known[st.EXACT]  # 0 where the grid is not used
+    unit = exact.unit_of(magic) * known[st.EXACT]  # 0 with weights or bounds, where t may be any float
     if known[st.EXACT]:
         tie = exact.snap(tie, magic)
 
@@ -67,7 +67,8 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
         return st.OVERFLOW
 
     # Three things narrow the range: a raised floor, the excess at the bracket's points, and the largest entry.
-    # A raised floor puts the start out of the range, as it must: the sum there lacks the dropped candidates.
+    # A rank that raised its floor dropped the candidates under it, so its sum at the start is too small. Raising LOW
+    # first leaves the start outside the range, and so that sum is never used.
     if totals[st.FLOOR] > start:
         known[st.LOW] = max(known[st.LOW], totals[st.FLOOR])
     if not _narrow_by_excess(known, (start, tie, stop), line, totals):
@@ -217,7 +218,7 @@ def _move_line(line: NDArray, t: float) -> None:
     value = (line[st.VALUE], line[st.VALUE + st.REST])
     line[st.VALUE], line[st.VALUE + st.REST] = exact.moved(value, slope, origin, t)
     line[st.ORIGIN] = t
-    # The terms change by this much in all, but it is not known whether towards 0 or away from it.
+    # The summands change by this much in all, but it is not known whether towards 0 or away from it.
     drift = abs(slope * (origin - t)) if slope else 0.0
     line[st.MOST_SIZE] += drift
     line[st.LEAST_SIZE] -= drift

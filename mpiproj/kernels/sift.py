@@ -31,9 +31,7 @@ _PART_BITS = np.uint64(2**NATIVE_WIDTH - 1)
 _WIDTH_BITS = np.uint64(2**WIDTH - 1)
 
 _BUSY = 6
-"""Blocks of a run with hits, after which testing for them costs more in wrong guesses than it saves."""
-
-_FAILED = -1
+"""With more blocks of a run than this over the floor, testing for them costs more in wrong guesses than it saves."""
 
 _AT_ONCE = 4
 """Positions that are queued with no test, as most blocks have no more candidates."""
@@ -68,7 +66,9 @@ class _Run(NamedTuple):
     queued: int
     """The number of candidates, whose positions are in the queue."""
     busy_blocks: int
-    """Its blocks with an entry over the floor, or `_FAILED` if it could not be done."""
+    """Its blocks with an entry over the floor."""
+    is_done: bool
+    """If not, the other fields mean nothing."""
 
 
 @jit
@@ -116,16 +116,18 @@ def sift(
     while start < d.size and stored <= limit and all_valid:
         entries = d[start : start + SUM_RUN]
         weights = slice_or_none(w, start, start + SUM_RUN)
-        run = _Run(value, 0.0, 0.0, 0.0, 0, _FAILED)
+        # The fast kernel is tried where it may apply, and the general one takes what that has not done. Each is
+        # called in one place, as each call is a copy of its code.
+        run = _not_done(value)
         if w is None and busy and stop < np.inf and entries.size == SUM_RUN:
             run = _sift_busy_run(entries, magnitudes, cuts, value, queue)
-        if run.busy_blocks < 0:
+        if not run.is_done:
             run = _sift_any_run(entries, weights, magnitudes, cuts, busy, value, queue, totals)
 
         value = run.value
         top = max(top, run.top)
         busy = run.busy_blocks > _BUSY
-        all_valid = run.busy_blocks >= 0 and run.top < np.inf
+        all_valid = run.is_done and run.top < np.inf  # the general kernel gives up only on a bad entry
         mass = ln.add_exactly(mass[0], mass[1], run.mass)
         tie_mass = ln.add_exactly(tie_mass[0], tie_mass[1], run.tie_mass)
 
@@ -153,19 +155,24 @@ def sift(
 
 
 @inline
+def _not_done(value: exact.Pair) -> _Run:
+    return _Run(value, 0.0, 0.0, 0.0, 0, 0, is_done=False)
+
+
+@inline
 def _sift_any_run(
     d: NDArray,
     w: NDArray | None,
     magnitudes: bool,
     cuts: _Cuts,
-    eager: bool,
+    busy: bool,
     value: exact.Pair,
     queue: NDArray,
     totals: NDArray,
 ) -> _Run:
-    """Sift up to `SUM_RUN` entries. Unless `eager`, blocks with nothing over the floor are skipped.
+    """Sift up to `SUM_RUN` entries. Unless `busy`, blocks with nothing over the floor are skipped.
 
-    It fails on a bad weight, or on a bad value in a block that has a zero weight.
+    It gives up on a bad weight, or on a bad value in a block that has a zero weight.
     """
     low, high, tie, stop, origin, magic = cuts
     sums = (ln.spread(0.0), ln.spread(0.0))
@@ -179,24 +186,25 @@ def _sift_any_run(
         ln.prefetch_block(d, at)
         ln.prefetch_block(w, at)
 
-        # The hits are the entries over the floor. Those that join the line or the ties are taken out below.
-        hits = np.uint64(0)
+        # `pending` starts as the entries over the floor. Those that join the line or the ties are taken out below.
+        pending = np.uint64(0)
         for k in range(0, BLOCK, NATIVE_WIDTH):
             over_floor, _, _ = _compare_ratios(_load_values(d, at + k, magnitudes), w, at + k, low)
-            hits |= over_floor << np.uint64(k)
+            pending |= over_floor << np.uint64(k)
         weights = ln.load_block(w, at, 1.0)
         live = counted(weights)
         if live != _BLOCK_BITS:
             if valid(ln.magnitude(ln.load_block(d, at, 0.0), magnitudes), weights) != _BLOCK_BITS:
-                return _Run(value, 0.0, 0.0, 0.0, 0, _FAILED)
-            hits &= live
+                return _not_done(value)
+            pending &= live
             totals[st.ZERO_WEIGHT] = 1.0
-        if not (hits | np.uint64(eager)):  # one branch, which an eager run never takes
+        if not (pending | np.uint64(busy)):  # one branch, which a busy run never takes
             continue
-        hits &= ln.present(d, at)
-        busy_blocks += hits != 0
+        pending &= ln.present(d, at)
+        busy_blocks += pending != 0
 
-        # Every lane adds a term to the line, but only one that is over the stop adds more than the least.
+        # To spare a mask, every lane adds to the line: one that is not over the stop adds `least_term`, which is
+        # taken off again below for all lanes.
         over = np.uint64(0)
         for k in range(0, BLOCK, NATIVE_WIDTH):
             values = _load_values(d, at + k, magnitudes)
@@ -211,8 +219,8 @@ def _sift_any_run(
                     terms = ln.maximum(ln.widen(values), stop) - origin
                 sums = exact.add_terms(sums, ln.minimum(terms, magic * exact.CUTOFF), magic)
         if stop < np.inf:
-            mass = _add_mass(w, weights, hits & over, mass)
-            hits &= ~over
+            mass = _add_mass(w, weights, pending & over, mass)
+            pending &= ~over
             term_count += BLOCK
 
         if not math.isnan(tie):
@@ -220,29 +228,31 @@ def _sift_any_run(
             for k in range(0, BLOCK, NATIVE_WIDTH):
                 _, _, at_tie = _compare_ratios(_load_values(d, at + k, magnitudes), w, at + k, tie)
                 ties |= at_tie << np.uint64(k)
-            tie_mass = _add_mass(w, weights, hits & ties, tie_mass)
-            hits &= ~ties
-        queued = _enqueue(queue, queued, at, hits)
+            tie_mass = _add_mass(w, weights, pending & ties, tie_mass)
+            pending &= ~ties
+        queued = _enqueue(queue, queued, at, pending)
 
     if term_count:
         least_term = stop - origin if w is None else 0.0
         value = exact.plus_patterns(value, sums, term_count, least_term, magic)
     top = ln.largest(ln.widen(peak))
-    return _Run(value, mass[0] + mass[1], tie_mass[0] + tie_mass[1], top, queued, busy_blocks)
+    return _Run(value, mass[0] + mass[1], tie_mass[0] + tie_mass[1], top, queued, busy_blocks, is_done=True)
 
 
 @inline
 def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair, queue: NDArray) -> _Run:
     """Sift exactly `SUM_RUN` unweighted entries against a closed bracket, in half the time of `_sift_any_run`.
 
-    Arithmetic, not memory, limits such a run, so nothing is tested or cut off; it fails if a term was too large.
+    Arithmetic, not memory, limits such a run, so nothing is tested or cut off. It gives up if an entry is huge.
     """
-    low, high, tie, stop, origin, magic = cuts
-    # Float32 from `high` on are multiples of its last place. So one coarse sum of them, in that unit, is exact.
-    coarse = d.itemsize == 4 and max(exact.unit_of(magic) * 2.0**25, 1e-30) < high < 1e30
-    if coarse:
-        origin = 0.0
-        magic = exact.power_of_two(high) * 1.5 * 2.0**29
+    low, high, tie, stop, _, _ = cuts
+    # If `high` is 2**k or more, every float32 from there on is a multiple of 2**(k - 23). Adding 1.5 * 2**(k + 29)
+    # leaves that multiple in the low bits of a float64, whose last place is then 2**(k + 29 - 52). So one sum does,
+    # where the grid needs two. The result is the same if 2**(k - 23) is a multiple of the grid's unit, which a `high`
+    # of over 2**25 units ensures. 1e-30 and 1e30 keep `high` well within the range of normal float32.
+    coarse = d.itemsize == 4 and max(exact.unit_of(cuts.magic) * 2.0**25, 1e-30) < high < 1e30
+    origin = 0.0 if coarse else cuts.origin
+    magic = exact.power_of_two(high) * 1.5 * 2.0**29 if coarse else cuts.magic
 
     sums = (ln.spread(0.0), ln.spread(0.0))
     peak = ln.magnitude(ln.load_whole(d, 0), magnitudes)
@@ -282,9 +292,8 @@ def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair,
         value = exact.moved(value_at_high, np.float64(over_count), high, stop)
     else:
         value = exact.plus_patterns(value, sums, np.int64(SUM_RUN), stop - origin, magic)  # type: ignore[arg-type]
-    if not top - origin < magic * exact.CUTOFF:
-        busy_blocks = _FAILED
-    return _Run(value, np.float64(over_count), np.float64(tie_count), top, queued, busy_blocks)
+    is_done = top - origin < magic * exact.CUTOFF
+    return _Run(value, np.float64(over_count), np.float64(tie_count), top, queued, busy_blocks, is_done)
 
 
 @jit

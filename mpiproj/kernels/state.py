@@ -1,12 +1,22 @@
 """The state of a search: the positions in four small arrays of floats, which the steps read and write.
 
 `known` holds what is certain, `bracket` what is guessed, `totals` what a pass has found, and `answer` the result.
-Flags and counts are floats too.
+Three counters at the end of `known` only steer the guesses. Flags and counts are floats too. Each group of names below
+indexes one of the arrays, or a line or pair within one; the last two groups are not positions but values.
 
 An entry's *ratio* is ``d / w``. Its *kinks* are the values of t at which ``d - t * w`` meets one of its bounds; with
 no bounds but 0, that is its ratio. Its *mass* is ``w * w``, or 1 without weights.
 The *excess* at t is ``sum(w * clip(d - t * w, lower, upper)) - radius``. It falls as t rises, and is 0 at tau.
 A *line* is what some entries add to the sum while none of them passes a kink: ``value + slope * (origin - t)``.
+
+There are three lines. After a hit, and within the certain range::
+
+    the whole sum = SETTLED + the entries that the next pass reads
+                  = OUTSIDE + the candidates of the last hit
+
+A pass sums those that it reads and that lie outside its bracket into the line of its `totals`. After a hit, OUTSIDE is
+SETTLED plus that line. The next pass then reads only the candidates, so SETTLED becomes OUTSIDE. The two differ only if
+some rank had no room for its candidates: the next pass then reads the same entries again, and SETTLED stays.
 """
 
 REST = 1
@@ -19,7 +29,7 @@ EXCESS = 1
 ORIGIN = 0
 VALUE = 1  # a pair
 SLOPE = 3  # downward: the mass of the entries that are not at a bound
-MOST_SIZE = 4  # with bounds, terms cancel: an upper limit on the sum of their magnitudes,
+MOST_SIZE = 4  # with bounds, summands cancel: an upper limit on the sum of their magnitudes,
 LEAST_SIZE = 5  # and a lower limit
 LINE_LENGTH = 6
 
@@ -27,7 +37,7 @@ LINE_LENGTH = 6
 RADIUS = 0
 MAGNITUDES = 1
 AT_MOST = 2
-EXACT = 3  # whether there are neither weights nor bounds, so that sums are exact on the grid
+EXACT = 3  # whether there are neither weights nor bounds, so that t is on the grid and sums are exact
 BOUNDED = 4
 MAGIC = 5  # defines the grid; see `exact`
 # Then what the passes have shown:
@@ -49,18 +59,18 @@ KNOWN_LENGTH = STALLED + 1
 START = 0
 STOP = 1
 TIE = 2  # a common ratio inside the bracket, whose entries are counted and not kept; or NaN
-LINE_ORIGIN = 3  # the origin of the line that the pass sums
+LINE_ORIGIN = 3  # where the pass takes its line's value; without bounds, the STOP if that is finite
 BRACKET_LENGTH = 4
 
 # `totals`, of one thread's entries, of a rank's, or of all. They are grouped by how two of them are merged.
 # Pairs, which are added:
-LINE_VALUE = 0  # of the line of the entries outside the bracket, at the LINE_ORIGIN
+LINE_VALUE = 0  # of the line of the entries that this pass read and found outside the bracket
 LINE_SLOPE = 2
 SUM_AT_START = 4  # what the candidates add to the sum at the START
 SUM_AT_TIE_OR_STOP = 6  # the same at the TIE, or with bounds at the STOP
 END_OF_PAIRS = 8
 # Single floats, which are added:
-LINE_SIZE = 8  # with bounds: the sum of the magnitudes of the line's terms
+LINE_SIZE = 8  # with bounds: the sum of the magnitudes of the line's summands
 TIE_MASS = 9
 CANDIDATES = 10  # all that have been summed, stored or not
 STORED = 11  # those in the buffers

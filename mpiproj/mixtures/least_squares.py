@@ -119,7 +119,10 @@ class Fitter:
             raise InputError("y overflows beside A; rescale them")
 
     def _fit_around_gaps(self, fits: _Fits, incomplete: NDArray) -> None:
-        """Vectors that lack the same entries are fitted together, on the other rows of the matrix."""
+        """Vectors that lack the same entries are fitted together, on the other rows of the matrix.
+
+        They are grouped within one call's vectors, so how many there are of a pattern depends on how those were cut.
+        """
         is_missing = np.isnan(fits.y[incomplete])
         packed = np.packbits(is_missing, axis=1)
         keys = packed.view(f"V{packed.shape[1]}").ravel()  # one item a row, which sorts far faster than rows

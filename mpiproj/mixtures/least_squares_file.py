@@ -88,7 +88,7 @@ def least_squares_file(
 
 
 def _fit_each_vector(fit: FitInputs, output: Output, team: Team, stack: contextlib.ExitStack) -> Tally:
-    """Each rank fits the vectors of its own tiles, with no word to the others. Collective."""
+    """Each rank fits its own tiles by itself, and the ranks write the result together. Collective."""
     design = fit.design
     axes = design.axes
     fitter = Fitter(design, team.threads)

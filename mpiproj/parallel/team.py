@@ -17,7 +17,7 @@ from mpiproj.parallel.progress import Watch
 T = TypeVar("T")
 
 HEADER = 18
-"""The most numbers that a rank brings to a meeting: enough for the totals of a pass."""
+"""The numbers that a rank brings to a meeting: the totals of a pass, or fewer others with the rest unused."""
 
 
 HeaderField = Callable[[int], list[float]]

@@ -32,7 +32,7 @@ SHORT = 1 << 16
 SAMPLED = (1 << 11, 1 << 22)
 """Between these lengths a sample pays, and the compiled search has room for every entry in 32 MB.
 
-From there on a result of zeros comes from the system for free, so the search's sparse output is quicker.
+Past the upper one, a result of zeros comes from the system for free, so the search's sparse output is quicker.
 """
 
 SPARE_COPY = 1 << 18
@@ -77,6 +77,8 @@ def choose_route(
     LANES    a plain batch of very short vectors                          one kernel, a vector in each lane
     KERNEL   up to `SHORT` entries                                        one kernel on all entries, one by one
     ======== ============================================================ ======================================
+
+    `in_this_process` is False for a `Block`, which is streamed even if no other rank has a part of it.
 
     Plain means a simplex or a ball with no weights, bounds or centre. COMPILED takes and gives whole arrays, so a
     call for which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch one by

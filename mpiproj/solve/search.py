@@ -10,7 +10,7 @@ line, which needs only a few sums; the others are *in doubt*. Each round has the
 5. After a miss, guess again. After a hit, solve on the candidates (`kernels.answering`), or if they are many, go on
    with only them in doubt.
 
-The arithmetic is in the kernels, whose state is the small arrays of `kernels.state`. This module moves buffers
+The work on entries is in the kernels, whose state is the small arrays of `kernels.state`. This module moves buffers
 between them and between the ranks.
 """
 
@@ -29,7 +29,7 @@ from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK, choose_bracket, set_bracket
 from mpiproj.kernels.exact import LARGEST_RADIUS
 from mpiproj.kernels.limits import LARGEST, UNDERFLOW
-from mpiproj.parallel.team import Delivery, HeaderField, Team
+from mpiproj.parallel.team import HEADER, Delivery, HeaderField, Team
 from mpiproj.parallel.threads import Pool
 from mpiproj.solve.problem import Bracket, Check, ChunkCounts, Problem, Support, Threshold
 from mpiproj.solve.sample import Sample, apportion, draw_sample, unpack, width_of
@@ -39,7 +39,10 @@ MOST_GATHERED = 1 << 15
 """Candidates are gathered once they are so few, so rank 0's memory depends on neither n nor the ranks."""
 
 _SAMPLE_ONE_IN = 128
-"""Of more candidates, all ranks get this share as a sample. Its bracket keeps a few dozen of the sample."""
+"""If the candidates are too many to gather, all ranks get this share of them as a sample.
+
+The next bracket then holds a few dozen of that sample.
+"""
 
 _LARGEST_NARROWING_SAMPLE = 1 << 12
 
@@ -48,6 +51,8 @@ _MOST_ROUNDS = 2000
 
 _SCALE = 2.0**64
 """A radius that is too large for the grid is divided by this, with d."""
+
+assert st.TOTALS_LENGTH == HEADER, "the totals of a pass travel as the header of a meeting"
 
 
 def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
@@ -67,6 +72,7 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
             steps.hints.clear()  # the later hints come from the same wrong estimate
             continue
 
+        # All other outcomes are hits: the bracket holds tau.
         steps.note_support(own_pass)
         if outcome == st.SOLVED:
             return steps.end([steps.known.item(st.LOW)])

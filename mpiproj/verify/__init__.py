@@ -1,4 +1,8 @@
-"""Holding a result file to the optimality conditions, with none of the jobs' solvers or slicing."""
+"""Holding a result file to the optimality conditions.
+
+It shares no solver with the jobs, and cuts the parameters of each tile and range by code of its own. It does open,
+pair, reorder and tile the inputs as the jobs do, so it cannot see a mistake in how a file or its labels are read.
+"""
 
 import contextlib
 import functools

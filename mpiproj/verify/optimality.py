@@ -45,7 +45,7 @@ class Claim(NamedTuple):
     taus: NDArray
     radii: NDArray
     stored: NDArray
-    """About how many entries share the radius."""
+    """At least the number of the row's non-zeros. Each entry may be off by this part of the promised error."""
     dtype: np.dtype
     blank: float = np.nan
     """What stands for NaN: 0 in a sparse result."""
@@ -207,9 +207,8 @@ class Checker:
         """The findings that `_threshold_conditions` needs. `tolerance` is by how much more an entry may be off."""
         _, v, d, w, lower, upper, center = piece
         places = piece.places
-        if (
-            len(d) == 1 and lower is None and np.ndim(tolerance) == 0
-        ):  # of a sparse result this leaves very few
+        # Of a long, sparse result only very few entries need a closer look.
+        if len(d) == 1 and lower is None and np.ndim(tolerance) == 0:
             keep = _doubtful_columns(piece, self.taus[0])
             places = places[keep]
             v = v[:, keep]
@@ -232,11 +231,12 @@ class Checker:
         is_wrong |= (d == -np.inf) & (v != 0)
 
         unclipped = _shifted(d, self.taus[:, None], w)
+        # By how much an entry may differ from d less tau.
         noise = (
-            tolerance
-            + self.error_an_entry[:, None] / w
-            + 4 * _EPS * np.minimum(np.abs(unclipped), 1e308)
-            + 2.0**-100 * np.abs(d)
+            tolerance  # its own rounding
+            + self.error_an_entry[:, None] / w  # its part of the error that the whole result may have
+            + 4 * _EPS * np.minimum(np.abs(unclipped), 1e308)  # the rounding of this check
+            + 2.0**-100 * np.abs(d)  # what `_shifted` leaves of the product's rounding
         )
         bears_on_tau = (w > 0) & (d > -np.inf)
         least = np.where(bears_on_tau & (v < upper - tolerance), (unclipped - v - noise) / w, -np.inf)
