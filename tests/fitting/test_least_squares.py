@@ -258,6 +258,7 @@ def test_verify_sees_a_fit_that_is_not_the_best(set_name):
 def test_verify_sees_a_job_that_gave_vectors_the_wrong_parameters(spoiled, job, monkeypatch):
     """The fault stays in place while verify runs, so verify would agree with it if they shared that code."""
     monkeypatch.setattr(tiles, "TILE", 6)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 6)
     y = np.tile([2.0, 0.0, 0.0], (8, 1))
     onto = CappedSimplex(np.linspace(1, 1.5, 8), upper=np.linspace(0.6, 0.9, 24).reshape(8, 3))
     with_radii_of = Parameters.with_radii_of
