@@ -248,12 +248,13 @@ def _takes_segments(call: Call, method: str, team: Team) -> bool:
     if team.size > 1:
         return False
     weighted = call.onto.per_entry.get("weights") is not None
-    # A call that comes this far needs a conversion, an `out` or a sparse result, and each of those copies.
+    # Most calls that come this far need a conversion, an `out` or a sparse result, so all count as making a copy.
     route = choose_route(call.onto, method, call.d.size, weighted, in_this_process=True, copies=True)
     return route in (KERNEL, COMPILED)
 
 
 def _project_each(call: Call, function: str, method: str, team: Team) -> Outcome:
+    """Collective."""
     task = Projection(call.onto, method, team.threads, gives_entries=function != "threshold")
     return on_each_vector(call, task, {"call": function, "method": method}, team)
 

@@ -1,8 +1,9 @@
 """The vectors along some axes of a file, shared among the ranks in tiles of whole vectors.
 
-A tile spans the vectors' axes, and is made of whole stored chunks along the others, so each chunk is read once. Where
-that would be too large to hold, the inputs are seen with the vectors' axes last, and `storage.reorder` serves them in
-that order. A vector that is itself too long is a tile of its own, and is streamed.
+A tile spans the vectors' axes, and is made of whole stored chunks along the others, so each chunk is read once. Of
+inputs with different chunks the largest sides count, so a tile may cut the smaller chunks. Where a tile would be too
+large to hold, the inputs are seen with the vectors' axes last, and `storage.reorder` serves them in that order.
+A vector that is itself too long is a tile of its own, and is streamed.
 """
 
 import contextlib
@@ -126,7 +127,7 @@ class Tiles:
 
 
 def _stored_unit(columns: Collection[Column], axes: Axes, shape: Shape) -> Shape:
-    """The sides of the smallest box of whole vectors that every column gives at full speed."""
+    """The sides of the smallest box of whole vectors that is as large as every column's unit."""
     unit = tuple(min(max(column.unit[axis] for column in columns), shape[axis]) for axis in range(len(shape)))
     return axes.with_along(unit, axes.along(shape))
 

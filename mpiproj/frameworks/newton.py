@@ -101,9 +101,8 @@ def _newton(
     xp = framework.xp
     eps = xp.finfo(x.dtype).eps
     first, last = sums.outer_kinks(x)
-    if (
-        sums.upper is None
-    ):  # the sum is convex, so steps from under tau stay under it; start as high as is safe
+    if sums.upper is None:
+        # The sum is convex, so steps from under tau stay under it; start as high as is safe.
         start = xp.where(unfinished & (first > start), first, start)
     # The kinks are rounded, so widen their range.
     first = first - 4 * eps * xp.abs(first)

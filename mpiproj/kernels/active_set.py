@@ -416,7 +416,7 @@ def _descent_noise(residual_norm: float, term_size: float) -> float:
     """
     if residual_norm > _NOISE * term_size:
         return _NOISE * (min(term_size, _LARGEST_TERMS * residual_norm) + residual_norm)
-    return np.inf  # the residual is itself only rounding, so nothing is worth freeing
+    return np.inf  # the residual is itself only rounding, so no column is worth freeing
 
 
 @inline
@@ -431,7 +431,8 @@ def _choose_variable(
     """The fixed variable with the steepest descent, and whether it would move up.
 
     It is `_NONE` if no variable descends by more than `noise`, or only those do that have used up their attempts.
-    Either way x is optimal as far as rounding lets the method tell.
+    Either way x is optimal as far as rounding lets the method tell. The slack has no column, and so no `noise`: any
+    negative multiplier makes it a choice.
 
     A variable's descent is the rate at which half the objective falls as it moves, while the free variables keep the
     sum. It is the multiplier of the constraint that fixes the variable, negated. Each is divided by the size of its

@@ -2,7 +2,8 @@
 
 It solves ``sum(w * clip(x - t * w, lower, upper)) == radius`` for t. Without bounds its steps are Michelot's
 passes. Every term falls as t rises, so the amount by which the sum misses the radius *is* the weighted
-distance to the exact projection; the search ends only when it has measured that amount as rounding noise.
+distance to the exact projection; the search ends when it has measured that amount as within the caller's tolerance,
+which for a result is rounding noise. It also ends at a limit on t, or where the sum can come no closer.
 
 One float may be too coarse for t, so t is a list of terms: when the bracket has closed to two neighbouring
 floats, one of them is subtracted from x, which is exact where it matters, and the search goes on.

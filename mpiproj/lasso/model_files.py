@@ -53,7 +53,10 @@ def _table_times(table: LibsvmTable, indices: NDArray, x: NDArray, team: Team) -
 def _score_on_table(
     table: LibsvmTable, path: list[LassoResult], first_index: int, classes: NDArray | None, team: Team
 ) -> list[Score]:
-    """Each fit's score on a table that has its file's own indices; the fits' file counted from `first_index`."""
+    """Each fit's score on a table that has its file's own indices; the fits' file counted from `first_index`.
+
+    Collective.
+    """
     scores = []
     for model in path:
         # The table is split by rows, so each rank needs all coefficients.
@@ -75,7 +78,7 @@ def _deal_folds(height: int, count: int) -> Iterator[tuple[NDArray, NDArray]]:
 def _score_in_folds(
     columns: Columns, y: NDArray, count: int, radii: list[float], settings: Settings, team: Team
 ) -> list[Score]:
-    """Each radius's mean score over `count` folds."""
+    """Each radius's mean score over `count` folds. Collective."""
     if count > y.size:
         raise InputError(f"{count} folds need as many rows, and there are {y.size}")
     by_fold = cross_validate(columns, y, _deal_folds(y.size, count), radii, settings, team)
@@ -129,6 +132,7 @@ def _is_our_plot(path: str) -> bool:
 
 
 def _open_plot(plot: str, target: str, inputs: list[str], force: bool, team: Team) -> Output:
+    """Collective."""
     require("matplotlib", "--plot")
     if not plot.lower().endswith(".png") or os.path.realpath(plot) == os.path.realpath(target):
         raise InputError(f"the plot must be a .png file of its own, not {plot}")
@@ -136,6 +140,7 @@ def _open_plot(plot: str, target: str, inputs: list[str], force: bool, team: Tea
 
 
 def _write_plot(output: Output, path: list[LassoResult], errors: list[float], team: Team) -> None:
+    """Collective."""
     figure = plot_path(path, validation_errors=errors or None, comm=team)
     image = io.BytesIO()
     team.decide(lambda: figure.savefig(image, format="png", dpi=100, metadata={"Software": "mpiproj"}))
@@ -143,7 +148,10 @@ def _write_plot(output: Output, path: list[LassoResult], errors: list[float], te
 
 
 def _read_training_data(source: str, first_index: int | None, team: Team) -> tuple[Columns, NDArray, int]:
-    """This rank's columns, the labels, and the file's first index. The table of entries is freed on return."""
+    """This rank's columns, the labels, and the file's first index. The table of entries is freed on return.
+
+    Collective.
+    """
     table = read_table(source, first_index, team)
     columns = spread(table, team)
     if not table.width:

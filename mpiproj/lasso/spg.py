@@ -259,7 +259,7 @@ class _Rounds:
         self.idle_rounds = 0
 
     def run_round(self, tol: float, max_steps: int) -> int:
-        """Work on the features in use and the steepest others, and return the steps.
+        """Work on the features in use and the steepest others, and return the steps. Collective.
 
         So the objective falls in every round, unless rounding stops it.
         """
@@ -289,7 +289,7 @@ class _Rounds:
         return steps
 
     def _solve(self, working_set: NDArray, has_all: bool, tol: float, max_steps: int) -> tuple[NDArray, int]:
-        """This rank's part of a better x on a working set, and the steps."""
+        """This rank's part of a better x on a working set, and the steps. Collective."""
         problem = self.problem
         subproblem = self.subproblem
         subproblem.choose(working_set)
@@ -316,7 +316,7 @@ class _Rounds:
         return x[subproblem.first : subproblem.first + working_set.size], steps
 
     def _gather_start(self, working_set: NDArray) -> _RoundStart:
-        """Empty except on rank 0."""
+        """Empty except on rank 0. Collective."""
         iterate = self.iterate
         x = np.zeros(working_set.size)
         x[np.searchsorted(working_set, iterate.support)] = iterate.values
@@ -326,6 +326,7 @@ class _Rounds:
         return _RoundStart(x, correlations, norms)
 
     def _should_finish(self, has_all: bool, radius: float) -> bool:
+        """Collective."""
         if self.subproblem.size > LARGEST_GRAM:
             return False
         if self.is_slow:

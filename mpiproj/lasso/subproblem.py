@@ -50,6 +50,7 @@ def _gather_on_all(values: NDArray, team: Team) -> NDArray:
 
 
 def _share_dense_rows(columns: Dense, team: Team, which: NDArray) -> RowShare:
+    """Collective."""
     array = columns.array if which.size == columns.width else columns.array[:, which]
     if team.size > 1:
         heights = np.diff(share_edges(columns.height, team.size))
@@ -85,6 +86,7 @@ class _SparseRowCache:
         self._slots = np.full(columns.features.size, -1)
 
     def share_rows(self, which: NDArray) -> RowShare:
+        """Collective."""
         team = self._team
         new = which[self._slots[which] < 0]
         # Every rank appends the new columns of all, in rank order. So a column has the same slot on each.
@@ -223,12 +225,12 @@ class Subproblem:
         return columns.dots(which, fitted)
 
     def _request_product(self, x: NDArray) -> NDArray:
-        """The `GramProduct` on rank 0, while the others are in `_serve_products`."""
+        """The `GramProduct` on rank 0, while the others are in `_serve_products`. Collective."""
         x = self._team.broadcast(x)
         return self._team.sum(self._own_product(x), to_all=False)
 
     def _serve_products(self) -> None:
-        """Multiply each vector that rank 0 sends, until it sends None."""
+        """Multiply each vector that rank 0 sends, until it sends None. Collective."""
         x: NDArray | None
         while (x := self._team.broadcast(None)) is not None:
             self._team.sum(self._own_product(x), to_all=False)

@@ -1,4 +1,4 @@
-"""The inputs of a least-squares fit on files: y is streamed, and the matrix and the parameters are held."""
+"""The inputs of a least-squares fit on files: y and large stored parameters are streamed, and the matrix is held."""
 
 import contextlib
 import dataclasses

@@ -168,7 +168,7 @@ def least_squares(
     Returns
     -------
     ndarray
-        Shaped like y, with k in place of m. It is float32 if y is, and else float64.
+        Shaped like y, with k in place of m. It is float32 for float32 and float16, and else float64.
 
     Raises
     ------

@@ -151,7 +151,7 @@ def on_each_vector(call: Call, task: Task, facts: dict[str, Any], team: Team) ->
 
 
 def _between_offsets(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Outcome:
-    """Each rank has whole vectors of its own."""
+    """Each rank has whole vectors of its own. Collective."""
     d = call.d
     starts = offsets_of(call.offsets, d.shape)
     count = starts.size - 1
@@ -164,7 +164,10 @@ def _between_offsets(call: Call, task: Task, facts: dict[str, Any], team: Team) 
 
 
 def _along_axes(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Outcome:
-    """If axis 0 counts the vectors, each rank has whole ones. If they lie along it, each is spread over all ranks."""
+    """If axis 0 counts the vectors, each rank has whole ones. If they lie along it, each is spread over all ranks.
+
+    Collective.
+    """
     d = call.d
     is_lone = call.axes is None
     axes = Axes.of(tuple(range(d.ndim)) if call.axes is None else call.axes, d.ndim)

@@ -131,6 +131,8 @@ class _Containment(NamedTuple):
         return self._holds(self._measure(points, batch.where), points.radii, points.entries.d.dtype), None
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, None]:
+        """Collective."""
+
         def measure(start: int, stop: int, thread: int) -> _Measured:
             point = Segments.one(block.read(start, stop), radius, block.center_at(start, stop - start))
             return self._measure(point, lambda index: f"index {block.offset + start + index}")

@@ -74,6 +74,7 @@ class Projection(NamedTuple):
     gives_entries: bool
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
+        """Collective."""
         solution = solve_block(self.onto, block, radius, self.method, team)
         return solution.tau, write_dense(block, solution, team, None) if self.gives_entries else None
 

@@ -87,9 +87,8 @@ def load_values(problem: Problem, team: Team) -> Values:
         part = ratios[start:stop]
         if not is_borrowed:
             part[:] = np.abs(d) if problem.magnitudes else d
-        if w is None and np.isfinite(
-            np.einsum("i->", part)
-        ):  # a finite sum shows in one pass that all is well
+        # A finite sum shows in one pass that all is well.
+        if w is None and np.isfinite(np.einsum("i->", part)):
             return True
         if not part.max() < np.inf:  # NaN or +inf
             raise BadEntryError

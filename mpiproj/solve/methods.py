@@ -76,7 +76,10 @@ def _heights_over_lower(chunk: Chunk, at: Position) -> Chunk:
 
 
 def _estimate_brackets(method: str, problem: Problem, team: Team) -> list[Bracket]:
-    """Run a named method, and return brackets for the finish to check against all of d; none if it has failed."""
+    """Run a named method, and return brackets for the finish to check against all of d; none if it has failed.
+
+    Collective.
+    """
     if problem.block.size > WORTH_CHECKING:
         require_memory(_bytes_needed(NAMED[method], problem, team), team, f"method {method!r}", TRY_AUTO)
     values = load_values(problem, team)

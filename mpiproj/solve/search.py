@@ -47,7 +47,7 @@ The next bracket then holds a few dozen of that sample.
 _LARGEST_NARROWING_SAMPLE = 1 << 12
 
 _MOST_ROUNDS = 2000
-"""At worst a few rounds halve the floats of the range, 64 times for each of a few terms."""
+"""A safety cap. Every few rounds shrink the range, at worst to one side of a random kink, as in quickselect."""
 
 _SCALE = 2.0**64
 """A radius that is too large for the grid is divided by this, with d."""
@@ -72,7 +72,7 @@ def search(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Thres
             steps.hints.clear()  # the later hints come from the same wrong estimate
             continue
 
-        # All other outcomes are hits: the bracket holds tau.
+        # From here on the bracket holds tau, unless the outcome is SOLVED: the range can close on a miss too.
         steps.note_support(own_pass)
         if outcome == st.SOLVED:
             return steps.end([steps.known.item(st.LOW)])

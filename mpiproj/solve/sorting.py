@@ -88,6 +88,7 @@ def _choose_splitters(keys: NDArray, team: Team) -> list[_Splitter]:
     """A splitter for each rank but the first, from a sample of all ranks' sorted keys; or none if there are no keys.
 
     With samples `stride` apart on each rank, a splitter is off by under ``stride * ranks`` entries: half a share.
+    Collective.
     """
     total = team.combine(keys.size)
     stride = max(1, total // (2 * team.size**2))

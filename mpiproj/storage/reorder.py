@@ -125,6 +125,7 @@ class Copied(_Reordered):
         """Has `held`: the start and the entries of the range that a thread has read ahead."""
 
     def prepare(self, edges: Sequence[int], team: Team) -> None:
+        """Collective."""
         start = edges[team.rank]
         self._stop = edges[team.rank + 1]
         shortage = scratch_shortage((self._stop - start) * self.record.itemsize, team)

@@ -87,9 +87,8 @@ def first_bytes(path: str, count: int = 512) -> bytes:
 
 def _describe_other_format(start: bytes) -> str:
     """What a file is that starts with these bytes, and how to convert it."""
-    if (
-        start[4:10] == b'\0\0\0\0{"'
-    ):  # the high half of the length of a header in JSON, and the header's start
+    if start[4:10] == b'\0\0\0\0{"':
+        # The high half of the length of a header in JSON, and the header's start.
         return f"a safetensors file; load the tensor with the safetensors package, and {_CONVERT}"
     for signatures, description in _OTHER_FORMATS.items():
         if start.startswith(signatures):
