@@ -1,9 +1,49 @@
-"""The package's exceptions, and the import of optional packages."""
+"""The package's exceptions and warnings, and the import of optional packages."""
 
+import contextlib
+import contextvars
 import importlib
+import inspect
 import os
 import re
+import warnings
+from collections.abc import Iterator
 from types import ModuleType
+
+_UNPRINTABLE = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+"""What would steer a terminal, start a line or turn the text around; and the bytes of a name that is not UTF-8."""
+
+_held_warnings: contextvars.ContextVar[list[str] | None] = contextvars.ContextVar("held", default=None)
+
+
+def printable(text: str) -> str:
+    """One line of text, in which the characters that a file could use to steer a terminal are spelled out."""
+    return _UNPRINTABLE.sub(lambda match: ascii(match[0]).strip("'"), text)
+
+
+def warn(message: str) -> None:
+    """Give a warning that points at the user's call, however deep in the package it arises."""
+    held = _held_warnings.get()
+    if held is not None:
+        held.append(message)
+        return
+    level = 1
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("mpiproj", "contextlib"):
+        frame = frame.f_back
+        level += 1
+    warnings.warn(printable(message), stacklevel=level)
+
+
+@contextlib.contextmanager
+def holding_warnings() -> Iterator[list[str]]:
+    """Collect this thread's calls of `warn` instead. `warnings.catch_warnings` would change all threads' filters."""
+    held: list[str] = []
+    token = _held_warnings.set(held)
+    try:
+        yield held
+    finally:
+        _held_warnings.reset(token)
 
 
 class InputError(ValueError):
@@ -20,6 +60,9 @@ class InputError(ValueError):
     """
 
     __module__ = "mpiproj"
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
 
 
 class NoRoomError(InputError):

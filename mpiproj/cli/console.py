@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO, NoReturn
 
 from mpiproj.cli.launcher import is_launcher, parent_of
+from mpiproj.errors import printable
 from mpiproj.parallel.progress import Watch
 
 _SIGNAL_NAMES = ("SIGINT", "SIGTERM", "SIGHUP", "SIGQUIT", "SIGUSR1", "SIGUSR2", "SIGXCPU", "SIGALRM")
@@ -55,16 +56,16 @@ class Console(Watch):
     def say(self, message: str) -> None:
         """Write a message to stderr."""
         if self.speaks:
-            print(f"mpiproj: {message}", file=sys.stderr, flush=True)
+            print(f"mpiproj: {printable(message)}", file=sys.stderr, flush=True)
 
     def show(self, text: str) -> None:
         """Write a result to stdout. A reader that has had enough, like ``head``, is no fault."""
         self.close()
         if not self.speaks:
             return
-        printable = text.encode(errors="backslashreplace").decode()  # a file's name need not be UTF-8
+        lines = map(printable, text.split("\n"))
         try:
-            print(printable, flush=True)
+            print("\n".join(lines), flush=True)
         except BrokenPipeError:
             with open(os.devnull, "wb") as nowhere:  # Python flushes stdout again when it exits
                 os.dup2(nowhere.fileno(), sys.stdout.fileno())

@@ -2,10 +2,10 @@
 
 import argparse
 import json
-import warnings
 from typing import Any
 
 from mpiproj.cli.console import Console
+from mpiproj.errors import warn
 from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.team import Team
 
@@ -21,7 +21,7 @@ def report(summary: dict[str, Any], text: str, options: argparse.Namespace, cons
 def warn_of_binding(threads: int, team: Team) -> None:
     """Warn before the work, so that a job which crawls has said why. Collective."""
     if fault := binding_fault(threads, team):
-        warnings.warn(fault, stacklevel=2)
+        warn(fault)
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

@@ -7,7 +7,7 @@ from typing import Any
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import Commands, Parser, add_command, add_force, whole_number
 from mpiproj.cli.report import counted, report, warn_of_binding
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, printable
 from mpiproj.files.generate import DISTRIBUTIONS, generate
 from mpiproj.files.project import project_file
 from mpiproj.mixtures.least_squares_file import least_squares_file
@@ -281,4 +281,4 @@ def _describe_result(summary: Summary, options: argparse.Namespace, costs: str) 
         input_line += f", {counted(summary.skipped, 'vector')} left out"
 
     method_line = f"{summary.method} on {counted(summary.ranks, 'rank')}: {costs}"
-    return "\n".join([output_line, input_line, method_line])
+    return "\n".join(map(printable, [output_line, input_line, method_line]))

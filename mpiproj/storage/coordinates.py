@@ -2,7 +2,6 @@
 
 import contextlib
 import re
-import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import Column, InMemory
 from mpiproj.arrays.labels import MOST_LABELS
+from mpiproj.errors import holding_warnings
 from mpiproj.storage.conventions import conventions_of, decoded, text_attribute
 
 _NOT_COPIED = re.compile(
@@ -159,7 +159,7 @@ def labels_of(coordinate: Coordinate | None) -> NDArray | None:
     """What a dimension's coordinate means: unpacked numbers, dates or words. None if it is too long to hold."""
     if coordinate is None or coordinate.column.size > MOST_LABELS:
         return None
-    with warnings.catch_warnings(action="ignore"):
+    with holding_warnings():
         conventions = conventions_of(
             coordinate.attributes, coordinate.column.dtype, "a coordinate", default_fill=False
         )

@@ -18,7 +18,7 @@ from mpiproj.arrays.blocks import share
 from mpiproj.arrays.boxes import Box, Shape, tile_shape
 from mpiproj.arrays.columns import Column, assemble_box
 from mpiproj.arrays.labels import MOST_LABELS, Dimension
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, holding_warnings
 from mpiproj.parallel.team import Team
 from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_of
 from mpiproj.storage.source import open_array
@@ -113,7 +113,7 @@ class Joined(Column):
 
 def _reopen(part: _JoinedFile) -> _OpenColumn:
     # The file's warnings were given when it was first opened.
-    with contextlib.ExitStack() as stack, warnings.catch_warnings(action="ignore"):
+    with contextlib.ExitStack() as stack, holding_warnings():
         column = open_array(part.address, stack).column
         if column.shape != part.shape:
             raise InputError(f"{part.address} changed while it was being read; run again when it is complete")

@@ -9,7 +9,6 @@ import contextlib
 import math
 import tempfile
 import threading
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -25,7 +24,7 @@ from mpiproj.arrays.columns import (
     concatenate_masked,
     take_by_ranges,
 )
-from mpiproj.errors import WriteError
+from mpiproj.errors import WriteError, warn
 from mpiproj.parallel.host import scratch_shortage
 from mpiproj.parallel.team import Team
 from mpiproj.storage.raw import Raw, bytes_of, write_all
@@ -133,7 +132,7 @@ class Copied(_Reordered):
             problem = f"{self.name} is not stored by rows, and {shortage}; set TMPDIR to a larger folder"
             if self.source.compressed:
                 raise WriteError(f"{problem}, or store it with chunks of whole rows")
-            warnings.warn(f"{problem}, or it is read many times over", stacklevel=2)
+            warn(f"{problem}, or it is read many times over")
             return
         file = self.stack.enter_context(tempfile.TemporaryFile(prefix="mpiproj-"))  # noqa: SIM115
         gathered = team.gathered
