@@ -3,15 +3,14 @@
 import contextlib
 import posixpath
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import h5py
-import numpy as np
 
 from mpiproj.errors import InputError
 from mpiproj.storage import netcdf
-from mpiproj.storage.conventions import text_attribute
+from mpiproj.storage.conventions import is_complex_pair, text_attribute
 from mpiproj.storage.hdf5 import HDF5_ERRORS
 from mpiproj.storage.raw import unreadable
 
@@ -21,8 +20,6 @@ _INTERNAL = re.compile(r"/(#refs#|#subsystem#|_i_[^/]*/|__categories/)")
 
 _REFERRING = ("coordinates", "bounds", "climatology", "grid_mapping")
 """The attributes by which the CF conventions name variables that only describe another."""
-
-_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 SPARSE_PARTS = frozenset({"data", "indices", "indptr"})
 """The members of a group that is a sparse matrix."""
@@ -74,6 +71,16 @@ class Contents(NamedTuple):
         return self.data[0]
 
 
+def with_rivals(
+    contents: Contents, size_of: Callable[[str], int], passed_over: dict[str, NotData]
+) -> Contents:
+    """A lone number, such as a counter of steps, is not taken for the data while any array has been passed over."""
+    if len(contents.data) != 1 or size_of(contents.data[0]) > 1:
+        return contents
+    rivals = {name: reason._replace(may_be_meant=True) for name, reason in passed_over.items()}
+    return Contents(contents.data, contents.others | rivals)
+
+
 def is_internal(name: str) -> bool:
     """Whether a path leads into MATLAB's cells, PyTables' indexes, or the levels of AnnData's categories."""
     return bool(_INTERNAL.search(name))
@@ -100,11 +107,6 @@ def referred_to(attributes: Mapping[str, Any], folder: str) -> set[str]:
     return {posixpath.normpath(posixpath.join(folder, name)) for name in names}
 
 
-def _is_complex_pair(dtype: np.dtype) -> bool:
-    fields = tuple(name.lower() for name in dtype.names or ())
-    return fields in _COMPLEX_FIELDS and dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
-
-
 def objection_to(item: object) -> NotData | None:
     """Why an object of a file is not an array of numbers, or None if it is one."""
     if isinstance(item, h5py.Dataset):
@@ -118,7 +120,7 @@ def _objection_to_dataset(dataset: h5py.Dataset) -> NotData | None:
         dtype = dataset.dtype
     except (ValueError, TypeError):
         bits = 8 * dataset.id.get_type().get_size()
-        return NotData(f"has a {bits}-bit type whose precision NumPy cannot represent")
+        return NotData(f"has a {bits}-bit type whose precision NumPy cannot represent", may_be_meant=True)
 
     # These are stored as numbers, which would read without an error and mean nothing.
     matlab_class = text_attribute(dataset.attrs, "MATLAB_class")
@@ -135,12 +137,14 @@ def _objection_to_dataset(dataset: h5py.Dataset) -> NotData | None:
         return NotData(
             "holds pickled Python objects, not numbers; save it after astype(float)", may_be_meant=True
         )
-    if dtype.kind not in "biufc" and not _is_complex_pair(dtype):
+    if dtype.kind not in "biufc" and not is_complex_pair(dtype):
         if h5py.check_string_dtype(dtype):
             return NotData("holds text, not numbers")
         if dtype.names:
             return NotData("holds records, not numbers")
-        return NotData(f"holds {dtype}, not numbers")
+        # HDF5 has no bfloat16, so arrays of it are saved as opaque bytes.
+        is_opaque_array = dtype.kind == "V" and dataset.ndim > 0
+        return NotData(f"holds {dtype}, not numbers", may_be_meant=is_opaque_array)
     if dataset.shape is None:
         return NotData("is empty")
     return None
@@ -184,6 +188,8 @@ class _Inventory:
         self.data: list[str] = []
         self.unreadable: dict[str, NotData] = {}
         self.supporting: dict[str, NotData] = {}
+        self.passed_over: dict[str, NotData] = {}
+        """Arrays that are not numbers, and objects that do not open."""
         self.referred_to = referred_to(file.attrs, "/")
         self._seen: set[h5py.HLObject] = set()
 
@@ -206,6 +212,8 @@ class _Inventory:
         if objection := objection_to(item):
             if objection.may_be_meant:
                 self.unreadable[name] = objection
+            elif isinstance(item, h5py.Dataset) and item.shape and item.size > 1:
+                self.passed_over[name] = objection
         elif role := _supporting_role(item, name):
             self.supporting[name] = role
         else:
@@ -217,8 +225,10 @@ def _contents_of(file: h5py.File) -> Contents:
     links = _links_in(file)
     inventory = _Inventory(file)
     for link in links:
-        with contextlib.suppress(*HDF5_ERRORS):  # one broken object must not hide the others
+        try:
             inventory.add(link)
+        except HDF5_ERRORS:  # one broken object must not hide the others
+            inventory.passed_over[f"/{link}"] = NotData("is corrupt, or a link whose target is missing")
 
     data = []
     for name in inventory.data:
@@ -231,7 +241,8 @@ def _contents_of(file: h5py.File) -> Contents:
         inventory.unreadable["/d"] = NotData("is a link whose target is missing", may_be_meant=True)
 
     if data or inventory.unreadable:
-        return Contents(sorted(data), inventory.unreadable)
+        contents = Contents(sorted(data), inventory.unreadable)
+        return with_rivals(contents, lambda name: file[name].size, inventory.passed_over)
     return Contents([], inventory.supporting)
 
 

@@ -1,7 +1,6 @@
 """The attributes by which netCDF, and others after it, mark packed and missing values."""
 
 import re
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -9,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import FLOAT64, Column, Converted
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, warn
 
 # Bytes have no default: their range is too small to give up a value.
 DEFAULT_FILLS = {
@@ -22,6 +21,20 @@ DEFAULT_FILLS = {
     "f4": 9.969209968386869e36,
     "f8": 9.969209968386869e36,
 }
+
+ENCODING = (
+    "scale_factor",
+    "add_offset",
+    "_Unsigned",
+    "_FillValue",
+    "missing_value",
+    "valid_range",
+    "valid_min",
+    "valid_max",
+)
+"""The attributes that speak of stored values, and do not hold for decoded ones."""
+
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"))
 
 _TYPE_SUFFIX = re.compile(r"(?i)(?<=[\d.])u?(f|d|s|b|ll?)$|(?<=nan)f$")
 """What CDL, netCDF's text form, writes after a number, as in "-1.e+34f"."""
@@ -64,6 +77,26 @@ class Conventions(NamedTuple):
     marks: Marks = frozenset()
 
 
+def is_complex_pair(dtype: np.dtype) -> bool:
+    """Whether records are complex numbers, as programs other than h5py write those."""
+    fields = tuple(name.lower() for name in dtype.names or ())
+    return fields in _COMPLEX_FIELDS and dtype[0].kind in "iuf" and dtype[1].kind in "iuf"
+
+
+def complex_type(pair: np.dtype) -> np.dtype:
+    is_single = all(part.kind == "f" and part.itemsize <= 4 for part in (pair[0], pair[1]))
+    return np.dtype(np.complex64 if is_single else np.complex128)
+
+
+def as_complex(pairs: NDArray) -> NDArray:
+    assert pairs.dtype.names
+    real, imaginary = pairs.dtype.names
+    result = np.empty(pairs.shape, complex_type(pairs.dtype))
+    result.real = pairs[real]
+    result.imag = pairs[imaginary]
+    return result
+
+
 def _as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
@@ -82,6 +115,8 @@ def _parse_number(word: str) -> int | float:
 def _as_numbers(attribute: Any) -> NDArray:
     """An attribute as a vector. Numbers that were written as text become numbers; other text stays."""
     values = np.ravel(attribute)
+    if is_complex_pair(values.dtype):
+        return as_complex(values)
     if values.dtype.kind not in "SUO":
         return values
     words = " ".join(map(_as_text, values)).replace(",", " ").split()
@@ -102,7 +137,7 @@ def _cast_marks(values: NDArray, native: np.dtype, view_type: np.dtype) -> NDArr
     for dtype in (native, view_type):
         with np.errstate(all="ignore"):
             cast = values.astype(dtype)
-        if dtype.kind == "f" or np.array_equal(cast, values):
+        if dtype.kind in "fc" or np.array_equal(cast, values):
             return cast.view(view_type)
     return None
 
@@ -113,13 +148,16 @@ def _read_marks(
     def read(key: str, count: int | None = None) -> list[Any]:
         """Like netCDF4, ignore an attribute that the data's type cannot hold."""
         values = _as_numbers(attributes.get(key, []))
-        if values.dtype.kind in "iuf" and (count is None or values.size in (0, count)):
+        if not values.size:
+            return []
+        kinds = "iufc" if native.kind == "c" else "iuf"
+        is_a_limit = count is not None
+        can_apply = not is_a_limit or (values.size == count and native.kind != "c")  # which has no order
+        if values.dtype.kind in kinds and can_apply:
             cast = _cast_marks(values, native, view_type)
             if cast is not None:
                 return list(cast)
-        warnings.warn(
-            f"{name}: ignoring {key} {values.tolist()}, which does not fit {native.name}", stacklevel=2
-        )
+        warn(f"{name}: ignoring {key} {values.tolist()}, which does not fit {native.name}")
         return []
 
     fills = read("_FillValue")
@@ -156,8 +194,8 @@ def conventions_of(
     attributes: Mapping[str, Any], dtype: np.dtype, name: str, *, default_fill: bool
 ) -> Conventions:
     """Read an array's attributes. With `default_fill`, netCDF's own stands in for a missing _FillValue."""
-    native = dtype.newbyteorder("=")
-    if native.kind not in "iuf":
+    native = complex_type(dtype) if is_complex_pair(dtype) else dtype.newbyteorder("=")
+    if native.kind not in "iufc":
         return Conventions()
     unsigned = native.kind == "i" and text_attribute(attributes, "_Unsigned").lower() == "true"
     marks = _read_marks(attributes, native, _view_type(native, unsigned), name, default_fill)
@@ -166,14 +204,14 @@ def conventions_of(
 
 def after_conversion(conventions: Conventions, dtype: np.dtype, name: str) -> Conventions:
     """A virtual source's conventions, once HDF5 has converted its values to the virtual dataset's type."""
-    if conventions.unsigned or dtype.kind not in "iuf":
+    if conventions.unsigned or dtype.kind not in "iufc":
         return conventions
 
     @np.errstate(all="ignore")
     def convert(mark: Mark) -> Mark:
         return Mark(mark.test, np.asarray(mark.value).astype(dtype)[()])
 
-    if dtype.kind == "f":  # a mark is rounded just as the entries that it stands for are
+    if dtype.kind in "fc":  # a mark is rounded just as the entries that it stands for are
         return conventions._replace(marks=frozenset(map(convert, conventions.marks)))
     for mark in conventions.marks:
         # HDF5 turns a value that integers cannot hold into one that they can, which looks like data.
@@ -231,13 +269,14 @@ def decoded(column: Column, conventions: Conventions, name: str, doubtful: Marks
         raise InputError(f"{name} holds {column.dtype}, but its sources are _Unsigned; give it their type")
     native = column.dtype.newbyteorder("=")
     view_type = _view_type(column.dtype, unsigned)
+    unpacked_type = np.dtype(np.complex128) if native.kind == "c" else FLOAT64
 
     @np.errstate(all="ignore")
     def decode(piece: NDArray) -> NDArray:
         stored = piece.astype(native, copy=False).view(view_type)
         values = stored
         if packing:
-            values = stored.astype(FLOAT64)
+            values = stored.astype(unpacked_type)
             values *= packing.scale
             values += packing.offset
         if not (marks or doubtful):
@@ -247,4 +286,4 @@ def decoded(column: Column, conventions: Conventions, name: str, doubtful: Marks
             _refuse_doubtful(stored, mask, doubtful, name)
         return np.ma.MaskedArray(values, mask)
 
-    return Converted(column, decode, FLOAT64 if packing else view_type, masks=bool(marks))
+    return Converted(column, decode, unpacked_type if packing else view_type, masks=bool(marks))

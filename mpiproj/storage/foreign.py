@@ -182,6 +182,10 @@ def as_array(value: Any, name: str) -> NDArray:
         return value
     if hasattr(type(value), "toarray") or _package(value) == "sparse":
         raise InputError(f"{name} is a sparse matrix; make it dense first, with toarray() or todense()")
+    if hasattr(type(value), "var_names"):  # NumPy would take it apart row by row, for minutes
+        raise InputError(
+            f"{name} is an AnnData object, not an array; pass its X, or to_df() to keep the names"
+        )
     try:
         array = _to_numpy(value, name)
         if array.dtype == object:

@@ -4,17 +4,15 @@ import contextlib
 import functools
 import os
 import stat
-import warnings
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import Aligned, Column, Converted
 from mpiproj.errors import InputError, require_posix
 from mpiproj.storage import netcdf, zarr_store
 from mpiproj.storage.catalogue import find_dataset, objection_to
-from mpiproj.storage.conventions import decoded
+from mpiproj.storage.conventions import as_complex, complex_type, decoded
 from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, stored_column
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
@@ -107,9 +105,8 @@ def _open_npy(address: Address, stack: contextlib.ExitStack) -> Stored:
         )
     file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     try:
-        with warnings.catch_warnings(action="ignore"):
-            read_header = _NPY_HEADER_READERS[np.lib.format.read_magic(file)]
-            shape, fortran_order, dtype = read_header(file)
+        read_header = _NPY_HEADER_READERS[np.lib.format.read_magic(file)]
+        shape, fortran_order, dtype = read_header(file)
         np.broadcast_to(np.False_, shape)  # refuses a shape that no array can have
     except Exception as error:
         raise unreadable(path, f"its .npy header is damaged ({error})") from error
@@ -156,7 +153,7 @@ def adopt_dataset(
     origin = origin_of(dataset, name)
     column = Virtual(dataset, name, origin) if dataset.is_virtual else stored_column(dataset, name, stack)
     if dataset.dtype.names:  # the only records that pass for numbers are complex pairs
-        column = Converted(column, _as_complex, _complex_type(dataset.dtype))
+        column = Converted(column, as_complex, complex_type(dataset.dtype))
     column = decoded(column, origin.conventions, name, origin.doubtful)
     column = netcdf.with_all_records(column, dataset, name)
 
@@ -166,17 +163,3 @@ def adopt_dataset(
     dimensions = netcdf.dimensions_of(dataset)
     frame = functools.partial(netcdf.frame_of_dataset, dataset, dimensions, stack)
     return Stored(column, address, tuple(files), dimensions, frame)
-
-
-def _complex_type(pair: np.dtype) -> type[np.complexfloating]:
-    is_single = all(part.kind == "f" and part.itemsize <= 4 for part in (pair[0], pair[1]))
-    return np.complex64 if is_single else np.complex128
-
-
-def _as_complex(pairs: NDArray) -> NDArray:
-    assert pairs.dtype.names
-    real, imaginary = pairs.dtype.names
-    result = np.empty(pairs.shape, _complex_type(pairs.dtype))
-    result.real = pairs[real]
-    result.imag = pairs[imaginary]
-    return result

@@ -10,7 +10,6 @@ import math
 import os
 import posixpath
 import struct
-import warnings
 import zipfile
 from typing import Any
 
@@ -28,6 +27,7 @@ from mpiproj.storage.catalogue import (
     group_encoding,
     is_internal,
     referred_to,
+    with_rivals,
 )
 from mpiproj.storage.conventions import conventions_of, decoded
 from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
@@ -85,6 +85,14 @@ def _axis_names(array: Any) -> tuple[Any, ...]:
     return tuple(names) if len(names) == array.ndim else ()
 
 
+def _from_base64(value: Any) -> Any:
+    """In version 3, xarray writes the bytes of a float in base 64. Any other value stays."""
+    if isinstance(value, str) and value.endswith("="):
+        with contextlib.suppress(ValueError, struct.error):
+            [value] = struct.unpack("<d", base64.standard_b64decode(value))
+    return value
+
+
 def _attributes(array: Any) -> dict[str, Any]:
     """An array's attributes, with _FillValue as netCDF would have it."""
     attributes = dict(array.attrs)
@@ -93,10 +101,11 @@ def _attributes(array: Any) -> dict[str, Any]:
     if is_xarrays_version_2 and array.metadata.fill_value is not None:
         # Zarr's own fill value masks nothing, but in version 2 xarray keeps _FillValue there.
         attributes.setdefault("_FillValue", array.metadata.fill_value)
-    elif isinstance(fill, str) and fill.endswith("="):
-        # In version 3 it writes a float's bytes in base 64.
-        with contextlib.suppress(ValueError, struct.error):
-            [attributes["_FillValue"]] = struct.unpack("<d", base64.standard_b64decode(fill))
+    elif isinstance(fill, list) and len(fill) == 2 and np.dtype(array.dtype).kind == "c":
+        with contextlib.suppress(TypeError):  # what is left as it is gets a warning when it is applied
+            attributes["_FillValue"] = complex(*map(_from_base64, fill))
+    elif fill is not None:
+        attributes["_FillValue"] = _from_base64(fill)
     return attributes
 
 
@@ -166,10 +175,10 @@ def _is_data(array: Any, leaf: str) -> bool:
 
 
 def _contents_of(root: Any) -> Contents:
-    with warnings.catch_warnings(action="ignore"):  # of files that are not Zarr's
-        members = {f"/{name}": member for name, member in root.members(max_depth=None)}
+    members = {f"/{name}": member for name, member in root.members(max_depth=None)}
     data = []
     others: dict[str, NotData] = {}
+    passed_over = {}
     coordinates = referred_to(root.attrs, "/")
     for name in sorted(members):  # a group comes before its members
         member = members[name]
@@ -180,11 +189,14 @@ def _contents_of(root: Any) -> Contents:
             coordinates |= referred_to(member.attrs, folder)
             if _is_data(member, leaf):
                 data.append(name)
+            elif member.size > 1 and np.dtype(member.dtype).kind not in "biufc":
+                passed_over[name] = NotData(f"holds {member.dtype}, not numbers")
         else:
             parts = {part for part in SPARSE_PARTS if f"{name}/{part}" in members}
             if encoding := group_encoding(member.attrs, parts):
                 others[name] = encoding
-    return Contents([name for name in data if name not in coordinates], others)
+    contents = Contents([name for name in data if name not in coordinates], others)
+    return with_rivals(contents, lambda name: members[name].size, passed_over)
 
 
 def _member(root: Any, name: str) -> Any:

@@ -88,3 +88,17 @@ def test_public_files(public_data):
         with pytest.raises(InputError, match=what) as caught:
             read(public_data / path, name)
         assert not any(part in str(caught.value) for part in ("X/data", "_i_table"))
+
+
+def test_a_counter_does_not_stand_in_for_data_that_cannot_be_read():
+    opaque = np.zeros(4, "V2")
+    records = np.zeros(4, [("weight", float), ("bias", float), ("age", int)])
+    for step, weights in [(7, opaque), ([7], records), (7, [b"0.5", b"1.5"]), ([7, 8], opaque)]:
+        with pytest.raises(InputError, match=r"choose a dataset .*/step; /weights holds"):
+            read(save("d.h5", step=step, weights=weights))
+        assert read("d.h5", "step").tolist() == step
+    with h5py.File(save("d.h5", step=7), "a") as file:
+        file["weights"] = h5py.ExternalLink("gone.h5", "d")
+    with pytest.raises(InputError, match="target is missing"):
+        read("d.h5")
+    assert read(save("d.h5", d=[1, 2], table=records, title="run")).tolist() == [1, 2]

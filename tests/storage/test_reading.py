@@ -245,3 +245,21 @@ def test_masked_public_data_is_projected_exactly(public_data):
     )
     with pytest.warns(UserWarning, match="ignoring missing_value"):
         read(public_data / "hdf5" / "issue1152.nc")
+
+
+@pytest.mark.parametrize("key", ["_FillValue", "missing_value"])
+@pytest.mark.parametrize("fields", [None, ("real", "imag")])
+@pytest.mark.parametrize("fill", [-9 - 9j, -9.0, complex(np.nan, np.nan)])
+def test_complex_entries_are_masked_and_unpacked(fill, fields, key):
+    def stored(values):
+        values = np.array(values, ndmin=1)
+        is_pair = fields and values.dtype.kind == "c"
+        return values.view([(field, float) for field in fields]) if is_pair else values
+
+    save("d.h5", {key: stored(fill), "scale_factor": 2}, d=stored([3 + 4j, fill, -9 + 1j]))
+    assert read("d.h5").tolist() == [6 + 8j, 0, -18 + 2j]
+
+
+def test_a_range_of_complex_entries_is_ignored_with_a_warning():
+    with pytest.warns(UserWarning, match="ignoring valid_min"):
+        assert read(save("d.h5", {"valid_min": 0.0}, d=[-1 + 1j])).tolist() == [-1 + 1j]
