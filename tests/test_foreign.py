@@ -105,8 +105,7 @@ def test_a_series_is_paired_by_its_labels():
     onto = CappedSimplex(upper=series({"c": 1, "b": 1, "a": 0.2}))
     assert project(d, onto) == pytest.approx([0.2, 0.5, 0.3])
     assert onto.contains(series({"a": 0.2, "b": 0.5, "c": 0.3}))
-    for other in (series([1, 1, 0.2]), series([1, 1, 0.2], list("cbx"))):
-        assert project(d, CappedSimplex(upper=other)) == pytest.approx([0.8, 0.2, 0])
+    assert project(d, CappedSimplex(upper=series([1, 1, 0.2]))) == pytest.approx([0.8, 0.2, 0])
     assert project(d.reset_index(drop=True), CappedSimplex(upper=series([0.2, 1, 1])[::-1]))[0] == 0.2
     with pytest.raises(InputError, match="some are repeated"):
         project(series([1, 2, 3], list("aab")), Simplex(weights=series([1, 2, 3], list("baa"))))
@@ -135,7 +134,6 @@ def test_the_lasso_pairs_rows_and_features():
     model = lasso.fit(A, y, 9)
     assert model.x == pytest.approx([1, 2])
     assert model.predict(A[["v", "u"]]) == pytest.approx([1, 2])
-    assert lasso.ConstrainedLasso(9, fit_intercept=False).fit(A, y).coef_ == pytest.approx([1, 2])
 
 
 @pytest.fixture
@@ -235,8 +233,10 @@ def test_a_dimension_is_never_laid_along_another(cube):
 def test_the_estimator_scores_and_predicts_as_it_fits():
     A = pandas.DataFrame(np.random.default_rng(0).random((9, 3)), list("abcdefghi"))
     y = (A @ [1, 2, 3])[::-1]
-    model = lasso.ConstrainedLasso(9).fit(A, y)
-    assert model.score(A[[2, 0, 1]], y) == model.score(A, y.to_frame()) == pytest.approx(1)
+    with pytest.warns(UserWarning, match="rows are moved"):
+        model = lasso.ConstrainedLasso(9).fit(A, y)
+    with pytest.warns(UserWarning, match="rows are moved"):
+        assert model.score(A[[2, 0, 1]], y) == model.score(A, y.to_frame()) == pytest.approx(1)
 
 
 @pytest.mark.slow

@@ -1,6 +1,7 @@
 """Many vectors in memory: several axes, offsets, and missing entries."""
 
 import dataclasses
+import functools
 import itertools
 
 import cases
@@ -9,7 +10,19 @@ import oracle
 import pytest
 from peers import xarray
 
-from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, project, project_sparse, threshold
+from mpiproj import (
+    CappedSimplex,
+    InputError,
+    L1Ball,
+    Simplex,
+    least_squares,
+    least_squares_file,
+    project,
+    project_file,
+    project_sparse,
+    threshold,
+)
+from mpiproj.verify import verify
 
 pytestmark = pytest.mark.quick
 
@@ -161,3 +174,30 @@ def test_a_centre_keeps_its_digits_and_stands_in_for_masked_entries(route):
         False,
         False,
     ]
+
+
+@pytest.mark.parametrize("policy", ["omit", "propagate"])
+def test_a_vector_that_is_left_out_may_have_a_radius_of_nan(policy, route):
+    gaps = [np.nan, np.nan] if policy == "omit" else [np.nan, 1]
+    d = np.array([[3.0, 1.0], gaps])
+    onto = Simplex([1, np.nan])
+    right = [[1, 0], [np.nan, np.nan]]
+    np.testing.assert_array_equal(project(d, onto, axis=1, nan_policy=policy), right)
+    np.testing.assert_array_equal(
+        project(d.ravel(), onto, offsets=[0, 2, 4], nan_policy=policy), np.ravel(right)
+    )
+    np.testing.assert_array_equal(least_squares(np.eye(2), d, onto, axis=1, nan_policy=policy), right)
+    assert np.isnan(project(d[1], Simplex(np.nan), nan_policy=policy)).all()
+    assert onto.contains(right, axis=1, nan_policy="omit").all()
+    np.save("d.npy", d)
+    for job in (project_file, functools.partial(least_squares_file, np.eye(2))):
+        assert job("d.npy", "v.h5", onto, axis=1, nan_policy=policy).skipped == 1
+        assert verify("d.npy", "v.h5").ok
+
+    for call in (project, functools.partial(least_squares, np.eye(2))):
+        with pytest.raises(InputError, match="the radius of row 0 must be finite"):
+            call(d, Simplex([np.nan, 1]), axis=1, nan_policy=policy)
+        with pytest.raises(InputError, match="radius must be finite"):
+            call(d[0], Simplex(np.nan), nan_policy=policy)
+    with pytest.raises(InputError, match="radius must be finite"):
+        project([1, np.nan], Simplex(np.nan), nan_policy="omit")

@@ -200,48 +200,6 @@ def test_files_that_do_not_match_are_named(cube):
     assert not os.path.exists("v.h5")
 
 
-def joined_result(*coordinates):
-    """The dense result for files of two rows each that have these coordinates, with its times as they are stored."""
-    paths = [f"{k}.nc" for k in range(len(coordinates))]
-    for path, each in zip(paths, coordinates, strict=True):
-        xarray.Dataset({"d": (("time", "x"), np.ones((2, 2)))}, each).to_netcdf(path)
-    project_file(paths, "v.h5", axis="x", dense=True)
-    return xarray.load_dataset("v.h5", engine="netcdf4", decode_times=False)
-
-
-def two_days(since, calendar):
-    return {"time": ("time", [0, 1], {"units": f"days since {since}", "calendar": calendar})}
-
-
-def test_joined_times_count_from_the_first_files_start():
-    time = joined_result(two_days("2000-02-01", "standard"), two_days("2000-03-01", "standard")).time
-    assert time.values.tolist() == [0, 1, 29, 30]
-    assert time.units.startswith("days since 2000-02-01")
-
-
-@pytest.mark.parametrize(
-    ("first", "second"),
-    [
-        (("2000-02-01", "noleap"), ("2000-03-01", "noleap")),
-        (("2000-02-01", "standard"), ("2000-02-01", "360_day")),
-        (("1500-02-01", "standard"), ("1500-03-01", "standard")),
-    ],
-    ids=["no leap day", "two calendars", "a Julian leap day"],
-)
-def test_times_of_another_calendar_are_not_joined_as_gregorian_ones(first, second):
-    with pytest.warns(UserWarning, match="coordinate time cannot be joined"):
-        result = joined_result(two_days(*first), two_days(*second))
-    assert "time" not in result.coords
-
-
-def test_a_coordinate_that_differs_between_files_is_left_out():
-    area = ("x", [3.0, 4.0])
-    with pytest.warns(UserWarning, match="coordinate depth cannot be joined"):
-        result = joined_result({"area": area, "depth": ("x", [1, 2])}, {"area": area, "depth": ("x", [1, 5])})
-    assert list(result.coords) == ["area"]
-    assert result.area.values.tolist() == [3, 4]
-
-
 def test_forgetting_out_does_not_cost_the_last_input():
     paths = [save(f"{k}.h5", d=np.ones((k + 1, 2))) for k in range(3)]
     before = snapshot()

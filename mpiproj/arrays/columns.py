@@ -1,6 +1,8 @@
 """Columns: arrays that are read a piece at a time, whatever holds them, as ranges in C order or as boxes."""
 
+import bisect
 import copy
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -228,15 +230,84 @@ class Aligned(Column):
         return broadcast_along(self.source.box(in_source), self.axes, sides(box))
 
 
+class Permuted(Column):
+    """Another column, with its positions along some axes in another order. Those axes are read whole."""
+
+    def __init__(self, source: Column, orders: Sequence[NDArray | None]) -> None:
+        self.source = source
+        self.orders = orders
+        self.shape = source.shape
+        self.size = source.size
+        self.dtype = source.dtype
+        self.masks = source.masks
+        self.on_disk = source.on_disk
+        self.compressed = True
+        self.chunks = tuple(
+            side if order is None else order.size for side, order in zip(source.unit, orders, strict=True)
+        )
+
+    def box(self, box: Box) -> NDArray:
+        whole = [
+            side if order is None else slice(0, order.size)
+            for side, order in zip(box, self.orders, strict=True)
+        ]
+        piece = self.source.box(tuple(whole))
+        for axis, order in enumerate(self.orders):
+            if order is not None:
+                piece = piece.take(order[box[axis]], axis)
+        return piece
+
+
+class Concatenated(Column):
+    """Columns of these shapes, one after the other along an axis. `part` gives the one of a number."""
+
+    def __init__(
+        self, shapes: Sequence[Shape], axis: int, dtype: np.dtype, part: Callable[[int], Column]
+    ) -> None:
+        self.axis = axis
+        self.part = part
+        self.edges = [0, *itertools.accumulate(shape[axis] for shape in shapes)]
+        self.shape = (*shapes[0][:axis], self.edges[-1], *shapes[0][axis + 1 :])
+        self.size = math.prod(self.shape)
+        self.dtype = dtype
+
+    def _with_side(self, box: Box, start: int, stop: int) -> Box:
+        """The box with another range along the axis."""
+        return (*box[: self.axis], slice(start, stop), *box[self.axis + 1 :])
+
+    def _fetch(self, box: Box) -> NDArray:
+        """A box that lies within one part."""
+        side = box[self.axis]
+        number = bisect.bisect_right(self.edges, side.start) - 1
+        origin = self.edges[number]
+        in_part = self._with_side(box, side.start - origin, side.stop - origin)
+        return self.part(number).box(in_part).astype(self.dtype, copy=False)
+
+    def box(self, box: Box) -> NDArray:
+        side = box[self.axis]
+        first = bisect.bisect_right(self.edges, side.start)
+        last = bisect.bisect_left(self.edges, side.stop)
+        cuts = sorted({side.start, *self.edges[first:last], side.stop})  # an empty part repeats an edge
+        pieces = [self._with_side(box, start, stop) for start, stop in itertools.pairwise(cuts)]
+        return assemble_box(box, pieces, self._fetch, self.dtype)
+
+
 def broadcast_along(array: NDArray, axes: Sequence[int], shape: Shape) -> NDArray:
     """A view of an array whose axis k becomes ``axes[k]``, repeated along the others to fill a shape."""
     if is_masked(array):
         data = broadcast_along(np.asarray(array), axes, shape)
         mask = broadcast_along(np.ma.getmaskarray(array), axes, shape)
         return np.ma.MaskedArray(data, mask)
-    in_order = np.asarray(array).transpose(np.argsort(axes))
+    in_order = np.asarray(array).transpose(np.argsort(axes).tolist())
     new_axes = [axis for axis in range(len(shape)) if axis not in axes]
     return np.broadcast_to(np.expand_dims(in_order, new_axes), shape)
+
+
+def repeated(column: Column, axes: Sequence[int], shape: Shape) -> Column:
+    """`Aligned`, but a short column is loaded first, so that it is not read again for each repeat."""
+    if column.size > _LONGEST_READ:
+        return Aligned(column, axes, shape)
+    return InMemory(broadcast_along(column.load(), axes, shape))
 
 
 def is_masked(array: Any) -> bool:
@@ -255,8 +326,22 @@ def working_type(dtype: np.dtype) -> np.dtype:
 
 def without_repeats(array: NDArray) -> NDArray:
     """An array without the repeats that broadcasting has made."""
-    box = [slice(None) if stride else slice(1) for stride in array.strides]
+    strides = array.strides
+    if is_masked(array):  # its mask need not repeat where its values do
+        strides = tuple(map(any, zip(strides, np.ma.getmaskarray(array).strides, strict=True)))
+    box = [slice(None) if stride else slice(1) for stride in strides]
     return array[(*box, ...)]  # the ellipsis keeps an array without axes an array
+
+
+def column_without_repeats(column: Column) -> Column:
+    """A column with length 1 along each axis that it has been broadcast along."""
+    if isinstance(column, Aligned):
+        lengths = dict(zip(column.axes, column.source.shape, strict=True))
+        shape = tuple(lengths.get(axis, 1) for axis in range(len(column.shape)))
+        return Aligned(column.source, column.axes, shape)
+    if isinstance(column, InMemory) and not column.in_place:
+        return InMemory(without_repeats(column.load()))
+    return column
 
 
 def filled(array: Any, dtype: np.dtype, fill: Any = np.nan) -> NDArray:

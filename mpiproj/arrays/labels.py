@@ -1,38 +1,59 @@
-"""The names and labels of an array's axes, and how they pair a parameter's entries with those of d.
+"""The labels of an axis, and the one rule by which two labelled axes are paired.
 
-Entries are paired by position unless both sides have the same names, or the same labels, in another order.
+====================================================================== ============================
+The two lists of labels                                                Outcome
+====================================================================== ============================
+are the same, in any order                                             aligned
+differ, and one side has none, or the count from 0 that pandas makes   by position
+are text, differ, and a label that both have stands in two places      an error
+differ in any other way, as the dates of a lagged fit rightly do       by position, with a warning
+====================================================================== ============================
 """
 
 import math
-import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.boxes import Shape
-from mpiproj.errors import InputError
+from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.arrays.comparing import Difference, differs, first_difference, own_boxes, rounding_of
+from mpiproj.errors import InputError, warn
+from mpiproj.parallel.team import Team
 
-MOST_LABELS = 1 << 22
-"""Longer coordinates in a file are not compared, as every rank would have to hold them."""
+MOST_HELD = 1 << 22
+"""Longer coordinates stay in their files, and are compared a piece at a time."""
 
-_MADE_UP = re.compile(r"(phony_)?dim_\d+")
-"""What xarray and netCDF call an axis that nobody has named."""
+_DECODING_ERROR = np.timedelta64(2, "us")
+"""By how much xarray's dates may miss the times that a file holds as floats."""
+
+_MIXER = np.uint64(0x9E3779B97F4A7C15)
+"""An odd number whose bits look random."""
 
 
 class Dimension(NamedTuple):
-    """An axis. `labels` fetches one label a position, as a NumPy array or a pandas index, or gives None."""
+    """An axis."""
 
     name: Any = None
     labels: Callable[[], Any] = lambda: None
+    """Fetches one label a position: a NumPy array, a pandas index, a `Column` if they are too many, or None."""
+    source: Hashable = None
+    """Where its labels are stored. Two axes that have them from one place need not read them."""
+    owner: str = "d"
+    """Whose axis it is, for a message."""
 
 
-class Pairing(NamedTuple):
-    """For each axis of a parameter: the axis of d along which it lies, and its positions in d's order, or None."""
+class Rules(NamedTuple):
+    """How a call compares labels."""
 
-    axes: tuple[int, ...]
-    orders: tuple[NDArray | None, ...]
+    team: Team = Team()
+    """The ranks that all have the same labels, and share out the reading of long ones."""
+    of_older_result: bool = False
+    """Whether to pair as mpiproj 0.2 did: it aligned only the very same labels, and refused none."""
+
+
+CURRENT_RULES = Rules()
 
 
 class LabelMatch(NamedTuple):
@@ -50,11 +71,23 @@ def _key(label: Any) -> Any:
         return label.decode(errors="replace")
     if isinstance(label, float) and math.isnan(label):
         return None
+    if hasattr(label, "calendar"):  # cftime's dates refuse to be compared with those of another calendar
+        return label.calendar, label.isoformat()
     return label
 
 
-def _codes(labels: Any, others: Any) -> tuple[NDArray, NDArray]:
-    """Two lists of labels as whole numbers, which are equal where the labels are."""
+def _differ_only_by_rounding(first: NDArray, second: NDArray) -> bool:
+    """Whether two lists of floats, or of dates, are the same in some order but for rounding."""
+    first = np.sort(first)
+    second = np.sort(second)
+    if first.dtype.kind == "f":
+        return not differs(first, second, rounding_of(InMemory(second), Team())).any()
+    are_far_apart = (np.diff(second) > 100 * _DECODING_ERROR).all()
+    return bool(are_far_apart and (np.abs(first - second) <= _DECODING_ERROR).all())
+
+
+def _codes(labels: Any, others: Any, rules: Rules) -> tuple[NDArray, NDArray]:
+    """Two lists of labels of one length as whole numbers, which are equal where the labels are."""
     first = np.asarray(labels)
     second = np.asarray(others)
     kinds = {first.dtype.kind, second.dtype.kind}
@@ -62,10 +95,17 @@ def _codes(labels: Any, others: Any) -> tuple[NDArray, NDArray]:
         coarser = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
         first = first.astype(coarser)
         second = second.astype(coarser)
-    can_be_sorted = kinds <= set("iuf") or kinds in ({"M"}, {"m"}, {"U"}, {"S"})
+    if kinds in ({"f"}, {"M"}) and not rules.of_older_result and _differ_only_by_rounding(first, second):
+        places_in_order = np.argsort(np.argsort(first))
+        first = np.sort(second)[places_in_order]
+    # Integers beside floats, or beside unsigned ones, would be rounded if they were put in one array.
+    can_be_sorted = len(kinds) == 1 and kinds <= set("iufMmUS")
     if can_be_sorted:
         _, codes = np.unique(np.concatenate([first, second]), return_inverse=True)
     else:
+        if kinds <= set("iuf"):
+            first = first.astype(object)
+            second = second.astype(object)
         seen: dict[Any, int] = {}
         codes = np.array([seen.setdefault(_key(label), len(seen)) for label in [*first, *second]], int)
     return codes[: first.size], codes[first.size :]
@@ -82,19 +122,14 @@ def _with_levels_like(labels: Any, wanted: Any) -> Any:
 
 def _are_identical(labels: Any, wanted: Any) -> bool:
     """A quick test for the usual case, which needs no sorting."""
-    if type(labels) is not type(wanted):
+    if type(labels) is not type(wanted) or labels.dtype != wanted.dtype:
         return False
-    return labels.equals(wanted) if hasattr(labels, "equals") else np.array_equal(labels, wanted)
+    if hasattr(labels, "equals"):
+        return labels.equals(wanted)
+    return labels.dtype != object and np.array_equal(labels, wanted)
 
 
-def compare_labels(labels: Any, wanted: Any, name: str) -> LabelMatch:
-    """Compare the labels of the argument `name` with those that it should have. Either may be None."""
-    if labels is None or wanted is None or len(labels) != len(wanted):
-        return LabelMatch(is_same_set=False)
-    labels = _with_levels_like(labels, wanted)
-    if _are_identical(labels, wanted):
-        return LabelMatch(is_same_set=True)
-    codes, wanted_codes = _codes(labels, wanted)
+def _match(codes: NDArray, wanted_codes: NDArray, name: str) -> LabelMatch:
     if np.array_equal(codes, wanted_codes):
         return LabelMatch(is_same_set=True)
     order = np.argsort(codes)
@@ -109,84 +144,138 @@ def compare_labels(labels: Any, wanted: Any, name: str) -> LabelMatch:
     return LabelMatch(is_same_set=True, order=order[np.searchsorted(ascending, wanted_codes)])
 
 
-def _is_real_name(name: Any) -> bool:
-    return name is not None and not _MADE_UP.fullmatch(str(name))
+def have_same_labels(given: Dimension, wanted: Dimension, name: str, rules: Rules = CURRENT_RULES) -> bool:
+    """Whether two axes have the same labels in some order. Of labels that are too many to hold, that is not known."""
+    labels = given.labels()
+    wanted_labels = wanted.labels()
+    if any(each is None or isinstance(each, Column) for each in (labels, wanted_labels)):
+        return False
+    if len(labels) != len(wanted_labels):
+        return False
+    labels = _with_levels_like(labels, wanted_labels)
+    if _are_identical(labels, wanted_labels):
+        return True
+    return _match(*_codes(labels, wanted_labels, rules), name).is_same_set
 
 
-def _axes_by_name(names: list[Any], wanted_names: list[Any]) -> tuple[int, ...] | None:
-    """The axis of d that has each of these names, if every one has just one."""
-    if len(set(names)) < len(names) or len(set(wanted_names)) < len(wanted_names) or None in names:
+def is_count(labels: Any, start: int = 0) -> bool:
+    """Whether labels only count the positions, as those do that pandas makes up."""
+    if isinstance(labels, Column):
+        return False
+    values = np.asarray(labels)
+    return values.dtype.kind in "iu" and np.array_equal(values, np.arange(start, start + values.size))
+
+
+def _is_text(label: Any) -> bool:
+    if isinstance(label, tuple):
+        return all(map(_is_text, label))
+    return isinstance(label, str | bytes)
+
+
+def _shown(label: Any) -> str:
+    if isinstance(label, tuple):
+        return f"({', '.join(map(_shown, label))})"
+    if isinstance(label, np.datetime64):
+        return np.datetime_as_string(label, unit="auto").item()
+    return repr(str(_key(label))) if _is_text(label) else str(label)
+
+
+def _warn_of(difference: Difference, name: str, owner: str) -> None:
+    place, label, wanted_label = difference
+    warn(
+        f"the labels of {name} and of {owner} differ, first at position {place}: {_shown(label)} and "
+        f"{_shown(wanted_label)}. They are paired by position; align them, or drop the labels of one if that is meant"
+    )
+
+
+def _refuse_moved_text(labels: NDArray, codes: NDArray, wanted_codes: NDArray, name: str, owner: str) -> None:
+    """Names that both sides have say that the two are to be paired by name, which the other names do not allow."""
+    has_moved = (codes != wanted_codes) & np.isin(codes, wanted_codes)
+    has_moved |= np.isin(codes, wanted_codes[codes != wanted_codes])
+    for place in np.flatnonzero(has_moved).tolist():
+        if not _is_text(labels[place]):
+            continue
+        wanted_places = np.flatnonzero(wanted_codes == codes[place])
+        other_places = wanted_places[wanted_places != place]
+        if other_places.size:
+            raise InputError(
+                f"the labels of {name} and of {owner} differ, and {_shown(labels[place])} is at position {place} in "
+                f"one and at {other_places[0]} in the other; give both the same labels, as with reindex or align, "
+                "or drop the labels of one to pair them by position"
+            )
+
+
+def order_of(given: Dimension, wanted: Dimension, name: str, rules: Rules = CURRENT_RULES) -> NDArray | None:
+    """Apply the rule: where along its axis the argument `name` has each wanted label, or None to pair by position.
+
+    Axes of unequal length are left to the check of shapes. Collective if the labels are too many to hold.
+    """
+    if given.source is not None and given.source == wanted.source:
         return None
-    # A name such as dim_0 says something only if both sides have the very same names.
-    if set(names) == set(wanted_names) or all(name in wanted_names and _is_real_name(name) for name in names):
-        return tuple(wanted_names.index(name) for name in names)
+    labels = given.labels()
+    wanted_labels = None if labels is None else wanted.labels()
+    if wanted_labels is None or labels.shape != wanted_labels.shape:
+        return None
+    if isinstance(labels, Column) or isinstance(wanted_labels, Column):
+        _check_long(_as_column(labels), _as_column(wanted_labels), name, wanted.owner, rules)
+        return None
+    labels = _with_levels_like(labels, wanted_labels)
+    if _are_identical(labels, wanted_labels):
+        return None
+
+    codes, wanted_codes = _codes(labels, wanted_labels, rules)
+    is_same_set, order = _match(codes, wanted_codes, name)
+    if is_same_set or is_count(labels) or is_count(wanted_labels):
+        return order
+    if not rules.of_older_result:
+        _refuse_moved_text(np.asarray(labels), codes, wanted_codes, name, wanted.owner)
+    place = int(np.argmax(codes != wanted_codes))
+    _warn_of(
+        Difference(place, np.asarray(labels)[place], np.asarray(wanted_labels)[place]), name, wanted.owner
+    )
     return None
 
 
-def _axes_by_labels(
-    given: Sequence[Dimension], wanted: Sequence[Dimension], by_position: Sequence[int] | None, name: str
-) -> Sequence[int] | None:
-    """The axis of d that has the labels of each given one, if that is clear. Else the axes `by_position`."""
-    chosen: dict[int, int] = {}
-    is_ambiguous = False
-    for own_axis, dimension in enumerate(given):
-        labels = dimension.labels()
-        if labels is None:
-            return by_position
-        if by_position and compare_labels(labels, wanted[by_position[own_axis]].labels(), name).is_same_set:
-            return by_position
-        if np.array_equal(np.asarray(labels), np.arange(len(labels))):  # a count from 0 could be any axis
-            continue
-        for axis, other in enumerate(wanted):
-            if compare_labels(labels, other.labels(), name).is_same_set:
-                is_ambiguous |= own_axis in chosen
-                chosen[own_axis] = axis
-    if len(chosen) == 1 and len(given) == 2 and len(wanted) == 2:  # a table's other axis follows
-        [(own_axis, axis)] = chosen.items()
-        chosen[1 - own_axis] = 1 - axis
-    if is_ambiguous or len(set(chosen.values())) != len(given):
-        return by_position
-    return [chosen[own_axis] for own_axis in range(len(given))]
+def _as_column(labels: Any) -> Column:
+    return labels if isinstance(labels, Column) else InMemory(np.asarray(labels))
 
 
-def fits_along(own_shape: Shape, axes: Sequence[int], shape: Shape) -> bool:
-    """Whether an array broadcasts to a shape when its axis k lies along ``axes[k]``."""
-    return all(length in (1, shape[axis]) for axis, length in zip(axes, own_shape, strict=True))
+def _checksum_of_set(labels: Column, team: Team) -> int:
+    """A number that is the same for the same numbers or dates in any order. Collective."""
+    total = 0
+    for box in own_boxes(labels, team):
+        values = np.asarray(labels.box(box))
+        if values.dtype.kind in "mM":
+            values = values.astype(f"{values.dtype.kind}8[us]").view(np.int64)
+        bits = (values.astype(np.float64) + 0.0).view(np.uint64)  # adding 0 turns -0.0 into 0.0
+        # A plain sum would be the same for many sets, so each value's bits are stirred first.
+        for _ in range(2):
+            bits = (bits ^ (bits >> np.uint64(32))) * _MIXER
+        total += int(bits.sum())
+    return team.combine(total) % 2**64
 
 
-def pair(
-    given: Sequence[Dimension],
-    given_shape: Shape,
-    wanted: Sequence[Dimension],
-    shape: Shape,
-    by_position: Sequence[int] | None,
-    name: str,
-) -> Pairing | None:
-    """How the parameter `name` lies along d, or None if its labels say no more than its position.
+def _is_long_count(labels: Column, team: Team) -> bool:
+    """Collective."""
+    own = all(is_count(labels.box(box), start=box[0].start) for box in own_boxes(labels, team))
+    return team.combine(own, min)
 
-    `given` and `given_shape` are the parameter's, and `wanted` and `shape` are d's. `by_position` are the axes along
-    which it would lie without labels, if there are any.
-    """
-    if not given or not wanted:
-        return None
-    names = [dimension.name for dimension in given]
-    wanted_names = [dimension.name for dimension in wanted]
-    axes: Sequence[int] | None = _axes_by_name(names, wanted_names)
-    if axes is None or not fits_along(given_shape, axes, shape):
-        axes = _axes_by_labels(given, wanted, by_position, name)
-    if axes is None:
-        return None
-    for own_name, axis in zip(names, axes, strict=True):
-        if _is_real_name(own_name) and own_name in wanted_names and own_name != wanted_names[axis]:
-            raise InputError(
-                f"{name} has the dimensions {tuple(names)}, which cannot be paired with {tuple(wanted_names)}"
-            )
 
-    orders = tuple(
-        compare_labels(dimension.labels(), wanted[axis].labels(), name).order
-        for dimension, axis in zip(given, axes, strict=True)
-    )
-    is_in_order = all(order is None for order in orders)
-    if is_in_order and by_position is not None and tuple(axes) == tuple(by_position):
-        return None
-    return Pairing(tuple(axes), orders)
+def _check_long(labels: Column, wanted: Column, name: str, owner: str, rules: Rules) -> None:
+    """The rule, for labels that are too many to sort: what it would align is refused. Collective."""
+    team = rules.team
+    difference = first_difference(labels, wanted, team, rounding_of(wanted, team))
+    if difference is None:
+        return
+    kinds = {labels.dtype.kind, wanted.dtype.kind}
+    if kinds <= set("iufmM"):
+        needs_aligning = _checksum_of_set(labels, team) == _checksum_of_set(wanted, team)
+    else:
+        needs_aligning = _is_text(difference.value) and _is_text(difference.other)
+    if needs_aligning and not rules.of_older_result:
+        raise InputError(
+            f"the labels of {name} are not in the order of those of {owner}, from position {difference.place}, and "
+            "are too many to align; sort one like the other"
+        )
+    if not (_is_long_count(labels, team) or _is_long_count(wanted, team)):
+        _warn_of(difference, name, owner)

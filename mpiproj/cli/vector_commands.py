@@ -53,6 +53,7 @@ def _run_project(options: argparse.Namespace, team: Team, console: Console) -> i
         options.target,
         _set_from_flags(options),
         dataset=options.dataset,
+        stack=options.stack,
         method=options.method,
         comm=team,
         threads=options.threads,
@@ -95,6 +96,7 @@ def _run_least_squares(options: argparse.Namespace, team: Team, console: Console
         options.target,
         _set_from_flags(options),
         dataset=options.dataset,
+        stack=options.stack,
         axis=options.axis,
         nan_policy=options.nan_policy,
         comm=team,
@@ -180,6 +182,7 @@ def _add_problem(parser: Parser) -> None:
     )
     add("target", metavar="OUT", help="the HDF5 result file")
     add("--dataset", metavar="PATH", help="the dataset of IN (default: its only array of data, or else d)")
+    add("--stack", metavar="NAME", help="join the inputs along a new first axis of this name, such as time")
     add(
         "--onto",
         choices=SETS,

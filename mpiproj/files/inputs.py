@@ -5,25 +5,26 @@ import dataclasses
 import math
 import os
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arguments import axes_of, file_name
+from mpiproj.arguments import axes_of, file_name, number
 from mpiproj.arrays.blocks import split_among_ranks
-from mpiproj.arrays.boxes import Axes
+from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import (
     FLOAT64,
     Column,
     Converted,
-    InMemory,
     as_column,
+    column_without_repeats,
     without_repeats,
     working_column,
     working_type,
 )
+from mpiproj.arrays.labels import Rules
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters
 from mpiproj.errors import InputError
 from mpiproj.parallel.agreement import agree
@@ -33,9 +34,10 @@ from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import pair_parameters, positions_of
 from mpiproj.storage.foreign import files_behind, open_lazily
-from mpiproj.storage.joining import check_same_in_all, join_files
+from mpiproj.storage.input_files import InputFiles, as_older_releases_saw, with_new_axis
+from mpiproj.storage.joining import check_same_in_all, first_other_copy, join_files
 from mpiproj.storage.reorder import in_c_order
-from mpiproj.storage.source import open_array
+from mpiproj.storage.results import CURRENT_RULES_NUMBER, RULES, VERSION
 from mpiproj.storage.stored import Address, Stored
 
 
@@ -142,18 +144,65 @@ def paths_of(source: Any) -> list[str]:
     return [file_name(path, "source") for path in paths]
 
 
+def input_files(source: Any, dataset: Any, stack: Any) -> InputFiles:
+    """A public call's arguments, checked."""
+    paths = paths_of(source)
+    if dataset is not None and not isinstance(dataset, str):
+        raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
+    if stack is not None and not (isinstance(stack, str) and stack):
+        raise InputError(f"stack must be the name of the new axis, not {stack!r}")
+    return InputFiles(paths, dataset, new_axis=stack)
+
+
+def rules_for(source: InputFiles, team: Team) -> Rules:
+    return Rules(team, source.of_older_result)
+
+
 def _joined_axis(parameter: Stored, d: Stored, axes: tuple[int, ...] | None) -> int | None:
     """The axis of a parameter that lies along the first axis of d, if one does. Both are those of the first input."""
-    names = [dimension.name for dimension in parameter.dimensions]
-    names_of_d = [dimension.name for dimension in d.dimensions]
-    if names and all(names) and set(names) <= set(names_of_d):
-        return names.index(names_of_d[0]) if names_of_d[0] in names else None
+    names = parameter.names
+    if names and all(names) and set(names) <= set(d.names):
+        return names.index(d.names[0]) if d.names[0] in names else None
     if axes is None:
         is_per_entry = parameter.shape and parameter.column.size == d.column.size
         return 0 if is_per_entry else None
     positions = positions_of(len(parameter.shape), len(d.shape), axes)
     lies_along_first = positions and positions[0] == 0 and parameter.shape[0] == d.shape[0]
     return 0 if lies_along_first else None
+
+
+def open_same_in_all(source: InputFiles, team: Team, stack: contextlib.ExitStack) -> Stored:
+    """Open an array of which each input must have a copy. Collective."""
+    source = source._replace(new_axis=None)
+    first = source.open(source.paths[0], stack)
+    if source.are_joined:
+        check_same_in_all(source, first, team)
+    return first
+
+
+def _open_like_d(
+    source: InputFiles, d: Stored, axes: tuple[int, ...] | None, team: Team, stack: contextlib.ExitStack
+) -> Stored:
+    """Open a parameter that is a dataset of the inputs, and join it as d is, whose first part this is. Collective."""
+    unstacked = source._replace(new_axis=None)
+    first = unstacked.open(source.paths[0], stack)
+    if not source.are_joined:
+        return first
+    if source.new_axis is None:
+        axis = _joined_axis(first, d, axes)
+        if axis is not None:
+            return join_files(source, first, axis, team, stack)
+    else:
+        # Each file's copy serves that file's part of d, if it is clear how it lies along that.
+        is_named = (
+            all(first.names) and len(first.names) == len(first.shape) and set(first.names) <= set(d.names)
+        )
+        if is_named and first_other_copy(unstacked, first, team) is None:
+            return first
+        if is_named or first.shape == d.shape[1:]:
+            return join_files(source, with_new_axis(first, source.new_axis), 0, team, stack)
+    check_same_in_all(unstacked, first, team)
+    return first
 
 
 class OpenParameters(NamedTuple):
@@ -166,33 +215,20 @@ class OpenParameters(NamedTuple):
 
 def open_parameters(
     parameters: Mapping[str, Any],
-    paths: Sequence[str],
-    joined_axis: Callable[[Stored], int | None],
-    team: Team,
+    source: InputFiles,
+    open_in_inputs: Callable[[InputFiles], Stored],
     stack: contextlib.ExitStack,
 ) -> OpenParameters:
-    """Open the parameters that lie outside memory. Collective.
-
-    An address without a file is in the inputs. Several inputs' copies of it are joined along its `joined_axis`, or
-    without one must be the same.
-    """
-
-    def open_in_inputs(dataset: str | None) -> Stored:
-        first = open_array(Address(paths[0], dataset), stack)
-        if len(paths) == 1:
-            return first
-        axis = joined_axis(first)
-        if axis is None:
-            return check_same_in_all(paths, first, team)
-        return join_files(paths, dataset, first, axis, team, stack)
-
+    """Open the parameters that lie outside memory. An address without a file is in the inputs. Collective."""
     opened = OpenParameters({}, [], set())
     for name, given in parameters.items():
         if isinstance(given, Address) and not given.file:
             opened.in_input.add(name)
-            stored: Stored | None = open_in_inputs(given.dataset)
+            stored: Stored | None = open_in_inputs(source._replace(dataset=given.dataset))
         else:
             stored = open_lazily(given, name, stack)
+            if stored and source.of_older_result:
+                stored = as_older_releases_saw(stored)
         opened.values[name] = given if stored is None else stored
         opened.files.extend(files_behind(given) if stored is None else stored.files)
     return opened
@@ -204,20 +240,30 @@ def address_attributes(name: str, address: Address, in_input: set[str]) -> dict[
     return {f"{name}_file": path, f"{name}_dataset": address.dataset or ""}
 
 
+def _copy_of(value: NDArray | Column, shape: Shape) -> Column:
+    """A parameter as a result of this shape stores it: with length 1 where it repeats."""
+    column = as_column(value)
+    return working_column(column_without_repeats(column) if column.shape == shape else column, FLOAT64)
+
+
 def record_parameters(
-    onto: Description, parameters: Parameters, axes: Axes | None, in_input: set[str]
+    onto: Description, parameters: Parameters, shape: Shape, axes: Axes | None, in_input: set[str]
 ) -> Record:
-    """How a result records a set, whose opened parameters have been resolved to these."""
+    """How a result of this shape records a set, whose opened parameters have been resolved to these."""
     record = Record(dict(onto.switches), {})
     given_names = [name for name in PER_ENTRY if onto.per_entry.get(name) is not None]
     for name in ("radius", *given_names):
         value = getattr(parameters, name)
         if isinstance(value, float):
             record.attributes[name] = value
-        elif isinstance(value, np.ndarray):
-            record.copies[name] = working_column(InMemory(without_repeats(value) if axes else value), FLOAT64)
-        elif onto.per_entry[name].address is None:
-            record.copies[name] = working_column(value, FLOAT64)
+        elif name == "radius":
+            record.copies[name] = _copy_of(value, value.shape)
+            if np.isnan(without_repeats(value)).any():
+                record.attributes[VERSION] = 3
+        elif isinstance(value, np.ndarray) or onto.per_entry[name].address is None:
+            record.copies[name] = _copy_of(value, shape)
+            if axes is None and record.copies[name].size < value.size:
+                record.attributes[VERSION] = 3
         else:
             stored = onto.per_entry[name]
             record.attributes.update(address_attributes(name, stored.address, in_input))
@@ -226,12 +272,34 @@ def record_parameters(
     return record
 
 
-def _agree_on_names(paths: Sequence[str], dataset: str | None, facts: dict[str, Any], team: Team) -> None:
+def record_inputs(
+    record: Record, source: InputFiles, d: Stored, arrays: Iterable[Any], *, is_paired: bool
+) -> None:
+    """Add how the inputs were joined, and paired with those of these `arrays` that `verify` will open again."""
+    in_files = [array for array in arrays if isinstance(array, Stored) and array.address]
+    if len(source.paths) > 1:
+        record.attributes["inputs"] = len(source.paths)
+    if source.new_axis is not None:
+        record.attributes["stack"] = source.new_axis
+    if in_files or source.are_joined:
+        record.attributes[RULES] = CURRENT_RULES_NUMBER
+    if is_paired and any(array.is_anndata for array in (d, *in_files)):
+        record.attributes[VERSION] = 3
+
+
+def refuse_one_nan_radius(parameters: Parameters) -> None:
+    """One vector's radius may be NaN, but a result records the radius of a whole file as a finite number."""
+    if isinstance(parameters.radius, float):
+        number(parameters.radius, "radius", signed=True)
+
+
+def _agree_on_names(source: InputFiles, facts: dict[str, Any], team: Team) -> None:
     """Ranks that open different files would go on to different collectives, so this comes first. Collective."""
-    words = str(Address(paths[0], dataset))
+    paths = source.paths
+    words = str(Address(paths[0], source.dataset))
     if len(paths) > 1:
         words += f" and {len(paths) - 1} more, of checksum {zlib.crc32(ascii(paths).encode())}"
-    agree(team, facts | {"input": words})
+    agree(team, facts | {"input": words, "stack": source.new_axis})
 
 
 def _agree_on_contents(inputs: Inputs, team: Team) -> None:
@@ -252,8 +320,7 @@ def _agree_on_contents(inputs: Inputs, team: Team) -> None:
 
 
 def open_inputs(
-    paths: Sequence[str],
-    dataset: str | None,
+    source: InputFiles,
     onto: Description,
     axis: Any,
     team: Team,
@@ -261,34 +328,35 @@ def open_inputs(
     facts: dict[str, Any],
 ) -> Inputs:
     """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective."""
-    if dataset is not None and not isinstance(dataset, str):
-        raise InputError(f"dataset must be a name, not {type(dataset).__name__}")
-    _agree_on_names(paths, dataset, facts | {"set": onto.title}, team)
-
-    first = open_array(Address(paths[0], dataset), stack)
-    d = first if len(paths) == 1 else join_files(paths, dataset, first, 0, team, stack)
+    _agree_on_names(source, facts | {"set": onto.title}, team)
+    first = source.open(source.paths[0], stack)
+    d = join_files(source, first, 0, team, stack) if source.are_joined else first
     if not d.column.size:
         raise InputError(f"{d.address} is empty; there is nothing to project")
     check_type(d.column.dtype, onto, str(d.address))
-    inner = (
-        None if axis is None else axes_of(axis, len(d.shape), [dimension.name for dimension in d.dimensions])
-    )
+    inner = None if axis is None else axes_of(axis, len(d.shape), d.names)
     axes = None if inner is None else Axes.of(inner, len(d.shape))
 
     opened = open_parameters(
-        onto.per_entry, paths, lambda stored: _joined_axis(stored, first, inner), team, stack
+        onto.per_entry, source, lambda each: _open_like_d(each, first, inner, team, stack), stack
     )
-    if len(paths) == 1:  # a parameter that names the input's file is found again when that has moved
+    if not source.are_joined:  # a parameter that names the input's file is found again when that has moved
         for name, value in opened.values.items():
-            if isinstance(value, Stored) and value.address and os.path.samefile(value.address.file, paths[0]):
+            if (
+                isinstance(value, Stored)
+                and value.address
+                and os.path.samefile(value.address.file, source.paths[0])
+            ):
                 opened.in_input.add(name)
     files = [*d.files, *files_behind(onto.radius), *opened.files]
-    onto = pair_parameters(onto._replace(per_entry=opened.values), d.dimensions, d.shape, inner)
+    onto = pair_parameters(
+        onto._replace(per_entry=opened.values), d.dimensions, d.shape, inner, rules_for(source, team)
+    )
     parameters = resolve_parameters(onto, d.shape, inner, vectors=axes.across(d.shape) if axes else None)
+    refuse_one_nan_radius(parameters)
 
-    record = record_parameters(onto, parameters, axes, opened.in_input)
-    if len(paths) > 1:
-        record.attributes["inputs"] = len(paths)
+    record = record_parameters(onto, parameters, d.shape, axes, opened.in_input)
+    record_inputs(record, source, d, opened.values.values(), is_paired="paired" in record.attributes)
     missing = MissingCount(counts_nan=onto.nan_policy != "raise")
     inputs = Inputs(d, onto, axes, parameters, files, record, missing)
     _agree_on_contents(inputs, team)

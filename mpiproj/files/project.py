@@ -14,7 +14,7 @@ from mpiproj.arguments import file_name
 from mpiproj.arrays.boxes import Grid, first_place, sides
 from mpiproj.arrays.parameters import as_batch, as_block
 from mpiproj.errors import InputError, NotConvergedError, add_location
-from mpiproj.files.inputs import Inputs, open_inputs, paths_of
+from mpiproj.files.inputs import Inputs, input_files, open_inputs
 from mpiproj.files.many import ResultPiece, TiledJob, dense_writer, run_tiled_job, sparse_writer
 from mpiproj.files.one import project_one_vector
 from mpiproj.files.tiles import Tiles, open_tiles
@@ -36,6 +36,7 @@ def project_file(
     onto: ConvexSet = UNIT_SIMPLEX,
     *,
     dataset: str | None = None,
+    stack: str | None = None,
     method: str = "auto",
     comm: Any = None,
     threads: int = 1,
@@ -60,6 +61,8 @@ def project_file(
         Its weights and bounds are whole-length on every rank: arrays, or h5py datasets, which are streamed.
     dataset : str, optional
         By default the file's only array of data, or else "d".
+    stack : str, optional
+        Join the files along a new first axis of this name. Its coordinate is their scalar of that name, if any.
     method, comm, threads, axis, nan_policy
         As for `project`. An axis may be the name of a dimension.
     dense : bool, default False
@@ -90,19 +93,19 @@ def project_file(
     (2, 0.25)
     """
     began = time.perf_counter()
-    with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
+    with contextlib.ExitStack() as open_files, team_for(comm, watched=True).together() as team:
         description = check_call(onto, method, threads, team, nan_policy)
-        paths = paths_of(source)
+        files = input_files(source, dataset, stack)
         target = file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
-        inputs = open_inputs(paths, dataset, description, axis, team, stack, facts)
+        inputs = open_inputs(files, description, axis, team, open_files, facts)
         size = inputs.d.column.size
         need = size * inputs.dtype.itemsize if dense else 0  # the size of a sparse result is not known yet
-        output = open_target(target, paths, dataset, inputs, force=force, need=need, team=team)
+        output = open_target(target, files, inputs, force=force, need=need, team=team)
         if inputs.vectors == 1:
-            tally = project_one_vector(inputs, method, output, team, stack, dense=dense)
+            tally = project_one_vector(inputs, method, output, team, open_files, dense=dense)
         else:
-            tally = _project_each_vector(inputs, method, output, team, stack, dense=dense)
+            tally = _project_each_vector(inputs, method, output, team, open_files, dense=dense)
         return summarise(tally, inputs, size, method, began, team)
 
 

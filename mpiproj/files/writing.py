@@ -4,7 +4,7 @@ import contextlib
 import json
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +12,15 @@ import numpy as np
 from mpiproj.arrays.blocks import share
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import FLOAT64, Column
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, holding_warnings
 from mpiproj.files.inputs import Inputs
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
+from mpiproj.storage.carrying import carried, links, root_links
 from mpiproj.storage.coordinates import Frame
-from mpiproj.storage.joining import why_not_joinable
+from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.layout import Dataset
+from mpiproj.storage.matching import why_not_joinable
 from mpiproj.storage.output import Draft, Output, open_output
 from mpiproj.storage.results import OWN_NAMES, result_attributes
 from mpiproj.storage.source import open_array
@@ -27,11 +29,11 @@ from mpiproj.storage.stored import Address
 _COPIED_AT_ONCE = 1 << 20
 
 
-def _refuse_a_forgotten_target(target: str, first_path: str, dataset: str | None) -> None:
+def _refuse_a_forgotten_target(target: str, source: InputFiles) -> None:
     """With several inputs, an output that could be one more of them most likely is."""
-    with contextlib.ExitStack() as stack:
+    with contextlib.ExitStack() as stack, holding_warnings():
         try:
-            first = open_array(Address(first_path, dataset), stack)
+            first = open_array(Address(source.paths[0], source.dataset), stack)
             assert first.address
             last = open_array(Address(target, first.address.dataset), stack)
         except InputError:
@@ -45,8 +47,7 @@ def _refuse_a_forgotten_target(target: str, first_path: str, dataset: str | None
 
 def open_target(
     target: str,
-    paths: Sequence[str],
-    dataset: str | None,
+    source: InputFiles,
     inputs: Inputs,
     *,
     force: bool,
@@ -54,8 +55,8 @@ def open_target(
     team: Team,
 ) -> Output:
     """Check, before any work, that a result of `need` bytes can be written, and costs nobody's data. Collective."""
-    if len(paths) > 1:
-        team.decide(lambda: _refuse_a_forgotten_target(target, paths[0], dataset))
+    if source.are_joined:
+        team.decide(lambda: _refuse_a_forgotten_target(target, source))
     return open_output(target, inputs.files, force, team, need)
 
 
@@ -67,7 +68,7 @@ def _on_dimensions(dataset: Dataset, dimensions: tuple[str, ...], frame: Frame) 
     """A dataset with the names of its axes and the links to their coordinates, if the result has any."""
     if not frame.dimensions:
         return dataset
-    return dataset._replace(dimensions=dimensions, attributes=frame.links(dimensions))
+    return dataset._replace(dimensions=dimensions, attributes=links(frame, dimensions))
 
 
 def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame) -> dict[str, Dataset]:
@@ -77,24 +78,34 @@ def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame)
         own["v"] = _on_dimensions(own["v"], frame.dimensions, frame)
         if inputs.axes:
             own["tau"] = _on_dimensions(own["tau"], inputs.axes.across(frame.dimensions), frame)
+    if "v" in own:
+        own["v"] = own["v"]._replace(attributes={**own["v"].attributes, **frame.attributes})
     return own
 
 
-def _parameter_dataset(name: str, column: Column, inputs: Inputs, shape: Shape, frame: Frame) -> Dataset:
-    """A parameter with a value for each entry of the result gets its shape and its dimensions."""
-    has_the_shape = column.shape == shape if inputs.axes else column.size == math.prod(shape)
-    if has_the_shape and name not in ("radius", "matrix"):
-        return _on_dimensions(Dataset(shape, FLOAT64), frame.dimensions, frame)
-    return _on_dimensions(Dataset(column.shape, FLOAT64), (), frame)
+def _parameter_dataset(name: str, column: Column, shape: Shape, frame: Frame) -> Dataset:
+    """A parameter with a value for each entry gets the result's dimensions, and one of length 1 where it repeats."""
+    if name in ("radius", "matrix"):
+        return _on_dimensions(Dataset(column.shape, FLOAT64), (), frame)
+    own_shape = shape if column.size == math.prod(shape) else column.shape
+    dimensions = []
+    for dimension, own_length, length in zip(frame.dimensions, own_shape, shape, strict=False):
+        if own_length != length:
+            dimension = f"every_{dimension}"
+            while dimension in frame.dimensions or dimension in frame.coordinates:
+                dimension += "_"
+        dimensions.append(dimension)
+    return _on_dimensions(Dataset(own_shape, FLOAT64), tuple(dimensions), frame)
 
 
-def _attributes(inputs: Inputs, frame: Frame) -> dict[str, Any]:
+def _attributes(inputs: Inputs, frame: Frame, datasets: Mapping[str, Dataset]) -> dict[str, Any]:
     attributes: dict[str, Any] = {"set": inputs.onto.name, "dataset": inputs.dataset}
     if inputs.axes:
         attributes["axis"] = np.array(inputs.axes.inner)
     if frame.dimensions:
-        attributes["frame"] = json.dumps(sorted({*frame.dimensions, *frame.coordinates}))
-    return attributes | inputs.record.attributes
+        dimensions = [dimension for dataset in datasets.values() for dimension in dataset.dimensions]
+        attributes["frame"] = json.dumps(sorted({*dimensions, *frame.coordinates}))
+    return attributes | root_links(frame) | inputs.record.attributes
 
 
 def _copy_share(column: Column, name: str, draft: Draft, team: Team) -> None:
@@ -119,21 +130,21 @@ def result_file(
 
     `facts` are further attributes, and a `frame` gives the names and coordinates of the axes of v.
     """
-    frame = frame.renamed(OWN_NAMES)
+    frame = carried(frame, shape, OWN_NAMES)
     all_datasets = _own_datasets(datasets, inputs, frame)
     to_copy = dict(inputs.record.copies)
     for name, column in to_copy.items():
-        all_datasets[name] = _parameter_dataset(name, column, inputs, shape, frame)
+        all_datasets[name] = _parameter_dataset(name, column, shape, frame)
     for name, (dimensions, column, attributes) in frame.coordinates.items():
-        if column.shape != tuple(shape[frame.dimensions.index(dimension)] for dimension in dimensions):
-            continue
         is_text = column.dtype == object  # which is laid out with the metadata, and not written later
-        words = column.load() if is_text else None
+        words = column if is_text else None
         all_datasets[name] = Dataset(column.shape, column.dtype, None, dimensions, attributes, words)
         if not is_text:
             to_copy[name] = column
 
-    root_attributes = result_attributes(shape, _attributes(inputs, frame) | facts, inputs.record.copies)
+    root_attributes = result_attributes(
+        shape, _attributes(inputs, frame, all_datasets) | facts, inputs.record.copies
+    )
     with output.create(root_attributes, all_datasets) as draft:
         for name, column in to_copy.items():
             _copy_share(column, name, draft, team)

@@ -55,7 +55,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
         """Check the training data, note its features for `predict`, and return its columns and labels."""
         features = feature_labels(X)
         matrix = _decoded(X, "X")
-        labels = _decoded(in_row_order(y, X), "y")
+        labels = _decoded(in_row_order(y, X, warns=True), "y")
         matrix, labels = validate_data(
             self, matrix, labels, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True
         )
@@ -81,8 +81,8 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Compute the coefficient of determination."""
-        weights = _decoded(in_row_order(sample_weight, X), "sample_weight")
-        labels = _decoded(in_row_order(y, X), "y")
+        weights = _decoded(in_row_order(sample_weight, X, "sample_weight", warns=True), "sample_weight")
+        labels = _decoded(in_row_order(y, X, warns=True), "y")
         return super().score(X, labels, weights)
 
 

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.columns import FLOAT64, filled
-from mpiproj.arrays.labels import compare_labels
-from mpiproj.errors import InputError
+from mpiproj.arrays.columns import FLOAT64, Column, filled
+from mpiproj.arrays.labels import Dimension, order_of
+from mpiproj.errors import InputError, warn
 from mpiproj.kernels import sparse
 from mpiproj.lasso.libsvm import LibsvmTable
 from mpiproj.parallel.team import Team
@@ -313,8 +313,11 @@ def _from_scipy(matrix: Any) -> Sparse:
     return Sparse.from_entries(rows, features, as_finite(matrix.data, "A"), height, width)
 
 
-def in_row_order(y: Any, A: Any) -> Any:
-    """y in the order of A's rows, if both are indexed by the same labels, as in pandas or xarray."""
+def in_row_order(y: Any, A: Any, name: str = "y", *, warns: bool = False) -> Any:
+    """y in the order of A's rows, if both are indexed by the same labels, as in pandas or xarray.
+
+    An estimator `warns` if that moves any row, since the rest of scikit-learn pairs rows by position.
+    """
     dimensions = dimensions_of(A)
     y_dimensions = dimensions_of(y)
     if len(dimensions) != 2 or len(y_dimensions) not in (1, 2):
@@ -324,11 +327,18 @@ def in_row_order(y: Any, A: Any) -> Any:
     rows, columns = dimensions
     y_rows = y_dimensions[0]
     if y_rows.name is not None and y_rows.name != rows.name and y_rows.name == columns.name:
-        raise InputError(f"y lies along {y_rows.name!r}, which is the second dimension of A; transpose A")
-    _, order = compare_labels(y_rows.labels(), rows.labels(), "y")
+        raise InputError(
+            f"{name} lies along {y_rows.name!r}, which is the second dimension of A; transpose A"
+        )
+    order = order_of(y_rows, rows._replace(owner="the rows of the matrix"), name)
     if order is None:
         return y
-    return as_array(y, "y").take(order, axis=0)
+    if warns:
+        warn(
+            f"{name} has the index of X in another order, and its rows are moved to match, which scikit-learn's own "
+            f"tools do not do; pass {name}.to_numpy() to pair them by position, or {name}.loc[X.index] to align them"
+        )
+    return as_array(y, name).take(order, axis=0)
 
 
 def feature_labels(A: Any) -> tuple[Any, Any]:
@@ -337,7 +347,8 @@ def feature_labels(A: Any) -> tuple[Any, Any]:
     if len(dimensions) != 2:
         return None, None
     _, columns = dimensions
-    return columns.name, columns.labels()
+    labels = columns.labels()
+    return columns.name, np.asarray(labels.load()) if isinstance(labels, Column) else labels
 
 
 def in_column_order(A: Any, features: tuple[Any, Any]) -> Any:
@@ -349,7 +360,8 @@ def in_column_order(A: Any, features: tuple[Any, Any]) -> Any:
             f"the features of the fit lie along {name!r}, which is the first dimension of A; transpose A"
         )
     _, labels = feature_labels(A)
-    _, order = compare_labels(labels, fitted_labels, "the columns of A")
+    fitted = Dimension(labels=lambda: fitted_labels, owner="the fit")
+    order = order_of(Dimension(labels=lambda: labels), fitted, "the columns of A")
     if order is None:
         return A
     return as_array(A, "A").take(order, axis=1)

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from mpiproj.arguments import axes_of, real_array
 from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import FLOAT64, filled
-from mpiproj.arrays.labels import Dimension, compare_labels
+from mpiproj.arrays.labels import CURRENT_RULES, Dimension, Rules, have_same_labels, order_of
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.errors import InputError
 from mpiproj.sets.checks import resolve_parameters
@@ -34,10 +34,18 @@ class Design(NamedTuple):
     """The name and labels of the matrix's columns, and so of x's inner axis."""
     onto: Description
     parameters: Parameters
+    is_matrix_paired: bool
+    """Whether labels have turned or reordered the matrix."""
 
 
-def _check_matrix(A: Any, along: Dimension, length: int) -> tuple[NDArray, Dimension]:
-    """A as a matrix for vectors of y that have this length and lie `along` a dimension; and its columns' labels."""
+class _Matrix(NamedTuple):
+    entries: NDArray
+    columns: Dimension
+    is_paired: bool
+
+
+def _check_matrix(A: Any, along: Dimension, length: int, rules: Rules) -> _Matrix:
+    """A as a matrix for vectors of y that have this length and lie `along` a dimension. Collective."""
     dimensions = dimensions_of(A) or (Dimension(), Dimension())
     array = A if isinstance(A, Stored) else real_array(A, "A")
     if len(array.shape) != 2:
@@ -45,6 +53,8 @@ def _check_matrix(A: Any, along: Dimension, length: int) -> tuple[NDArray, Dimen
     rows, columns = dimensions
     height, width = array.shape
     is_transposed = along.name is not None and columns.name == along.name and rows.name != along.name
+    # AnnData calls the second axis of any matrix "var", whichever way round that has been stored.
+    is_transposed = is_transposed and not (along.name == "var" and have_same_labels(rows, along, "A", rules))
     if is_transposed:
         rows, columns = columns, rows
         height, width = width, height
@@ -66,10 +76,10 @@ def _check_matrix(A: Any, along: Dimension, length: int) -> tuple[NDArray, Dimen
         raise InputError(f"A is masked, NaN or infinite at {first_bad}")
     if is_transposed:
         matrix = matrix.T
-    order = compare_labels(rows.labels(), along.labels(), "the rows of A").order
+    order = order_of(rows, along, "the rows of A", rules)
     if order is not None:
         matrix = matrix[order]
-    return matrix, columns
+    return _Matrix(matrix, columns._replace(owner="the columns of A"), is_transposed or order is not None)
 
 
 def _check_axis(axis: Any, shape: Shape, dimensions: Sequence[Dimension]) -> int:
@@ -82,9 +92,15 @@ def _check_axis(axis: Any, shape: Shape, dimensions: Sequence[Dimension]) -> int
 
 
 def check_design(
-    A: Any, shape: Shape, dtype: np.dtype, dimensions: Sequence[Dimension], onto: Description, axis: Any
+    A: Any,
+    shape: Shape,
+    dtype: np.dtype,
+    dimensions: Sequence[Dimension],
+    onto: Description,
+    axis: Any,
+    rules: Rules = CURRENT_RULES,
 ) -> Design:
-    """Check all but the entries of y, which has this shape, type and dimensions."""
+    """Check all but the entries of y, which has this shape, type and dimensions. Collective."""
     if onto.is_parity:
         raise InputError(
             "least squares takes a simplex, a capped simplex or an l1 ball, not the parity polytope"
@@ -94,12 +110,12 @@ def check_design(
     axis = _check_axis(axis, shape, dimensions)
     if 0 in shape:
         raise InputError("y is empty; there is nothing to fit")
-    dimensions = tuple(dimensions) or (Dimension(),) * len(shape)
-    matrix, columns = _check_matrix(A, dimensions[axis], shape[axis])
+    dimensions = tuple(each._replace(owner="y") for each in dimensions or (Dimension(),) * len(shape))
+    matrix, columns, is_paired = _check_matrix(A, dimensions[axis], shape[axis], rules)
 
     # x is laid out as y is, with the matrix's columns in place of its rows.
     axes = Axes.of((axis,), len(shape))
     shape_of_x = axes.with_along(shape, (matrix.shape[1],))
-    onto = pair_parameters(onto, axes.with_along(dimensions, (columns,)), shape_of_x, axes.inner)
+    onto = pair_parameters(onto, axes.with_along(dimensions, (columns,)), shape_of_x, axes.inner, rules)
     parameters = resolve_parameters(onto, shape_of_x, axes.inner, vectors=axes.across(shape))
-    return Design(matrix, axes, shape_of_x, columns, onto, parameters)
+    return Design(matrix, axes, shape_of_x, columns, onto, parameters, is_paired)

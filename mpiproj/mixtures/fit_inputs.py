@@ -3,19 +3,29 @@
 import contextlib
 import dataclasses
 import zlib
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from mpiproj.arrays.boxes import ceil_div
 from mpiproj.arrays.columns import InMemory
 from mpiproj.arrays.parameters import Parameters
-from mpiproj.files.inputs import Inputs, address_attributes, open_inputs, open_parameters, record_parameters
+from mpiproj.files.inputs import (
+    Inputs,
+    address_attributes,
+    open_inputs,
+    open_parameters,
+    open_same_in_all,
+    record_inputs,
+    record_parameters,
+    refuse_one_nan_radius,
+    rules_for,
+)
 from mpiproj.files.tiles import Tiles, open_tiles
 from mpiproj.mixtures.design import Design, check_design
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 from mpiproj.storage.foreign import files_behind
+from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.stored import Stored
 
 
@@ -31,8 +41,7 @@ class FitInputs(NamedTuple):
 
 def open_fit(
     A: Any,
-    paths: Sequence[str],
-    dataset: str | None,
+    source: InputFiles,
     onto: Description,
     axis: Any,
     team: Team,
@@ -45,15 +54,17 @@ def open_fit(
     """
     # The set is x's, so y is opened with one that has no parameters and refuses no type.
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
-    inputs = open_inputs(paths, dataset, bare, None, team, stack, facts)
+    inputs = open_inputs(source, bare, None, team, stack, facts)
     y = inputs.d
-    opened = open_parameters({"matrix": A, **onto.per_entry}, paths, lambda stored: None, team, stack)
-    matrix = opened.values.pop("matrix")
-    design = check_design(
-        matrix, y.shape, y.column.dtype, y.dimensions, onto._replace(per_entry=opened.values), axis
+    opened = open_parameters(
+        {"matrix": A, **onto.per_entry}, source, lambda each: open_same_in_all(each, team, stack), stack
     )
+    matrix = opened.values.pop("matrix")
+    onto = onto._replace(per_entry=opened.values)
+    design = check_design(matrix, y.shape, y.column.dtype, y.dimensions, onto, axis, rules_for(source, team))
+    refuse_one_nan_radius(design.parameters)
 
-    record = record_parameters(design.onto, design.parameters, design.axes, opened.in_input)
+    record = record_parameters(design.onto, design.parameters, design.shape, design.axes, opened.in_input)
     if isinstance(matrix, Stored) and matrix.address:
         record.attributes.update(address_attributes("matrix", matrix.address, opened.in_input))
     else:
@@ -63,8 +74,8 @@ def open_fit(
     agree(
         team, {"axis": axis, "set": onto.title, "matrix and parameters": str((record.attributes, checksums))}
     )
-    if len(paths) > 1:
-        record.attributes["inputs"] = len(paths)
+    is_paired = "paired" in record.attributes or (design.is_matrix_paired and "matrix" not in record.copies)
+    record_inputs(record, source, y, [matrix, *opened.values.values()], is_paired=is_paired)
 
     inputs = dataclasses.replace(
         inputs,

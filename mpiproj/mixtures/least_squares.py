@@ -6,17 +6,18 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.blocks import shares
+from mpiproj.arrays.blocks import Chunk, shares
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import FLOAT64, filled, working_type
 from mpiproj.arrays.parameters import Parameters, as_batch
-from mpiproj.arrays.segments import Batch, Namer, name_entry, row_namer
+from mpiproj.arrays.segments import Batch, Namer, Segments, name_entry, row_namer
 from mpiproj.errors import InputError
 from mpiproj.mixtures.active_set import Factor
 from mpiproj.mixtures.design import Design, check_design
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet, describe
+from mpiproj.sets.entries import without_nan_radii
 from mpiproj.solve.batches import Projection
 from mpiproj.storage.foreign import as_array, dimensions_of
 
@@ -58,6 +59,8 @@ class Fitter:
         shape_of_x = axes.with_along(y.shape, (column_count,))
         rows = filled(y.transpose(axes.order), working_type(y.dtype)).reshape(-1, length)
         initial = self._initial(shape_of_x, parameters, name)
+        vectors = Segments(Chunk(rows.reshape(-1)), np.array([0, length]), len(rows), initial.segments.radii)
+        initial = without_nan_radii(initial, self.design.onto, vectors)
         has_a_point = self._has_a_point(initial)
         x = np.full((len(rows), column_count), np.nan, rows.dtype)
         fits = _Fits(rows, x, initial, has_a_point)

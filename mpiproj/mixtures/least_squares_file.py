@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from mpiproj import arguments
 from mpiproj.arrays.boxes import Grid, sides
 from mpiproj.arrays.columns import Column, InMemory
-from mpiproj.files.inputs import paths_of
+from mpiproj.files.inputs import input_files
 from mpiproj.files.many import ResultPiece, TiledJob, dense_writer, run_tiled_job
 from mpiproj.files.writing import Tally, open_target, summarise
 from mpiproj.mixtures.fit_inputs import FitInputs, open_fit, open_fit_tiles
@@ -36,6 +36,7 @@ def least_squares_file(
     onto: ConvexSet = UNIT_SIMPLEX,
     *,
     dataset: str | None = None,
+    stack: str | None = None,
     axis: Any = None,
     nan_policy: str = "raise",
     comm: Any = None,
@@ -50,7 +51,7 @@ def least_squares_file(
     ----------
     A, onto, axis, nan_policy, threads
         As for `least_squares`. A is whole on every rank, and may be an h5py dataset.
-    source, target, dataset, comm, force
+    source, target, dataset, stack, comm, force
         As for `project_file`.
 
     Returns
@@ -71,17 +72,17 @@ def least_squares_file(
            [1.  , 0.  ]])
     """
     began = time.perf_counter()
-    with contextlib.ExitStack() as stack, team_for(comm, watched=True).together() as team:
+    with contextlib.ExitStack() as open_files, team_for(comm, watched=True).together() as team:
         description = describe(onto, nan_policy)
         team.threads = arguments.count(threads, "threads")
-        paths = paths_of(source)
+        files = input_files(source, dataset, stack)
         target = arguments.file_name(target, "target")
         facts = {"call": "least_squares_file", "target": target}
-        fit = open_fit(A, paths, dataset, description, axis, team, stack, facts)
+        fit = open_fit(A, files, description, axis, team, open_files, facts)
         size = math.prod(fit.design.shape)
         need = size * fit.inputs.dtype.itemsize
-        output = open_target(target, paths, dataset, fit.inputs, force=force, need=need, team=team)
-        tally = _fit_each_vector(fit, output, team, stack)
+        output = open_target(target, files, fit.inputs, force=force, need=need, team=team)
+        tally = _fit_each_vector(fit, output, team, open_files)
         summary = summarise(tally, fit.inputs, size, FITTED, began, team)
         del summary["gathered"], summary["passes"]  # these are costs of a search, which a fit does not make
         return summary
@@ -111,8 +112,8 @@ def _fit_each_vector(fit: FitInputs, output: Output, team: Team, stack: contextl
 
 
 def _frame_of_x(fit: FitInputs) -> Frame:
-    """y's, with the axis of the matrix's columns in place of that of its rows."""
-    frame = fit.inputs.d.frame()
+    """y's, with the axis of the matrix's columns in place of that of its rows. Collective."""
+    frame = fit.inputs.d.frame()._replace(attributes={})  # x is another quantity
     if not frame.dimensions:
         return frame
     axes = fit.design.axes
@@ -124,7 +125,7 @@ def _frame_of_x(fit: FitInputs) -> Frame:
     coordinate = _coordinate_of_columns(fit, name)
     if coordinate is not None:
         coordinates[name] = coordinate
-    return Frame(axes.with_along(frame.dimensions, (name,)), coordinates, frame.grid_mapping)
+    return frame._replace(dimensions=axes.with_along(frame.dimensions, (name,)), coordinates=coordinates)
 
 
 def _coordinate_of_columns(fit: FitInputs, dimension: str) -> Coordinate | None:

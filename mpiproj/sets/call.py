@@ -68,9 +68,7 @@ def check_input(d: Any, onto: Description, axis: Any = None, offsets: Any = None
     axes = None
     if axis is not None:
         axes = axes_of(axis, array.ndim, [dimension.name for dimension in dimensions])
-    if dimensions or len(onto.per_entry) > 1:  # else there are no two things that could have labels
-        onto = pair_parameters(onto, dimensions, array.shape, axes)
-    return Call(array, onto, axes, offsets)
+    return Call(array, pair_parameters(onto, dimensions, array.shape, axes), axes, offsets)
 
 
 def block_of(

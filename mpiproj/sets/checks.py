@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mpiproj.arguments import number, real_array
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import FLOAT64, filled, without_repeats
-from mpiproj.arrays.labels import Pairing
+from mpiproj.arrays.dimensions import Pairing
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters, Value
 from mpiproj.arrays.segments import Namer, row_namer
 from mpiproj.errors import InputError
@@ -35,7 +35,7 @@ def resolve_parameters(
     """
     radius: Any
     if vectors is None:
-        radius = number(onto.radius, "radius", signed=onto.takes_any_radius)
+        radius = _check_radius(onto.radius, onto)
     else:
         radius = _check_radii(onto, vectors, name or row_namer(vectors))
 
@@ -54,12 +54,21 @@ def resolve_parameters(
     return Parameters(radius, masked_as, **values)
 
 
+def _check_radius(given: Any, onto: Description) -> float:
+    """One number. Under a policy for missing entries it may be NaN, which `sets.entries` then holds against d."""
+    if onto.nan_policy != "raise":
+        array = real_array(given, "radius")
+        if not array.ndim and np.isnan(filled(array, FLOAT64)):
+            return math.nan
+    return number(given, "radius", signed=onto.takes_any_radius)
+
+
 def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | float:
     """One radius for all vectors, or an array with one for each."""
     signed = onto.takes_any_radius
     given: Any = onto.radius if type(onto.radius) is float else real_array(onto.radius, "radius")
     if type(given) is float or not given.ndim:
-        return number(given, "radius", signed=signed)
+        return _check_radius(given, onto)
     # An array that the caller has broadcast is converted without its repeats, which could be very many.
     radii = np.broadcast_to(filled(without_repeats(given), FLOAT64), given.shape)
     try:
@@ -69,6 +78,8 @@ def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | fl
             f"radius has shape {given.shape}, which does not fit the vectors, {vectors}"
         ) from None
     is_good = np.isfinite(radii) & (signed | (radii >= 0))
+    if onto.nan_policy != "raise":
+        is_good = is_good | np.isnan(radii)
     if not is_good.all():
         row = int(np.argmin(is_good))
         words = f"the radius of {name(row)}" if name(row) else "radius"

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.parallel.team import Team
@@ -109,3 +110,45 @@ def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
     if errors:
         raise errors[min(errors)]
     team.check()
+
+
+def _nan_radius(vector: str) -> InputError:
+    radius = f"the radius of {vector}" if vector else "radius"
+    return InputError(
+        f"{radius} must be finite, not nan, since the nan_policy does not leave that vector out"
+    )
+
+
+def _is_left_out(present: Any, length: Any, onto: Description) -> Any:
+    """Whether a vector with so many entries that are not missing gives NaN, whatever its radius."""
+    return (present == 0) | ((present < length) & (onto.nan_policy == "propagate"))
+
+
+def without_nan_radii(batch: Batch, onto: Description, entries: Segments | None = None) -> Batch:
+    """A vector that is left out may have a radius of NaN, as its own sum is. It gets 0 instead, and any other raises.
+
+    The missing entries are the batch's own, unless other `entries` are given for its vectors.
+    """
+    segments = batch.segments
+    if onto.nan_policy == "raise" or not np.isnan(segments.radii).any():
+        return batch
+    entries = entries or segments
+    present = entries.reduce(np.add, (~np.isnan(entries.entries.d)).astype(np.int64), initial=0)
+    is_needed = np.isnan(segments.radii) & ~_is_left_out(present, np.diff(entries.edges), onto)
+    if is_needed.any():
+        raise _nan_radius(batch.name(int(is_needed.argmax())))
+    return batch._replace(segments=segments._replace(radii=np.nan_to_num(segments.radii)))
+
+
+def radius_of_block(block: Block, radius: float, onto: Description, team: Team) -> float:
+    """`without_nan_radii` for a vector that is spread over the ranks. Collective."""
+    if not math.isnan(radius):
+        return radius
+
+    def count_present(start: int, stop: int, thread: int) -> int:
+        return int(np.count_nonzero(~np.isnan(block.read(start, stop).d)))
+
+    present = team.combine(sum(block.buffered().sweep(team, count_present)))
+    if not _is_left_out(present, block.size, onto):
+        raise _nan_radius("")
+    return 0.0

@@ -17,7 +17,7 @@ from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import Call, block_of, on_each_vector
 from mpiproj.sets.description import Description
-from mpiproj.sets.entries import refuse_bad_entries
+from mpiproj.sets.entries import radius_of_block, refuse_bad_entries, without_nan_radii
 
 _DEFAULT_RTOL = {32: 1e-5, 64: 1e-12}
 """By the bits of a float: ten times the promised accuracy."""
@@ -127,7 +127,7 @@ class _Containment(NamedTuple):
         return self.test.holds(measured.figures, radius, rtol, limits) | (measured.lengths == 0)
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, None]:
-        points = batch.segments
+        points = without_nan_radii(batch, self.onto).segments
         return self._holds(self._measure(points, batch.where), points.radii, points.entries.d.dtype), None
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, None]:
@@ -137,6 +137,7 @@ class _Containment(NamedTuple):
             point = Segments.one(block.read(start, stop), radius, block.center_at(start, stop - start))
             return self._measure(point, lambda index: f"index {block.offset + start + index}")
 
+        radius = radius_of_block(block, radius, self.onto, team)
         by_chunk = block.buffered().sweep(team, measure)
         of_no_entries = measure(0, 0, 0)
         measured = team.combine(functools.reduce(self._merge, by_chunk, of_no_entries), self._merge)

@@ -2,51 +2,86 @@
 
 import dataclasses
 import itertools
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from mpiproj.arrays.boxes import Axes, Shape
-from mpiproj.arrays.columns import Aligned, InMemory, broadcast_along
-from mpiproj.arrays.labels import Dimension, Pairing, fits_along, pair
-from mpiproj.errors import InputError
+from mpiproj.arrays.columns import Aligned, Column, InMemory, Permuted, broadcast_along
+from mpiproj.arrays.dimensions import Labelled, Pairing, fits_along, pair
+from mpiproj.arrays.labels import CURRENT_RULES, Dimension, Rules, have_same_labels, is_count, order_of
+from mpiproj.errors import InputError, holding_warnings, warn
 from mpiproj.sets.description import Description
 from mpiproj.storage.foreign import as_array, dimensions_of
 from mpiproj.storage.stored import Stored
 
 _LOADED = 1 << 21
-"""A parameter in a file is loaded for this, if it has at most so many entries: 16 MB."""
+"""So many entries of a parameter in a file are held at once to put them in order: 16 MB."""
 
 
 def pair_parameters(
-    onto: Description, dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None
+    onto: Description,
+    dimensions: Sequence[Dimension],
+    shape: Shape,
+    axes: Sequence[int] | None,
+    rules: Rules = CURRENT_RULES,
 ) -> Description:
-    """The set, with those of its parameters that have labels laid out by the labels of d.
+    """The set, with those of its parameters that have labels laid out by the labels of d. Collective.
 
-    d has these `dimensions` and this `shape`. `axes` are those of one vector, if there are many.
+    d has these `dimensions`, or none, and this `shape`. `axes` are those of one vector, if there are many.
     """
-    if not dimensions:
-        _refuse_unpaired(onto.per_entry)
+    given = {**onto.per_entry, "radius": None if axes is None else onto.radius}
+    labelled = [name for name, value in given.items() if dimensions_of(value)]
+    if not labelled:
         return onto
-    per_entry = {
-        name: _pair_by_labels(value, name, dimensions, shape, axes) for name, value in onto.per_entry.items()
-    }
-    if axes is None:
-        return onto._replace(per_entry=per_entry)
-    radius = _pair_radii(onto.radius, dimensions, shape, Axes.of(tuple(axes), len(shape)))
-    return onto._replace(per_entry=per_entry, radius=radius)
+    d = Labelled(tuple(dimensions) or (Dimension(),) * len(shape), shape)
+    # Where d has no labels, a parameter lends it its own, so that the later ones are compared with something.
+    known = d
+    per_entry = dict(onto.per_entry)
+    for name in labelled:
+        if name == "radius":
+            assert axes is not None
+            radius = _pair_radii(onto.radius, d, known, Axes.of(tuple(axes), len(shape)), rules)
+            onto = onto._replace(radius=radius)
+            continue
+        per_entry[name], lent = _pair_by_labels(given[name], name, d, known, axes, rules)
+        if name != labelled[-1] and not rules.of_older_result:
+            known = _with_lent(known, lent, name)
+    return onto._replace(per_entry=per_entry)
 
 
-def _pair_radii(radius: Any, dimensions: Sequence[Dimension], shape: Shape, axes: Axes) -> Any:
+def _with_lent(known: Labelled, lent: dict[int, Dimension], name: str) -> Labelled:
+    """d's axes, with the name and the labels of a parameter's wherever they have none that say anything."""
+    dimensions = list(known.dimensions)
+    for axis, offered in lent.items():
+        own = dimensions[axis]
+        if own.name is None:
+            own = own._replace(name=offered.name)
+        labels = own.labels()
+        has_no_say = labels is None or (is_count(labels) and not have_same_labels(offered, own, name))
+        if has_no_say and offered.labels() is not None:
+            own = offered._replace(name=own.name, owner=name)
+        dimensions[axis] = own
+    return known._replace(dimensions=tuple(dimensions))
+
+
+def _pair_radii(radius: Any, d: Labelled, known: Labelled, axes: Axes, rules: Rules) -> Any:
     """The radii, laid out by the labels of the axes that count the vectors."""
     own_names = {dimension.name for dimension in dimensions_of(radius)} - {None, "dim_0"}
-    for axis in axes.inner:
-        if dimensions[axis].name in own_names:
+    for name in axes.along(tuple(d.names)):
+        if name in own_names:
             raise InputError(
-                f"radius has the dimension {dimensions[axis].name!r}, along which the vectors lie; "
-                "give one for each vector"
+                f"radius has the dimension {name!r}, along which the vectors lie; give one for each vector"
             )
+    vectors = Labelled(axes.across(d.dimensions), axes.across(d.shape))
+    if not vectors.shape:
+        return radius
+    known_vectors = vectors if known is d else vectors._replace(dimensions=axes.across(known.dimensions))
     last_axis = len(axes.outer) - 1  # where NumPy would put a 1-D array of radii
-    return _pair_by_labels(radius, "radius", axes.across(tuple(dimensions)), axes.across(shape), [last_axis])
+    paired, _ = _pair_by_labels(radius, "radius", vectors, known_vectors, [last_axis], rules)
+    return paired
 
 
 def positions_of(own: int, dimensions: int, axes: Sequence[int] | None) -> tuple[int, ...] | None:
@@ -62,23 +97,122 @@ def positions_of(own: int, dimensions: int, axes: Sequence[int] | None) -> tuple
 
 
 def _pair_by_labels(
-    value: Any, name: str, dimensions: Sequence[Dimension], shape: Shape, axes: Sequence[int] | None = None
-) -> Any:
-    """The value in this shape, if its labels pair it otherwise than its position would; else the value itself."""
-    own_dimensions = dimensions_of(value) if dimensions else ()
-    if not own_dimensions:
-        return value
-    is_table_of_one_column = hasattr(value, "iloc") and value.shape[1:] == (1,)
-    if is_table_of_one_column and len(shape) < 2:
-        value = value.iloc[:, 0]
-        own_dimensions = own_dimensions[:1]
+    value: Any, name: str, d: Labelled, known: Labelled, axes: Sequence[int] | None, rules: Rules
+) -> tuple[Any, dict[int, Dimension]]:
+    """The value in d's shape if its labels pair it otherwise than its position would, and else the value itself.
 
-    by_position = positions_of(len(own_dimensions), len(shape), axes)
-    pairing = pair(own_dimensions, tuple(value.shape), dimensions, shape, by_position, name)
+    Also gives its dimensions, by the axis of d that each spans. `known` is d with what other parameters have lent it.
+    """
+    is_table_of_one_column = hasattr(value, "iloc") and value.shape[1:] == (1,)
+    if is_table_of_one_column and len(d.shape) < 2:
+        value = value.iloc[:, 0]
+    own = Labelled(dimensions_of(value), tuple(value.shape))
+    by_position = positions_of(len(own.shape), len(d.shape), axes)
+    pairing = pair(own, known, by_position, name, rules)
+    if known is not d:
+        with holding_warnings():  # they have just been given
+            _refuse_conflict(pairing, pair(own, d, by_position, name, rules), name, known)
+
+    if pairing is None or not fits_along(own.shape, pairing.axes, d.shape):
+        is_reshaped = axes is None and math.prod(own.shape) == math.prod(d.shape)
+        if is_reshaped and not rules.of_older_result:
+            return _pair_reshaped(value, name, own.squeezed(), d.squeezed(), rules), {}
     if pairing is None:
+        return value, {}
+
+    spanned = {}
+    for dimension, length, axis in zip(own.dimensions, own.shape, pairing.axes, strict=True):
+        if length == d.shape[axis]:
+            spanned[axis] = dimension
+        elif length == 1 and hasattr(value, "iloc") and name != "radius" and (axes is None or axis in axes):
+            _refuse_a_lone_label(dimension.labels(), name, d.shape[axis])
+    if pairing.axes == by_position and not pairing.reorders:
+        return value, spanned
+    return _marked_as_paired(lay_out_like_d(value, name, pairing, d.shape)), spanned
+
+
+def _marked_as_paired(value: Any) -> Any:
+    return dataclasses.replace(value, paired=True) if isinstance(value, Stored) else value
+
+
+def _refuse_a_lone_label(labels: Any, name: str, length: int) -> None:
+    """A Series of one named entry speaks of that entry, though its shape would let it serve all."""
+    if not is_count(labels):
+        raise InputError(
+            f"{name} has the one label {labels[0]!r} along an axis of {length} entries; give each a value, as with "
+            "reindex(fill_value=...), or pass to_numpy() if this one is meant for all"
+        )
+
+
+def _refuse_conflict(by_others: Pairing | None, by_d: Pairing | None, name: str, known: Labelled) -> None:
+    """Parameters whose labels differ in order cannot both be paired with d by position."""
+    if by_others is None or (by_d is not None and by_others.is_like(by_d)):
+        return
+    if by_d is None and not by_others.reorders:  # the check of shapes sees to it
+        return
+    lenders = {dimension.owner for dimension in known.dimensions} - {"d", "y", "the columns of A"}
+    raise InputError(
+        f"{name} and {min(lenders, default='another parameter')} have the same labels in another order, and d has "
+        "none to go by; put both in the order of d"
+    )
+
+
+def _flattened(array: Labelled, other: Labelled) -> Dimension:
+    """The labels of a table's entries, as pandas would stack them, if the other side is stacked in as many levels."""
+    if len(array.shape) == 1:
+        return array.dimensions[0]
+    all_labels = [dimension.labels() for dimension in array.dimensions]
+    stacked = other.dimensions[0].labels()
+    if any(labels is None for labels in all_labels) or getattr(stacked, "nlevels", 1) != len(all_labels):
+        return Dimension()
+    return Dimension(labels=lambda: type(stacked).from_tuples(itertools.product(*all_labels)))
+
+
+def _says_something(array: Labelled) -> bool:
+    all_labels = (dimension.labels() for dimension in array.dimensions)
+    return any(labels is not None and not is_count(labels) for labels in all_labels)
+
+
+def _pair_reshaped(value: Any, name: str, own: Labelled, d: Labelled, rules: Rules) -> Any:
+    """Pair the parameter of one vector that has d's size but not its shape. Both have lost their axes of length 1."""
+    if own.shape == d.shape:
+        in_order = tuple(range(len(d.shape)))
+        pairing = pair(own, d, in_order, name, rules)
+        assert pairing is not None
+        if pairing.axes == in_order and not pairing.reorders:
+            return value
+        return _marked_as_paired(lay_out_like_d(_reshaped(value, name, own.shape), name, pairing, d.shape))
+    if len(own.shape) != 1 and len(d.shape) != 1:  # the check of shapes refuses it
         return value
-    paired = lay_out_like_d(value, name, pairing, shape)
-    return dataclasses.replace(paired, paired=True) if isinstance(paired, Stored) else paired
+
+    flat = _flattened(own, d)
+    flat_d = _flattened(d, own)
+    if flat.labels() is None or flat_d.labels() is None:
+        if _says_something(own) and _says_something(d):
+            warn(
+                f"{name} has shape {own.shape} and d has shape {d.shape}, so their labels cannot be compared. They "
+                "are paired by position in C order; drop the labels of one if that is meant"
+            )
+        return value
+    order = order_of(flat, flat_d, name, rules)
+    if order is None:
+        return value
+    size = (math.prod(d.shape),)
+    return _marked_as_paired(
+        lay_out_like_d(_reshaped(value, name, size), name, Pairing((0,), (order,)), size)
+    )
+
+
+def _reshaped(value: Any, name: str, shape: Shape) -> Any:
+    if not isinstance(value, Stored):
+        return as_array(value, name).reshape(shape)
+    if value.column.size > _LOADED:
+        raise _too_large_to_order(name)
+    return dataclasses.replace(value, column=InMemory(value.column.load().reshape(shape)))
+
+
+def _too_large_to_order(name: str) -> InputError:
+    return InputError(f"{name} has the coordinates of d in another order; sort one of them like the other")
 
 
 def lay_out_like_d(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any:
@@ -87,7 +221,7 @@ def lay_out_like_d(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any
         raise InputError(f"{name} has shape {value.shape}, which does not fit {shape}")
     is_stored = isinstance(value, Stored)
     if is_stored and value.column.size > _LOADED:
-        return _lay_out_unloaded(value, name, pairing, shape)
+        return dataclasses.replace(value, column=_lay_out_unloaded(value.column, name, pairing, shape))
     array = value.column.load() if is_stored else as_array(value, name)
     for axis, order in enumerate(pairing.orders):
         if order is not None:
@@ -96,25 +230,12 @@ def lay_out_like_d(value: Any, name: str, pairing: Pairing, shape: Shape) -> Any
     return dataclasses.replace(value, column=InMemory(array)) if is_stored else array
 
 
-def _lay_out_unloaded(value: Stored, name: str, pairing: Pairing, shape: Shape) -> Stored:
-    """A stored array can be transposed and broadcast as it is read, but not put in another order."""
-    if any(order is not None for order in pairing.orders):
-        raise InputError(f"{name} has the coordinates of d in another order; sort one of them like the other")
-    if value.shape == shape and pairing.axes == tuple(range(len(shape))):
-        return value
-    return dataclasses.replace(value, column=Aligned(value.column, pairing.axes, shape))
-
-
-def _refuse_unpaired(values: Mapping[str, Any]) -> None:
-    """Where d has no labels, parameters whose labels differ in order cannot both be paired with it by position."""
-    labelled = [name for name, value in values.items() if dimensions_of(value)]
-    for first, second in itertools.combinations(labelled, 2):
-        model = values[first]
-        value = values[second]
-        if model.shape != value.shape:
-            continue
-        if _pair_by_labels(value, second, dimensions_of(model), model.shape) is not value:
-            raise InputError(
-                f"{first} and {second} have the same labels in another order, and d has none to go by; "
-                "put both in the order of d"
-            )
+def _lay_out_unloaded(column: Column, name: str, pairing: Pairing, shape: Shape) -> Column:
+    """A stored array is laid out as it is read. That takes each axis that comes in another order whole."""
+    if pairing.reorders:
+        column = Permuted(column, pairing.orders)
+        if math.prod(column.unit) > _LOADED:
+            raise _too_large_to_order(name)
+    if column.shape == shape and np.array_equal(pairing.axes, range(len(shape))):
+        return column
+    return Aligned(column, pairing.axes, shape)

@@ -13,7 +13,7 @@ from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.sets.description import Description
-from mpiproj.sets.entries import refuse_bad_entries
+from mpiproj.sets.entries import refuse_bad_entries, without_nan_radii
 from mpiproj.solve import reduction, routes
 from mpiproj.solve.problem import write_dense
 from mpiproj.solve.routes import (
@@ -79,6 +79,7 @@ class Projection(NamedTuple):
         return solution.tau, write_dense(block, solution, team, None) if self.gives_entries else None
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, NDArray | None]:
+        batch = without_nan_radii(batch, self.onto)
         segments, d = batch.segments, batch.segments.entries.d
         taus, out = np.empty(segments.rows), np.empty(d.size, d.dtype) if self.gives_entries else None
         threads = (

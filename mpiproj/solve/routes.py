@@ -19,7 +19,7 @@ from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
 from mpiproj.sets.base import ready_for
 from mpiproj.sets.description import Description
-from mpiproj.sets.entries import refuse_bad_block
+from mpiproj.sets.entries import radius_of_block, refuse_bad_block
 from mpiproj.solve import methods, reduction
 from mpiproj.solve.bounded import search_bounded
 from mpiproj.solve.problem import FindThreshold, Problem, Solution, Threshold, refuse_overflow
@@ -157,6 +157,7 @@ def _run_auto(problem: Problem, team: Team) -> Threshold:
 
 def solve_block(onto: Description, block: Block, radius: float, method: str, team: Team) -> Solution:
     """Find the threshold of a vector that is spread over the ranks. After this nothing can go wrong. Collective."""
+    radius = radius_of_block(block, radius, onto, team)
     route = choose_route(onto, method, block.size, block.columns.w is not None, in_this_process=False)
     find: FindThreshold = functools.partial(methods.run_named, method) if route is NAMED else _run_auto
     try:

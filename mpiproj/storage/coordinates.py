@@ -1,44 +1,31 @@
-"""An array's coordinates, as the CF conventions name them, and what they become in a result."""
+"""An array's coordinates, as the CF conventions name them, and what their stored values mean."""
 
-import contextlib
+import posixpath
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.columns import Column, InMemory
-from mpiproj.arrays.labels import MOST_LABELS
+from mpiproj.arrays.columns import Column, Converted, InMemory
+from mpiproj.arrays.labels import MOST_HELD
 from mpiproj.errors import holding_warnings
 from mpiproj.storage.conventions import conventions_of, decoded, text_attribute
+from mpiproj.storage.times import Clock, clock_of
 
-_NOT_COPIED = re.compile(
-    r"CLASS|NAME|bounds|climatology|coordinates|(REFERENCE|DIMENSION)_\w+|_Netcdf4\w+|_ARRAY_\w+"
-)
+BOUNDS = ("bounds", "climatology")
+"""The attributes by which a coordinate names the variable that holds the edges of its cells."""
+
+_NOT_COPIED = re.compile(r"CLASS|NAME|coordinates|(REFERENCE|DIMENSION)_\w+|_Netcdf4\w+|_ARRAY_\w+")
 """Attributes that are a format's own, or that name variables which a result does not have."""
 
-_MEANING = ("units", "calendar", "scale_factor", "add_offset", "_Unsigned")
-"""Stored values are comparable only if these attributes are the same."""
+_OF_THE_QUANTITY = ("units", "long_name", "standard_name")
+"""The attributes of an array that also hold for its projection."""
 
-_TIME_UNITS = (
-    r"(?P<unit>\w+?)s? since (?P<year>\d{4})-(?P<month>\d+)-(?P<day>\d+)"
-    r"[ T]?(?P<clock>[\d:.]*) ?(Z|UTC|\+00:00)?"
-)
 
-_SECONDS = {
-    "day": 86400,
-    "hour": 3600,
-    "minute": 60,
-    "second": 1,
-    "millisecond": 1e-3,
-    "microsecond": 1e-6,
-    "nanosecond": 1e-9,
-}
-"""The units of time, longest first."""
-
-_FIRST_GREGORIAN_YEAR = 1583
-"""Until October 1582 the standard calendar is the Julian one, which NumPy does not have."""
+def _copied(attributes: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in attributes.items() if not _NOT_COPIED.fullmatch(key)}
 
 
 class Coordinate(NamedTuple):
@@ -48,9 +35,45 @@ class Coordinate(NamedTuple):
     column: Column
     attributes: dict[str, Any]
 
+    @classmethod
+    def in_memory(
+        cls, dimensions: tuple[str, ...], values: NDArray, attributes: Mapping[str, Any]
+    ) -> "Coordinate":
+        """One with these values, and those of a variable's attributes that say what they mean."""
+        return cls(dimensions, InMemory(values), _copied(attributes))
+
     def loaded(self) -> "Coordinate":
         """A copy in memory, which outlives the file and can be sent to other ranks."""
         return self._replace(column=InMemory(np.array(self.column.load())))
+
+    @property
+    def clock(self) -> Clock | None:
+        return clock_of(self.attributes) if self.column.dtype.kind in "iuf" else None
+
+    @property
+    def bounds(self) -> list[str]:
+        """The names of the variables that hold the edges of its cells."""
+        return [text_attribute(self.attributes, key) for key in BOUNDS if key in self.attributes]
+
+    def decoded(self) -> Column:
+        """Its values unpacked and masked, and its bytes as text."""
+        if self.column.dtype.kind == "S":
+            return as_words(self.column)
+        with holding_warnings():  # xarray gives integers a fill value of NaN, which is no news
+            conventions = conventions_of(
+                self.attributes, self.column.dtype, "a coordinate", default_fill=False
+            )
+        return decoded(self.column, conventions, name="")
+
+
+class Unusable(NamedTuple):
+    """A variable that cannot serve as a coordinate."""
+
+    why: str
+
+
+Find = Callable[[str], Coordinate | Unusable | None]
+"""Looks for the variable that an array means by a name or path."""
 
 
 class Frame(NamedTuple):
@@ -58,186 +81,128 @@ class Frame(NamedTuple):
 
     dimensions: tuple[str, ...] = ()
     coordinates: Mapping[str, Coordinate] = {}
-    grid_mapping: str = ""
-    """The name of the one among them that is a map projection."""
+    """With the map projections, and the edges of cells, which have a dimension of their own."""
+    grid_mappings: Mapping[str, tuple[str, ...]] = {}
+    """Those among them that are map projections, each with the coordinates that it is said to be for."""
+    attributes: Mapping[str, Any] = {}
+    """What the array says of its quantity."""
+    left_out: Mapping[str, str] = {}
+    """The coordinates that a result cannot have, and why."""
 
-    def renamed(self, reserved: Collection[str]) -> "Frame":
-        """With underscores added to each name that is reserved, until it is free."""
-        used = {*reserved, *self.dimensions, *self.coordinates}
 
-        def rename(name: str) -> str:
-            if name in reserved:
-                while name in used:
-                    name += "_"
+def as_words(column: Column) -> Column:
+    """A column of text, in bytes or in any type of string, as Python's strings."""
+
+    def convert(piece: NDArray) -> NDArray:
+        words = np.asarray(piece).reshape(-1).tolist()
+        words = [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in words]
+        return np.array(words, object).reshape(np.shape(piece))
+
+    return Converted(column, convert, object)
+
+
+def labels_of(coordinate: Coordinate | Unusable | None) -> NDArray | Column | None:
+    """What a dimension's coordinate means: unpacked numbers, dates or words. It is a column if it is long."""
+    if not isinstance(coordinate, Coordinate) or len(coordinate.column.shape) != 1:
+        return None
+    labels = label_column(coordinate)
+    return labels if labels.size > MOST_HELD else np.asarray(labels.load())
+
+
+def label_column(coordinate: Coordinate) -> Column:
+    values = coordinate.decoded()
+    clock = coordinate.clock
+    return Converted(values, clock.labels, clock.label_type) if clock else values
+
+
+def _grid_mappings(text: str) -> dict[str, tuple[str, ...]]:
+    """From "crs", or from the long form "crs: x y wgs84: lat lon"."""
+    if ":" not in text:
+        return dict.fromkeys(text.split(), ())
+    _, *parts = re.split(r"([^\s:]+)\s*:", text)
+    return {name: tuple(words.split()) for name, words in zip(parts[::2], parts[1::2], strict=True)}
+
+
+class _Gathering:
+    """The coordinates of an array on some dimensions, as far as they have been found."""
+
+    def __init__(self, dimensions: tuple[str, ...], find: Find) -> None:
+        self.dimensions = dimensions
+        self.find = find
+        self.coordinates: dict[str, Coordinate] = {}
+        self.left_out: dict[str, str] = {}
+        self.names: dict[str, str] = {}
+        """By the path that refers to each coordinate. A result has no groups, so it is the path's last part."""
+
+    def add(self, path: str, *, is_shared: bool = False) -> None:
+        """`is_shared` says that a group names it, for whichever of its arrays has its dimensions."""
+        found = None if path in self.names else self.find(path)
+        if isinstance(found, Unusable):
+            self.left_out[path] = found.why
+        elif found is None:
+            return
+        elif not set(found.dimensions) <= set(self.dimensions):
+            if not is_shared:
+                self.left_out[path] = "it has a dimension that the data lacks"
+        elif path not in self.dimensions or found.dimensions == (path,):  # else it only shares the name
+            self._keep(path, found)
+
+    def _keep(self, path: str, coordinate: Coordinate) -> str:
+        name = path if path in self.dimensions else posixpath.basename(path)
+        is_of_its_dimension = coordinate.dimensions == (name,)
+        if is_of_its_dimension and name in self.coordinates:  # it has been named once more, by its path
+            self.names[path] = name
             return name
+        while name in self.coordinates or (name in self.dimensions and not is_of_its_dimension):
+            name += "_"
+        self.names[path] = name
+        attributes = _copied(coordinate.attributes)
+        self.coordinates[name] = coordinate._replace(attributes=attributes)
+        for key in BOUNDS:
+            if key in attributes:
+                self._keep_bounds(path, attributes, key)
+        return name
 
-        coordinates = {
-            rename(name): coordinate._replace(dimensions=tuple(map(rename, coordinate.dimensions)))
-            for name, coordinate in self.coordinates.items()
-        }
-        return Frame(tuple(map(rename, self.dimensions)), coordinates, rename(self.grid_mapping))
-
-    def links(self, dimensions: Collection[str]) -> dict[str, str]:
-        """The attributes that tie an array on some of the dimensions to its coordinates."""
-        auxiliary = [
-            name
-            for name, coordinate in self.coordinates.items()
-            if name not in self.dimensions and set(coordinate.dimensions) <= set(dimensions)
-        ]
-        links = {"coordinates": " ".join(auxiliary), "grid_mapping": self.grid_mapping}
-        return {key: value for key, value in links.items() if value}
+    def _keep_bounds(self, path: str, attributes: dict[str, Any], key: str) -> None:
+        """Add the edges that an attribute of a coordinate names, and have it name them as the frame does."""
+        bounds_path = posixpath.join(posixpath.dirname(path), text_attribute(attributes, key))
+        del attributes[key]
+        bounds = None if bounds_path in self.names else self.find(bounds_path)
+        if isinstance(bounds, Unusable):
+            self.left_out[bounds_path] = bounds.why
+        elif bounds is not None:
+            inherited = {name: attributes[name] for name in ("units", "calendar") if name in attributes}
+            attributes[key] = self._keep(
+                bounds_path, bounds._replace(attributes=inherited | bounds.attributes)
+            )
 
 
 def frame_of(
     axis_names: Sequence[str | None],
     attributes: Mapping[str, Any],
     group_attributes: Mapping[str, Any],
-    find: Callable[[str], Coordinate | None],
+    find: Find,
 ) -> Frame:
-    """The frame of an array, which is empty if no axis has a name. `find` looks for a variable beside the array."""
-    if not any(axis_names):
-        return Frame()
+    """The frame of an array, which has no dimensions if none of its axes has a name."""
+    quantity = {key: attributes[key] for key in _OF_THE_QUANTITY if key in attributes}
     dimensions = tuple(name or f"dim_{axis}" for axis, name in enumerate(axis_names))
-    grid_mapping = text_attribute(attributes, "grid_mapping")
-    names = [
-        *dimensions,
-        *text_attribute(attributes, "coordinates").split(),
-        *text_attribute(group_attributes, "coordinates").split(),
-        *grid_mapping.split(),
-    ]
+    if dimensions and not any(axis_names):
+        return Frame(attributes=quantity)
 
-    coordinates = {}
-    for name in names:
-        if "/" in name:  # a result has no groups
-            continue
-        coordinate = find(name)
-        if coordinate is None or not set(coordinate.dimensions) <= set(dimensions):
-            continue
-        if name in dimensions and coordinate.dimensions != (name,):  # it only shares a dimension's name
-            continue
-        copied = {
-            key: value for key, value in coordinate.attributes.items() if not _NOT_COPIED.fullmatch(key)
-        }
-        coordinates[name] = coordinate._replace(attributes=copied)
-    return Frame(dimensions, coordinates, grid_mapping if grid_mapping in coordinates else "")
+    mappings = _grid_mappings(text_attribute(attributes, "grid_mapping"))
+    found = _Gathering(dimensions, find)
+    for path in [*dimensions, *text_attribute(attributes, "coordinates").split()]:
+        found.add(path)
+    for mapping, paths in mappings.items():
+        for path in (mapping, *paths):
+            found.add(path)
+    for path in text_attribute(group_attributes, "coordinates").split():
+        found.add(path, is_shared=True)
 
-
-class _TimeUnits(NamedTuple):
-    """What "days since 2000-01-01" says."""
-
-    unit: str
-    """A key of `_SECONDS`."""
-    epoch: np.datetime64
-
-
-def _time_units(coordinate: Coordinate) -> _TimeUnits | None:
-    """How a coordinate counts time. None if it does not, is packed, or has dates that NumPy's calendar lacks."""
-    attributes = coordinate.attributes
-    units = re.fullmatch(_TIME_UNITS, text_attribute(attributes, "units"))
-    if not units or units["unit"] not in _SECONDS:
-        return None
-    if "scale_factor" in attributes or "add_offset" in attributes:
-        return None
-
-    calendar = text_attribute(attributes, "calendar")
-    if calendar in ("", "standard", "gregorian"):
-        is_gregorian = int(units["year"]) >= _FIRST_GREGORIAN_YEAR
-    else:
-        is_gregorian = calendar == "proleptic_gregorian"
-    if not is_gregorian:
-        return None
-
-    date = f"{units['year']}-{units['month']:0>2}-{units['day']:0>2}"
-    clock = ":".join(part.zfill(2) for part in units["clock"].split(":"))
-    try:
-        return _TimeUnits(units["unit"], np.datetime64(f"{date}T{clock}"))
-    except ValueError:  # no such date
-        return None
-
-
-def labels_of(coordinate: Coordinate | None) -> NDArray | None:
-    """What a dimension's coordinate means: unpacked numbers, dates or words. None if it is too long to hold."""
-    if coordinate is None or coordinate.column.size > MOST_LABELS:
-        return None
-    with holding_warnings():
-        conventions = conventions_of(
-            coordinate.attributes, coordinate.column.dtype, "a coordinate", default_fill=False
-        )
-    values = np.asarray(decoded(coordinate.column, conventions, name="").load())
-    if values.ndim == 2 and values.dtype == "S1":  # classic netCDF's words
-        return np.array([b"".join(letters) for letters in values.tolist()])
-    if time_units := _time_units(coordinate):
-        # Text fails here, and stays text.
-        with contextlib.suppress(ValueError, TypeError), np.errstate(invalid="ignore"):
-            microseconds = np.round(values * (_SECONDS[time_units.unit] * 1e6))
-            return time_units.epoch + microseconds.astype("m8[us]")
-    return values if values.ndim == 1 else None
-
-
-def _duration(unit: str) -> np.timedelta64:
-    return np.timedelta64(round(_SECONDS[unit] * 1e9), "ns")
-
-
-def _common_unit(all_units: Sequence[_TimeUnits]) -> str:
-    """The longest unit of which every file's unit, and its epoch's distance from the first's, is a multiple."""
-    shortest = min(_SECONDS[units.unit] for units in all_units)
-    shifts = [units.epoch - all_units[0].epoch for units in all_units]
-    for unit, seconds in _SECONDS.items():
-        if seconds <= shortest and not any(shift % _duration(unit) for shift in shifts):
-            return unit
-    return "nanosecond"
-
-
-def _from_first_epoch(parts: Sequence[Coordinate]) -> list[Coordinate] | None:
-    """Times that each file counts from its own start, as xarray writes them, counted from the first file's.
-
-    Returns None unless all the parts count time.
-    """
-    all_units = []
-    for part in parts:
-        units = _time_units(part)
-        if units is None:
-            return None
-        all_units.append(units)
-
-    unit = _common_unit(all_units)
-    epoch = all_units[0].epoch
-    attributes = parts[0].attributes | {"units": f"{unit}s since {epoch}"}
-    recounted = []
-    for part, units in zip(parts, all_units, strict=True):
-        # The factor and the shift are whole numbers, so integers stay exact.
-        factor = round(_SECONDS[units.unit] / _SECONDS[unit])
-        shift = (units.epoch - epoch) // _duration(unit)
-        try:
-            stored = part.column.load()
-            counts = stored.astype(np.float64 if stored.dtype.kind == "f" else np.int64)
-        except ValueError:  # text
-            return None
-        recounted.append(Coordinate(part.dimensions, InMemory(counts * factor + shift), attributes))
-    return recounted
-
-
-def _meaning(coordinate: Coordinate) -> tuple[str, ...]:
-    return tuple(text_attribute(coordinate.attributes, key) for key in _MEANING)
-
-
-def concatenated(parts: Sequence[Coordinate], dimension: str) -> Coordinate | None:
-    """One coordinate from those of several files, or None if their values mean different things."""
-    if len(set(map(_meaning, parts))) > 1:
-        recounted = _from_first_epoch(parts)
-        if recounted is None:
-            return None
-        parts = recounted
-    first = parts[0]
-    if any(part.dimensions != first.dimensions for part in parts):
-        return None
-    is_numeric = [part.column.dtype.kind in "iuf" for part in parts]
-    if any(is_numeric) and not all(is_numeric):
-        return None
-
-    values = np.concatenate([part.column.load() for part in parts], axis=first.dimensions.index(dimension))
-    attributes = dict(first.attributes)
-    if "_FillValue" in attributes and values.dtype.kind in "iuf":
-        # netCDF wants it in the variable's type, which joining may have widened.
-        attributes["_FillValue"] = np.asarray(attributes["_FillValue"]).astype(values.dtype)
-    return Coordinate(first.dimensions, InMemory(values), attributes)
+    names = found.names
+    grid_mappings = {
+        names[mapping]: tuple(names[path] for path in paths if path in names)
+        for mapping, paths in mappings.items()
+        if mapping in names
+    }
+    return Frame(dimensions, found.coordinates, grid_mappings, quantity, found.left_out)

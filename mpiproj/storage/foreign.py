@@ -22,6 +22,7 @@ from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
 from mpiproj.storage.coordinates import Coordinate, labels_of
 from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.times import clock_of
 
 _PLAIN_NUMBERS = {float, int, bool, complex, np.float64, np.float32, np.int64}
 
@@ -33,6 +34,8 @@ _USER_DEFINED = 2
 
 _WORTH_SLICING = 1 << 18
 """Fewer entries take less time to read than dask and xarray take to begin."""
+
+_OF_TIME = ("units", "calendar", "dtype")
 
 _ONE_AT_A_TIME = threading.RLock()
 """The netCDF library crashes when two threads are in it."""
@@ -201,27 +204,31 @@ def as_array(value: Any, name: str) -> NDArray:
     return array
 
 
-def _netcdf4_labels(dimension: Any) -> NDArray | None:
+def _netcdf4_labels(dimension: Any) -> NDArray | Column | None:
     variable = dimension.group().variables.get(dimension.name)
     if variable is None:
         return None
     # netCDF4 unpacks the values itself, so only the attributes of time are still to be applied.
-    attributes = {key: variable.getncattr(key) for key in ("units", "calendar") if key in variable.ncattrs()}
-    return labels_of(Coordinate((), InMemory(np.asarray(variable[...])), attributes))
+    attributes = {key: variable.getncattr(key) for key in _OF_TIME if key in variable.ncattrs()}
+    values = variable[...]
+    if values.dtype == "S1" and values.ndim == 2:  # classic netCDF's words
+        return np.array([b"".join(letters) for letters in np.ma.filled(values, b"").tolist()])
+    return labels_of(Coordinate((), InMemory(values), attributes))
 
 
-def _xarray_dimensions(array: Any) -> tuple[Dimension, ...]:
+def _xarray_labels(array: Any, name: Any) -> Any:
     coordinates = getattr(array, "coords", {})  # a Variable has none
-    labels = {
-        name: coordinate.variable for name, coordinate in coordinates.items() if coordinate.dims == (name,)
-    }
-    labels.update(getattr(array, "indexes", {}))
-    return tuple(Dimension(name, functools.partial(labels.get, name)) for name in array.dims)
+    if name not in coordinates or coordinates[name].dims != (name,):
+        return None
+    coordinate = coordinates[name]
+    if coordinate.dtype.kind in "iuf" and clock_of(coordinate.attrs):  # as with decode_times=False
+        return labels_of(Coordinate((), InMemory(coordinate.to_numpy()), coordinate.attrs))
+    return array.indexes[name] if name in array.xindexes else coordinate.to_numpy()
 
 
 def dimensions_of(value: Any) -> tuple[Dimension, ...]:
     """The names and labels of an array's axes, or none."""
-    if type(value) is np.ndarray or type(value) is float:
+    if value is None or type(value) in (np.ndarray, float, int):
         return ()
     if isinstance(value, Stored):
         return value.dimensions
@@ -232,10 +239,13 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
         if names:
             return Dimension(), Dimension(labels=functools.partial(np.array, names))
     if _is_instance(value, "xarray", "DataArray", "Variable"):
-        return _xarray_dimensions(value)
+        return tuple(
+            Dimension(name, functools.cache(functools.partial(_xarray_labels, value, name)))
+            for name in value.dims
+        )
     if _is_instance(value, "netCDF4", "Variable"):
         return tuple(
-            Dimension(dimension.name, functools.partial(_netcdf4_labels, dimension))
+            Dimension(dimension.name, functools.cache(functools.partial(_netcdf4_labels, dimension)))
             for dimension in value.get_dims()
         )
     if _is_instance(value, "zarr", "Array"):
@@ -243,9 +253,9 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
 
         return zarr_store.adopt_array(value).dimensions
     if dataset := _hdf5_dataset(value):
-        from mpiproj.storage import netcdf
+        from mpiproj.storage import source
 
-        return netcdf.dimensions_of(dataset)
+        return source.dimensions_of_dataset(dataset)
     return ()
 
 

@@ -1,13 +1,9 @@
 """The arrays of many files as one, with few of the files open at a time."""
 
-import bisect
 import contextlib
+import dataclasses
 import functools
-import itertools
-import math
 import threading
-import warnings
-import zlib
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
 
@@ -16,13 +12,16 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import share
 from mpiproj.arrays.boxes import Box, Shape, tile_shape
-from mpiproj.arrays.columns import Column, assemble_box
-from mpiproj.arrays.labels import MOST_LABELS, Dimension
-from mpiproj.errors import InputError, holding_warnings
+from mpiproj.arrays.columns import Column, Concatenated
+from mpiproj.arrays.comparing import first_difference
+from mpiproj.arrays.labels import MOST_HELD, Dimension
+from mpiproj.errors import InputError, holding_warnings, warn
 from mpiproj.parallel.team import Team
-from mpiproj.storage.coordinates import Coordinate, Frame, concatenated, labels_of
-from mpiproj.storage.source import open_array
-from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.coordinates import Coordinate, Frame, Unusable
+from mpiproj.storage.input_files import InputFiles, repeated_along
+from mpiproj.storage.joined_coordinates import joined_coordinate, joined_labels
+from mpiproj.storage.matching import Comparison, Model, units_of, why_not_joinable
+from mpiproj.storage.stored import Stored
 
 T = TypeVar("T")
 
@@ -32,260 +31,331 @@ _KEPT_OPEN = 4
 _WORTH_OPENING = 1 << 17
 """Reading so many entries takes about as long as opening a file."""
 
-_MOST_COMPARED = 1 << 21
-"""Arrays that every file repeats are compared if they have at most so many entries."""
 
-
-class _JoinedFile(NamedTuple):
+class _Part(NamedTuple):
     """What all ranks need to know of a file that one of them has opened."""
 
-    address: Address
+    path: str
     shape: Shape
     dtype: np.dtype
     masks: bool
     unit: Shape
     files: tuple[str, ...]
-    checksums: dict[str, int]
-    """Of the coordinates that do not lie along the joined axis."""
-    along: dict[str, Coordinate]
-    """Those that do, unless they are too long to hold."""
+    units: str
+    coordinates: dict[str, Coordinate]
+    """Those that lie along the joined axis, and the scalars that are not as in the first file."""
+    coordinate_names: frozenset[str]
+    """Of all its coordinates."""
+    facts: frozenset[str]
+    """All that it says and another file could contradict."""
+    comparison: Comparison
+    """With the first file."""
 
 
-class _OpenColumn(NamedTuple):
-    column: Column
-    stack: contextlib.ExitStack
-    """Closes its file."""
+def _reopen(inputs: InputFiles, path: str, stack: contextlib.ExitStack) -> Stored:
+    with holding_warnings():  # they were given when it was first opened
+        return inputs.open(path, stack)
 
 
-class Joined(Column):
+def _changed(path: str) -> InputError:
+    return InputError(f"{path} changed while it was being read; run again when it is complete")
+
+
+class Joined(Concatenated):
     """The files' arrays one after the other along an axis. A file is opened when it is read."""
 
     on_disk = True
     compressed = True  # a few entries cost as much as many, since a file has to be opened for them
 
-    def __init__(self, parts: Sequence[_JoinedFile], axis: int) -> None:
+    def __init__(self, inputs: InputFiles, parts: Sequence[_Part], axis: int) -> None:
+        dtype = np.result_type(*{part.dtype for part in parts})
+        super().__init__([part.shape for part in parts], axis, dtype, self._opened)
+        self.inputs = inputs
         self.parts = parts
-        self.axis = axis
-        self.edges = [0, *itertools.accumulate(part.shape[axis] for part in parts)]
-        largest = max(parts, key=lambda part: part.shape[axis])
-        self.shape = (*largest.shape[:axis], self.edges[-1], *largest.shape[axis + 1 :])
-        self.size = math.prod(self.shape)
-        self.dtype = np.result_type(*{part.dtype for part in parts})
         self.masks = any(part.masks for part in parts)
+        largest = max(parts, key=lambda part: part.shape[axis])
         self.chunks = tile_shape(largest.unit, largest.shape, _WORTH_OPENING)
-        self._open: dict[int, _OpenColumn] = {}
-        """By the part's number, in the order of opening."""
+        self._open: dict[int, tuple[Column, contextlib.ExitStack]] = {}
+        """By the part's number, in the order of opening: its column, and what closes its file."""
         self._lock = threading.Lock()
 
     def close(self, keep: int = 0) -> None:
         """Close all files but the `keep` that were opened last."""
         while len(self._open) > keep:
             oldest = next(iter(self._open))
-            self._open.pop(oldest).stack.close()
+            _, stack = self._open.pop(oldest)
+            stack.close()
 
-    def _column(self, number: int) -> Column:
+    def _opened(self, number: int) -> Column:
         if number not in self._open:
             self.close(keep=_KEPT_OPEN - 1)
-            self._open[number] = _reopen(self.parts[number])
-        return self._open[number].column
-
-    def _with_side(self, box: Box, start: int, stop: int) -> Box:
-        """The box with another range along the joined axis."""
-        return (*box[: self.axis], slice(start, stop), *box[self.axis + 1 :])
-
-    def _fetch(self, box: Box) -> NDArray:
-        """A box that lies within one file."""
-        side = box[self.axis]
-        number = bisect.bisect_right(self.edges, side.start) - 1
-        origin = self.edges[number]
-        in_file = self._with_side(box, side.start - origin, side.stop - origin)
-        return self._column(number).box(in_file).astype(self.dtype, copy=False)
+            part = self.parts[number]
+            with contextlib.ExitStack() as stack:
+                column = _reopen(self.inputs, part.path, stack).column
+                if column.shape != part.shape:
+                    raise _changed(part.path)
+                self._open[number] = column, stack.pop_all()
+        column, _ = self._open[number]
+        return column
 
     def box(self, box: Box) -> NDArray:
-        side = box[self.axis]
-        first = bisect.bisect_right(self.edges, side.start)
-        last = bisect.bisect_left(self.edges, side.stop)
-        cuts = sorted({side.start, *self.edges[first:last], side.stop})  # an empty file repeats an edge
-        pieces = [self._with_side(box, start, stop) for start, stop in itertools.pairwise(cuts)]
         with self._lock:  # another thread could close a file that this one reads
-            return assemble_box(box, pieces, self._fetch, self.dtype)
+            return super().box(box)
 
 
-def _reopen(part: _JoinedFile) -> _OpenColumn:
-    # The file's warnings were given when it was first opened.
-    with contextlib.ExitStack() as stack, holding_warnings():
-        column = open_array(part.address, stack).column
-        if column.shape != part.shape:
-            raise InputError(f"{part.address} changed while it was being read; run again when it is complete")
-        return _OpenColumn(column, stack.pop_all())
+class _LongCoordinate(Column):
+    """A coordinate that is too long to hold for every file. It is read in long pieces, and opened for each."""
+
+    def __init__(self, inputs: InputFiles, name: str, column: Column) -> None:
+        self.inputs = inputs
+        self.name = name
+        self.dtype = column.dtype
+        self.shape = column.shape
+        self.size = column.size
+
+    def box(self, box: Box) -> NDArray:
+        [path] = self.inputs.paths
+        with contextlib.ExitStack() as stack:
+            coordinate = _reopen(self.inputs, path, stack).frame().coordinates.get(self.name)
+            if coordinate is None or coordinate.column.shape != self.shape:
+                raise _changed(path)
+            return coordinate.column.box(box)
 
 
-def _checksum(column: Column) -> int:
-    """A number that is the same for arrays whose values are. It is 0 for all that are too large to compare."""
-    if column.size > _MOST_COMPARED:
-        return 0
-    values = column.load()
-    if values.dtype.kind not in "biuf":
-        return zlib.crc32(str(values.tolist()).encode())
-    # Files may hold the same numbers in different types. Adding 0 turns -0.0 into 0.0.
-    with np.errstate(all="ignore"):
-        rounded = np.ma.filled(values.astype(np.float32) + 0, np.nan)
-    return zlib.crc32(rounded.tobytes())
-
-
-def _lengths_except(shape: Shape, axis: int | None) -> list[int]:
-    return [length for k, length in enumerate(shape) if k != axis]
-
-
-def why_not_joinable(stored: Stored, first: Stored, axis: int | None) -> str | None:
-    """Why an array cannot be joined to the first along an axis; with None, why it is not the same."""
-    if stored.address and first.address and stored.address.dataset != first.address.dataset:
-        return "it is another dataset; name one with --dataset"
-    lengths_differ = _lengths_except(stored.shape, axis) != _lengths_except(first.shape, axis)
-    if lengths_differ or len(stored.shape) != len(first.shape):
-        return f"its shape is {stored.shape}, not {first.shape}"
-    names = tuple(dimension.name for dimension in stored.dimensions)
-    first_names = tuple(dimension.name for dimension in first.dimensions)
-    if names and first_names and names != first_names:
-        return f"its dimensions are {names}, not {first_names}"
-    return None
-
-
-def _summarise_files(
-    paths: Sequence[str],
-    dataset: str | None,
-    first: Stored,
-    axis: int | None,
-    summarise: Callable[[Stored], T],
-    team: Team,
+def _compare_files(
+    inputs: InputFiles, model: Model, summarise: Callable[[str, Stored, Frame, Comparison], T], team: Team
 ) -> list[T]:
-    """Check that each file's array can be joined, and give all ranks the summaries in order. Collective.
+    """Check that each file's array can be joined to the model, and give all ranks the summaries in order. Collective.
 
-    The ranks share out the opening.
+    The ranks share out the opening. Only one of them speaks, so all give the warnings of all files.
     """
-    start, stop = share(len(paths), team.rank, team.size)
+    start, stop = share(len(inputs.paths), team.rank, team.size)
     summaries: list[T] = []
-    for path in paths[start:stop]:
+    messages = []
+    for path in inputs.paths[start:stop]:
         team.watch.poll()
         team.watch.advance("opening", len(summaries), stop - start)
-        with contextlib.ExitStack() as stack:
-            stored = open_array(Address(path, dataset), stack)
-            if cause := why_not_joinable(stored, first, axis):
-                raise InputError(f"{stored.address} does not match {first.address}: {cause}")
-            summaries.append(summarise(stored))
+        with contextlib.ExitStack() as stack, holding_warnings() as held:
+            stored = inputs.open(path, stack)
+            if stored.address == model.stored.address:
+                held.clear()
+            mismatch = f"{stored.address} does not match {model.stored.address}"
+            if cause := why_not_joinable(stored, model.stored, model.axis):
+                raise InputError(f"{mismatch}: {cause}")
+            frame = stored.frame()
+            comparison = (
+                Comparison(None) if stored.address == model.stored.address else model.compare(stored, frame)
+            )
+            if comparison.refusal:
+                _refuse(f"{mismatch}: {comparison.refusal}", inputs)
+            summaries.append(summarise(path, stored, frame, comparison))
+        messages += [*held, *sorted(comparison.doubts)]
+    for message in dict.fromkeys(team.combine(list(dict.fromkeys(messages)))):
+        warn(message)
     return team.combine(summaries)
 
 
-def check_same_in_all(paths: Sequence[str], first: Stored, team: Team) -> Stored:
-    """Check that each file has a copy of the first's array, and return that. Collective."""
-    assert first.address
-    checksums = _summarise_files(
-        paths,
-        first.address.dataset,
-        first,
-        axis=None,
-        summarise=lambda copy: _checksum(copy.column),
-        team=team,
-    )
-    for path, checksum in zip(paths, checksums, strict=True):
-        if checksum != checksums[0]:
-            raise InputError(
-                f"{first.address} is not along the joined dimension, but has other values in {path}"
-            )
-    return first
+def _refuse(message: str, inputs: InputFiles) -> None:
+    if not inputs.of_older_result:
+        raise InputError(message)
+    warn(f"{message}. The release that wrote the result went by the first file")
 
 
-def _describe_file(stored: Stored, dimension: str, file_count: int) -> _JoinedFile:
-    """The summary of one of so many files that are joined along a dimension."""
-    checksums = {}
-    along = {}
-    for name, coordinate in stored.frame().coordinates.items():
-        if dimension not in coordinate.dimensions:
-            checksums[name] = _checksum(coordinate.column)
-        elif coordinate.column.size * file_count <= MOST_LABELS:
-            along[name] = coordinate.loaded()
-    assert stored.address
+def first_other_copy(inputs: InputFiles, first: Stored, team: Team) -> str | None:
+    """The first file whose array has other values than that of the first, if any has. Collective."""
+    alone = Team(watch=team.watch)
+    found = False
+
+    def is_different(path: str, stored: Stored, frame: Frame, comparison: Comparison) -> bool:
+        nonlocal found
+        if not found and stored.address != first.address:
+            found = first_difference(stored.column, first.column, alone) is not None
+        return found
+
+    differences = _compare_files(inputs, Model(first, axis=None, team=team), is_different, team)
+    return inputs.paths[differences.index(True)] if any(differences) else None
+
+
+def check_same_in_all(inputs: InputFiles, first: Stored, team: Team) -> None:
+    """Check that each file has a copy of the first's array. Collective."""
+    if path := first_other_copy(inputs, first, team):
+        _refuse(f"{first.address} is not along the joined dimension, but has other values in {path}", inputs)
+
+
+def _is_scalar(coordinate: Coordinate, frame: Frame) -> bool:
+    """Whether it has one value for the whole file, or is the edges of such a one."""
+    return not set(coordinate.dimensions) & set(frame.dimensions)
+
+
+def _summarise(
+    inputs: InputFiles, model: Model, path: str, stored: Stored, frame: Frame, comparison: Comparison
+) -> _Part:
+    coordinates = {}
+    for name, coordinate in frame.coordinates.items():
+        is_along = model.joined in coordinate.dimensions
+        if is_along and coordinate.column.size * len(inputs.paths) > MOST_HELD:
+            in_file = _LongCoordinate(inputs._replace(paths=[path]), name, coordinate.column)
+            coordinates[name] = coordinate._replace(column=in_file)
+        elif is_along or (name in comparison.differing and _is_scalar(coordinate, frame)):
+            coordinates[name] = coordinate.loaded()
+
+    facts = {
+        f"coordinate {name}"
+        for name in frame.dimensions
+        if name in frame.coordinates and name != model.joined
+    }
+    says = {
+        "names": any(stored.names[1:]),
+        "mapping": frame.grid_mappings,
+        "units": units_of(frame.attributes),
+    }
+    facts |= {fact for fact, is_said in says.items() if is_said}
     column = stored.column
-    return _JoinedFile(
-        address=stored.address,
+    return _Part(
+        path=path,
         shape=column.shape,
         dtype=column.dtype,
         masks=column.masks,
         unit=column.unit,
         files=stored.files,
-        checksums=checksums,
-        along=along,
+        units=units_of(frame.attributes),
+        coordinates=coordinates,
+        coordinate_names=frozenset(frame.coordinates),
+        facts=frozenset(facts),
+        comparison=comparison,
     )
 
 
-def _check_other_dimensions(parts: Sequence[_JoinedFile], dimensions: Sequence[str], first: Stored) -> None:
-    """Refuse a file whose coordinate of a dimension that is not joined differs from the first's. It may lack one."""
-    expected = parts[0].checksums
-    for part in parts:
-        for name in dimensions:
-            if name in expected and name in part.checksums and part.checksums[name] != expected[name]:
-                raise InputError(
-                    f"{part.address} does not match {first.address}: its coordinate {name} has other values"
+def _compare_what_the_first_lacks(inputs: InputFiles, parts: Sequence[_Part], axis: int, team: Team) -> None:
+    """Two later files may contradict each other in what the first does not say. Collective."""
+    compared = set(parts[0].facts)
+    for number, part in enumerate(parts):
+        if part.facts <= compared:
+            continue
+        compared |= part.facts
+        later = inputs._replace(paths=inputs.paths[number + 1 :])
+        with contextlib.ExitStack() as stack:
+            model = Model(_reopen(inputs, part.path, stack), axis, team)
+            _compare_files(later, model, lambda *_: None, team)
+
+
+def _warn_of_loss(name: str, why: str) -> None:
+    warn(f"the inputs' coordinate {name} cannot be joined, as {why}, and is left out")
+
+
+class _JoinedFrame:
+    """The coordinates of the joined array."""
+
+    def __init__(self, inputs: InputFiles, model: Model, parts: Sequence[_Part], team: Team) -> None:
+        assert model.axis is not None
+        self.inputs = inputs
+        self.first = model.frame
+        self.dimension = model.joined or ""
+        self.lengths = [part.shape[model.axis] for part in parts]
+        self.parts = parts
+        self.team = team
+        self.differing = frozenset().union(*(part.comparison.differing for part in parts))
+
+    def warn_of_differences(self) -> None:
+        """These may mean that the files were not meant to be joined so, whatever the result holds."""
+        edges = {name for coordinate in self.first.coordinates.values() for name in coordinate.bounds}
+        for name in sorted(self.differing):
+            if not _is_scalar(self.first.coordinates[name], self.first):
+                _warn_of_loss(name, "it differs between them")
+            elif self.inputs.new_axis is None and name not in edges:
+                warn(
+                    f"the inputs differ in their scalar coordinate {name}, which is repeated along {self.dimension}; "
+                    f"to join them along a new axis instead, pass --stack {name}"
                 )
 
+    def _along(self, name: str) -> list[Coordinate] | None:
+        """Each file's part of a coordinate that changes along the joined axis, or None unless all have one."""
+        first = self.first.coordinates[name]
+        found = []
+        for part, length in zip(self.parts, self.lengths, strict=True):
+            if name not in part.coordinate_names:
+                return None
+            coordinate = part.coordinates.get(name, first if _is_scalar(first, self.first) else None)
+            if coordinate is None:
+                return None
+            if self.dimension not in coordinate.dimensions:
+                coordinate = repeated_along(coordinate, self.dimension, length)
+            if coordinate.column.shape[coordinate.dimensions.index(self.dimension)] != length:
+                return None
+            found.append(coordinate)
+        return found
 
-def _joined_coordinate(name: str, dimension: str, parts: Sequence[_JoinedFile]) -> Coordinate | None:
-    """A coordinate along the joined dimension, or None if a file lacks it or means something else by it."""
-    if not all(name in part.along for part in parts):
-        return None
-    return concatenated([part.along[name] for part in parts], dimension)
+    def labels(self) -> NDArray | Column | None:
+        """Of the joined dimension."""
+        parts = self._along(self.dimension) if self.dimension in self.first.coordinates else None
+        return None if parts is None else joined_labels(parts)
 
+    def _family(self, name: str) -> list[Coordinate]:
+        """All parts of a coordinate and of the edges of its cells, which must count time in one way."""
+        for parent, coordinate in self.first.coordinates.items():
+            if name in coordinate.bounds:
+                name = parent
+        members = [name, *self.first.coordinates[name].bounds]
+        return [
+            part
+            for member in members
+            if member in self.first.coordinates
+            for part in self._along(member) or ()
+        ]
 
-def _joined_labels(dimension: str, parts: Sequence[_JoinedFile]) -> NDArray | None:
-    return labels_of(_joined_coordinate(dimension, dimension, parts))
+    def _coordinate(self, name: str) -> Coordinate | Unusable:
+        """Collective."""
+        if (
+            not all(name in part.coordinate_names for part in self.parts)
+            or name not in self.first.coordinates
+        ):
+            return Unusable("some of them lack it")
+        first = self.first.coordinates[name]
+        if self.dimension not in first.dimensions and name not in self.differing:
+            return first
+        parts = self._along(name)
+        if parts is None:
+            return Unusable("it does not span the joined dimension in all of them")
+        return joined_coordinate(parts, self.dimension, self._family(name), self.team)
 
-
-def _joined_frame(first: Frame, dimension: str, parts: Sequence[_JoinedFile]) -> Frame:
-    """The first file's coordinates, joined or as they are. Any other is left out, with a warning."""
-    coordinates = {}
-    for name, coordinate in first.coordinates.items():
-        if dimension in coordinate.dimensions:
-            kept = _joined_coordinate(name, dimension, parts)
-        elif all(part.checksums.get(name) == parts[0].checksums[name] for part in parts):
-            kept = coordinate
-        else:
-            kept = None
-        if kept is None:
-            warnings.warn(f"the inputs' coordinate {name} cannot be joined, and is left out", stacklevel=2)
-        else:
-            coordinates[name] = kept
-    grid_mapping = first.grid_mapping if first.grid_mapping in coordinates else ""
-    return Frame(first.dimensions, coordinates, grid_mapping)
+    def frame(self) -> Frame:
+        """Collective."""
+        later_names = frozenset().union(*(part.coordinate_names for part in self.parts))
+        coordinates = {}
+        for name in dict.fromkeys([*self.first.coordinates, *sorted(later_names)]):
+            if name in self.differing and not _is_scalar(self.first.coordinates[name], self.first):
+                continue  # that has been said
+            coordinate = self._coordinate(name)
+            if isinstance(coordinate, Unusable):
+                _warn_of_loss(name, coordinate.why)
+            else:
+                coordinates[name] = coordinate
+        attributes = dict(self.first.attributes)
+        if len({part.units for part in self.parts} - {""}) > 1:
+            attributes.pop("units", None)
+        return self.first._replace(coordinates=coordinates, attributes=attributes)
 
 
 def join_files(
-    paths: Sequence[str],
-    dataset: str | None,
-    first: Stored,
-    axis: int,
-    team: Team,
-    stack: contextlib.ExitStack,
+    inputs: InputFiles, first: Stored, axis: int, team: Team, stack: contextlib.ExitStack
 ) -> Stored:
     """The files' arrays one after the other along an axis. The first is open already. Collective."""
     if not first.shape:
-        raise InputError(f"{first.address} is one number, which has no axis to join along")
-    first_frame = first.frame()
-    dimension = first_frame.dimensions[axis] if first_frame.dimensions else ""  # no coordinate lies along ""
-
-    describe = functools.partial(_describe_file, dimension=dimension, file_count=len(paths))
-    parts = _summarise_files(paths, dataset, first, axis, describe, team)
-    _check_other_dimensions(parts, first_frame.dimensions, first)
+        raise InputError(f"{first.address} is one number, which has no axis to join along; see --stack")
+    model = Model(first, axis, team)
+    parts = _compare_files(inputs, model, functools.partial(_summarise, inputs, model), team)
+    _compare_what_the_first_lacks(inputs, parts, axis, team)
+    coordinates = _JoinedFrame(inputs, model, parts, team)
+    coordinates.warn_of_differences()
 
     dimensions = list(first.dimensions)
     if dimensions:
-        labels = functools.partial(_joined_labels, dimension, parts)
-        dimensions[axis] = Dimension(dimensions[axis].name, labels)
-    column = Joined(parts, axis)
+        name = dimensions[axis].name
+        source = (tuple(inputs.paths), dimensions[axis].source or name)
+        dimensions[axis] = Dimension(name, functools.cache(coordinates.labels), source)
+    column = Joined(inputs, parts, axis)
     stack.callback(column.close)
-    return Stored(
-        column,
-        first.address,
-        files=tuple(file for part in parts for file in part.files),
-        dimensions=tuple(dimensions),
-        frame=functools.partial(_joined_frame, first_frame, dimension, parts),
+    files = tuple(file for part in parts for file in part.files)
+    return dataclasses.replace(
+        first, column=column, files=files, dimensions=tuple(dimensions), frame=coordinates.frame
     )

@@ -12,13 +12,16 @@ from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Grid, Shape, slab_of
+from mpiproj.arrays.columns import Column
 from mpiproj.storage.netcdf import BARE_DIMENSION
 
 _WORTH_ALIGNING = 1 << 16
 """Bytes of a dataset without chunks, from which it starts on a page."""
+
+_IN_ORDER = h5py.h5p.CRT_ORDER_TRACKED | h5py.h5p.CRT_ORDER_INDEXED
+"""netCDF edits only a file that keeps the order in which its parts were made. It also lets an attribute pass 64 KB."""
 
 Patch = tuple[int, bytes]
 """An offset in a file, and the bytes that go there."""
@@ -32,7 +35,7 @@ class Dataset(NamedTuple):
     chunks: Shape | None = None
     dimensions: tuple[str, ...] = ()
     attributes: Mapping[str, Any] = {}
-    words: NDArray | None = None
+    words: Column | None = None
     """Its values, if they are text, which has no place of its own to be written to later."""
 
     @classmethod
@@ -89,11 +92,21 @@ class _RecordingFile(io.RawIOBase):
         return len(data)
 
 
+def _encodable(text: str) -> str:
+    """A name that came from bytes may have surrogates, which UTF-8 cannot hold, and a NUL would end HDF5's text."""
+    return text.encode(errors="backslashreplace").decode().replace("\0", "\\x00")
+
+
+def _texts(words: Column) -> np.ndarray:
+    return np.array([_encodable(word) for word in words.load().flat], object).reshape(words.shape)
+
+
 def _set_attributes(holder: h5py.HLObject, attributes: Mapping[str, Any]) -> None:
     for key, value in attributes.items():
         if isinstance(value, str):
-            # The name of a file may have surrogates, which UTF-8 cannot hold.
-            value = value.encode(errors="backslashreplace").decode()
+            value = _encodable(value)
+        elif isinstance(value, list) and value and isinstance(value[0], str):
+            value = list(map(_encodable, value))
         holder.attrs[key] = value
 
 
@@ -111,7 +124,9 @@ def _chunk_offsets(dataset: h5py.h5d.DatasetID) -> list[int]:
 def _create_dataset(file: h5py.File, name: str, plan: Dataset) -> list[int]:
     """Make a dataset, and return where its entries go. Only text is written here."""
     if plan.words is not None:
-        words = file.create_dataset(name, data=plan.words, dtype=h5py.string_dtype())
+        words = file.create_dataset(
+            name, data=_texts(plan.words), dtype=h5py.string_dtype(), track_order=True
+        )
         _set_attributes(words, plan.attributes)
         return []
 
@@ -120,6 +135,7 @@ def _create_dataset(file: h5py.File, name: str, plan: Dataset) -> list[int]:
     settings.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
     settings.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
     settings.set_obj_track_times(False)
+    settings.set_attr_creation_order(_IN_ORDER)
     if plan.chunks:
         settings.set_chunk(plan.chunks)
     file_type = h5py.h5t.py_create(plan.dtype, logical=True)
@@ -140,7 +156,7 @@ def _name_axes(file: h5py.File, datasets: Mapping[str, Dataset]) -> None:
         if dimension in datasets:
             file[dimension].make_scale(dimension)
         else:
-            stand_in = file.create_dataset(dimension, (length,), ">f4")
+            stand_in = file.create_dataset(dimension, (length,), ">f4", track_order=True)
             stand_in.make_scale(f"{BARE_DIMENSION}.{length:10d}")
     for name, plan in datasets.items():
         if name in lengths:  # a scale cannot have scales
@@ -155,7 +171,8 @@ def lay_out(attributes: Mapping[str, Any], datasets: Mapping[str, Dataset]) -> L
     has_chunks = any(plan.chunks for plan in datasets.values())
     threshold = 1 if has_chunks else _WORTH_ALIGNING
     recording = _RecordingFile()
-    with h5py.File(recording, "w", alignment_threshold=threshold, alignment_interval=mmap.PAGESIZE) as file:
+    alignment = {"alignment_threshold": threshold, "alignment_interval": mmap.PAGESIZE}
+    with h5py.File(recording, "w", track_order=True, **alignment) as file:
         _set_attributes(file, attributes)
         offsets = {name: _create_dataset(file, name, plan) for name, plan in datasets.items()}
         _name_axes(file, datasets)

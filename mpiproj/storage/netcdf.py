@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 import posixpath
-from collections.abc import Sequence
 from typing import Any
 
 import h5py
@@ -13,18 +12,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Box, Shape, sides
-from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.arrays.columns import Column
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
 from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text_attribute
-from mpiproj.storage.coordinates import Coordinate, Frame, frame_of, labels_of
-from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary, stored_column
+from mpiproj.storage.coordinates import Coordinate, Unusable, as_words, labels_of
+from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary, load_filters, stored_column
 
 BARE_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 """How the NAME of a scale starts, if it only names a dimension."""
 
 _MOST_SEARCHED = 100
-"""A netCDF file shows itself in its first few objects, and opening thousands would be slow."""
+"""A variable without dimensions shows netCDF only by its neighbours, and opening thousands would be slow."""
 
 
 def is_coordinate(dataset: h5py.Dataset) -> bool:
@@ -48,8 +47,9 @@ def is_netcdf(dataset: h5py.Dataset) -> bool:
     file = dataset.file
     if {"_NCProperties", "_nc3_strict"} & set(file.attrs):
         return True
+    scales = [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
     neighbours = [file.get(name) for name in itertools.islice(file, _MOST_SEARCHED)]
-    return any(map(_shows_netcdf, [dataset, *neighbours]))
+    return any(map(_shows_netcdf, [dataset, *scales, *neighbours]))
 
 
 def read_conventions(dataset: h5py.Dataset, name: str) -> Conventions:
@@ -71,18 +71,60 @@ def _name_of(scale: h5py.Dataset | None) -> str:
     return posixpath.basename(scale.name or "") if scale else ""
 
 
-def _attributes_of(dataset: h5py.Dataset) -> dict[str, Any]:
-    """All but the lists of references that tie datasets to their scales."""
-    return {key: dataset.attrs[key] for key in dataset.attrs if not key.endswith("_LIST")}
+def attributes_of(holder: h5py.HLObject) -> dict[str, Any]:
+    """All but the lists of references that tie datasets to their scales. One that h5py cannot read is None."""
+    attributes: dict[str, Any] = {
+        key: None for key in holder.attrs if isinstance(key, str) and not key.endswith("_LIST")
+    }
+    for key in attributes:
+        with contextlib.suppress(*HDF5_ERRORS):
+            attributes[key] = holder.attrs[key]
+    return attributes
 
 
-def _labels(scale: h5py.Dataset | None) -> NDArray | None:
-    if scale is None or is_bare_dimension(scale):
+def _as_coordinate(
+    dataset: h5py.Dataset, dimensions: tuple[str, ...], column: Column
+) -> Coordinate | Unusable:
+    attributes = attributes_of(dataset)
+    if dataset.dtype == "S1" and dataset.ndim == len(dimensions) + 1:
+        attributes.pop("_Encoding", None)
+        attributes.pop("_FillValue", None)
+        return Coordinate(dimensions, _Words(column), attributes)
+    if h5py.check_string_dtype(dataset.dtype) and dataset.dtype.kind == "O":
+        return Coordinate(dimensions, as_words(column), attributes)
+    if dataset.dtype.kind not in "biufS":
+        return Unusable("it holds neither real numbers nor text")
+    return Coordinate(dimensions, column, attributes)
+
+
+class _Words(Column):
+    """Classic netCDF keeps words as rows of letters, along a last axis of their own."""
+
+    dtype = np.dtype(object)
+
+    def __init__(self, letters: Column) -> None:
+        self.letters = letters
+        self.shape = letters.shape[:-1]
+        self.size = math.prod(self.shape)
+
+    def box(self, box: Box) -> NDArray:
+        length = self.letters.shape[-1]
+        rows = self.letters.box((*box, slice(0, length))).reshape(math.prod(sides(box)), length)
+        words = [b"".join(letters).decode(errors="replace") for letters in rows.tolist()]
+        return np.array(words, object).reshape(sides(box))
+
+
+def through_library(dataset: h5py.Dataset) -> Column:
+    """The entries as they are stored, for as long as the dataset is held."""
+    return ThroughLibrary(
+        dataset, dataset.name, dataset.chunks, compressed=load_filters(dataset, dataset.name)
+    )
+
+
+def _labels(scale: h5py.Dataset | None) -> NDArray | Column | None:
+    if scale is None or scale.shape is None or is_bare_dimension(scale):
         return None
-    if scale.dtype.kind not in "iufS" and not h5py.check_string_dtype(scale.dtype):
-        return None
-    column = ThroughLibrary(scale, scale.name, chunks=None, compressed=False)
-    return labels_of(Coordinate((), column, _attributes_of(scale)))
+    return labels_of(_as_coordinate(scale, (_name_of(scale),), through_library(scale)))
 
 
 def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
@@ -93,51 +135,41 @@ def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
         names = [name or axis.label for name, axis in zip(names, dataset.dims, strict=True)]
     if not any(names):
         return ()
-    return tuple(
-        Dimension(name or None, labels=functools.cache(functools.partial(_labels, scale)))
-        for name, scale in zip(names, scales, strict=True)
-    )
+    dimensions = []
+    for name, scale in zip(names, scales, strict=True):
+        labels = functools.cache(functools.partial(_labels, scale))
+        dimensions.append(Dimension(name or None, labels, source=scale and scale.id))
+    return tuple(dimensions)
 
 
 def _find_variable(owner: h5py.Dataset, name: str) -> object:
-    """What a dataset means by a name: one of its scales, or else an object in its group or at the root."""
+    """What a dataset means by a name or path: one of its scales, or else the nearest object in the groups above it."""
     for axis in range(owner.ndim):
         scale = _scale_of(owner, axis)
         if scale and _name_of(scale) == name:
             return scale
-    return owner.parent.get(name, owner.file.get(name))
+    folder = owner.name or "/"
+    while True:
+        folder = posixpath.dirname(folder)
+        found = owner.file.get(posixpath.normpath(posixpath.join(folder, name)))
+        if found is not None or folder == "/":
+            return found
 
 
-def _find_coordinate(owner: h5py.Dataset, stack: contextlib.ExitStack, name: str) -> Coordinate | None:
-    """A variable that a dataset refers to, if it holds numbers or text, and has dimensions."""
+def find_coordinate(
+    owner: h5py.Dataset, stack: contextlib.ExitStack, name: str
+) -> Coordinate | Unusable | None:
+    """A variable that a dataset refers to. It can be read as long as `stack` is open."""
     dataset = _find_variable(owner, name)
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or is_bare_dimension(dataset):
         return None
-    dimensions = tuple(dimension.name for dimension in dimensions_of(dataset))
-    attributes = _attributes_of(dataset)
-    if dataset.dtype == "S1" and dataset.ndim == 2 and any(dimensions):
-        # Classic netCDF keeps words as rows of letters.
-        words = [b"".join(letters).decode(errors="replace") for letters in dataset[...].tolist()]
-        attributes.pop("_Encoding", None)
-        return Coordinate(dimensions[:1], InMemory(np.array(words, object)), attributes)
-    if len(dimensions) != dataset.ndim:
-        return None
-    string_type = h5py.check_string_dtype(dataset.dtype)
-    if string_type and string_type.length is None:
-        words = dataset.asstr(errors="replace")[...]
-        return Coordinate(dimensions, InMemory(np.array(words, object)), attributes)
-    if dataset.dtype.kind not in "biufS":
-        return None
-    return Coordinate(dimensions, stored_column(dataset, name, stack), attributes)
-
-
-def frame_of_dataset(
-    dataset: h5py.Dataset, dimensions: Sequence[Dimension], stack: contextlib.ExitStack
-) -> Frame:
-    """The coordinates of a dataset that has these dimensions. They can be read as long as `stack` is open."""
-    names = [dimension.name for dimension in dimensions]
-    find = functools.partial(_find_coordinate, dataset, stack)
-    return frame_of(names, dataset.attrs, dataset.parent.attrs, find)
+    dimensions = [dimension.name for dimension in dimensions_of(dataset)] or [None] * dataset.ndim
+    owners_dimensions = {dimension.name for dimension in dimensions_of(owner)}
+    if dataset.dtype == "S1" and dimensions and dimensions[-1] not in owners_dimensions:
+        dimensions.pop()  # it counts the letters
+    if not all(dimensions):
+        return Unusable("its axes have no names")
+    return _as_coordinate(dataset, tuple(dimensions), stored_column(dataset, name, stack))
 
 
 class _Padded(Column):

@@ -14,18 +14,28 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Box, Shape, leading_shape, runs, sides
-from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.arrays.columns import Column, InMemory, repeated
+from mpiproj.arrays.dimensions import fits_along
 from mpiproj.errors import InputError
 from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, root_attributes, stored_column
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.version import __version__
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 """The newest that this release reads."""
 
 _SINCE_VERSION_2 = {"at_most", "paired", "axis", "nan_policy", "inputs", "center", "center_file"}
 """Attributes that an older reader would overlook, and so misread the file."""
+
+_SINCE_VERSION_3 = {"stack"}
+
+VERSION = "format_version"
+
+RULES = "pairing_rules"
+"""The attribute that says by which rules the inputs were paired and joined. Results of mpiproj 0.2 lack it."""
+
+CURRENT_RULES_NUMBER = 2
 
 OWN_NAMES = frozenset(
     {"indices", "values", "v", "tau", "radius", "at_most", "weights", "lower", "upper", "center", "matrix"}
@@ -64,10 +74,18 @@ def is_result(path: str) -> bool:
 def result_attributes(
     shape: Shape, attributes: dict[str, Any], datasets: Collection[str] = ()
 ) -> dict[str, Any]:
-    """These root attributes, with those that every result has. The version is the lowest that describes them."""
-    needs_version_2 = _SINCE_VERSION_2 & {*attributes, *datasets} or attributes.get("radius", 0) < 0
+    """These root attributes, with those that every result has.
+
+    The version is the lowest that describes them, unless they ask for a higher one.
+    """
+    names = {*attributes, *datasets}
+    version = 1
+    if _SINCE_VERSION_2 & names or attributes.get("radius", 0) < 0:
+        version = 2
+    if _SINCE_VERSION_3 & names:
+        version = 3
     return {
-        "format_version": 2 if needs_version_2 else 1,
+        VERSION: version,
         "mpiproj_version": __version__,
         "size": math.prod(shape),
         "shape": np.array(shape, np.int64),
@@ -104,6 +122,8 @@ class ResultFile:
     size: int
     nan_policy: str
     input_count: int
+    new_axis: str | None
+    """The name of the axis along which its inputs were stacked."""
     axis: tuple[int, ...] | None
     tau: float
     """That of a result without axes, and else NaN."""
@@ -148,6 +168,7 @@ class ResultFile:
             self.text(name)  # only to check it
         self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
         self.input_count = int(self.number("inputs", least=2)) if "inputs" in self.attributes else 1
+        self.new_axis = self.text("stack") if "stack" in self.attributes else None
         if "radius" not in self._members:
             self.number("radius", least=0 if version == 1 else -math.inf)  # only to check it
         if "axis" in self.attributes:
@@ -244,10 +265,7 @@ class ResultFile:
             path = self._locate(self.text(f"{name}_file"), source)
             return Address(path, self.text(f"{name}_dataset") or None)
         if name in self._members:
-            try:
-                column = self._column(name)
-            except HDF5_ERRORS as error:
-                raise self._damaged(f"its {name} is corrupt ({error})") from error
+            column = self._parameter_column(name)
             return column.load() if name == "radius" else Stored(column, address=None, files=())
         value = self.attributes.get(name)
         if value is None or isinstance(value, np.bool_):
@@ -255,6 +273,20 @@ class ResultFile:
         if not isinstance(value, np.integer | np.floating):
             raise self._damaged(f"its {name} is {value!r}")
         return float(value)
+
+    def _parameter_column(self, name: str) -> Column:
+        try:
+            column = self._column(name)
+        except InputError:
+            raise
+        except HDF5_ERRORS as error:
+            raise self._damaged(f"its {name} is corrupt ({error})") from error
+        # Along axes, any parameter broadcasts. That of one vector has to be given its repeats here.
+        in_order = range(len(self.shape))
+        lacks_repeats = self.axis is None and column.size < self.size and len(column.shape) == len(self.shape)
+        if lacks_repeats and fits_along(column.shape, in_order, self.shape):
+            return repeated(column, in_order, self.shape)
+        return column
 
     def _locate(self, recorded: str, source: str) -> str:
         """A parameter's file. If it has moved, it is looked for beside the input, and then beside the result."""

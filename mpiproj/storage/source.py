@@ -1,6 +1,7 @@
 """Opening the array in an input file of any format that is taken, and naming the formats that are not."""
 
 import contextlib
+import dataclasses
 import functools
 import os
 import stat
@@ -9,10 +10,12 @@ import h5py
 import numpy as np
 
 from mpiproj.arrays.columns import Aligned, Column, Converted
+from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError, require_posix
-from mpiproj.storage import netcdf, zarr_store
+from mpiproj.storage import anndata, netcdf, zarr_store
 from mpiproj.storage.catalogue import find_dataset, objection_to
 from mpiproj.storage.conventions import as_complex, complex_type, decoded
+from mpiproj.storage.coordinates import Frame, frame_of
 from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, stored_column
 from mpiproj.storage.raw import Raw, unreadable
 from mpiproj.storage.stored import Address, Stored
@@ -160,6 +163,28 @@ def adopt_dataset(
     files = list(origin.files)
     if address:
         files.append(address.file)  # it differs from the dataset's own file behind an external link
+    stored = Stored(column, address, tuple(files))
+    attributes = netcdf.attributes_of(dataset)
+    if indexes := _anndata_indexes(dataset):
+        return indexes.label(stored, attributes, dataset.file.id)
     dimensions = netcdf.dimensions_of(dataset)
-    frame = functools.partial(netcdf.frame_of_dataset, dataset, dimensions, stack)
-    return Stored(column, address, tuple(files), dimensions, frame)
+    names = [dimension.name for dimension in dimensions] or [None] * dataset.ndim
+    find = functools.partial(netcdf.find_coordinate, dataset, stack)
+
+    def frame() -> Frame:
+        return frame_of(names, attributes, dataset.parent.attrs if dataset.name else {}, find)
+
+    return dataclasses.replace(stored, dimensions=dimensions, frame=frame, find=find)
+
+
+def _anndata_indexes(dataset: h5py.Dataset) -> anndata.Indexes | None:
+    file = dataset.file
+    return anndata.indexes_of(
+        file, dataset.name or "", dataset.shape, lambda path: netcdf.through_library(file[path])
+    )
+
+
+def dimensions_of_dataset(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
+    """The names and labels of a dataset's axes, or none."""
+    indexes = _anndata_indexes(dataset)
+    return indexes.dimensions(dataset.file.id) if indexes else netcdf.dimensions_of(dataset)

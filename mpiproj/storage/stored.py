@@ -6,7 +6,7 @@ from collections.abc import Callable
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import Column
 from mpiproj.arrays.labels import Dimension
-from mpiproj.storage.coordinates import Frame
+from mpiproj.storage.coordinates import Find, Frame
 
 
 @dataclasses.dataclass(frozen=True)
@@ -32,10 +32,16 @@ class Stored:
     dimensions: tuple[Dimension, ...] = ()
     """One for each axis, or none."""
     frame: Callable[[], Frame] = Frame
-    """Finds its coordinates."""
+    """Finds its coordinates. For joined files that is collective."""
+    find: Find = lambda name: None
+    is_anndata: bool = False
     paired: bool = False
     """Whether its labels have laid it out otherwise than it is stored."""
 
     @property
     def shape(self) -> Shape:
         return self.column.shape
+
+    @property
+    def names(self) -> tuple[str | None, ...]:
+        return tuple(dimension.name for dimension in self.dimensions)

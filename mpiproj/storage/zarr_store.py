@@ -5,8 +5,10 @@ zarr is optional, so its arrays and groups have the type `Any` here.
 
 import base64
 import contextlib
+import dataclasses
 import functools
 import math
+import numbers
 import os
 import posixpath
 import struct
@@ -17,9 +19,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Box
-from mpiproj.arrays.columns import Column, Converted, InMemory
+from mpiproj.arrays.columns import Column, Converted
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError, require
+from mpiproj.storage import anndata
 from mpiproj.storage.catalogue import (
     SPARSE_PARTS,
     Contents,
@@ -30,9 +33,10 @@ from mpiproj.storage.catalogue import (
     with_rivals,
 )
 from mpiproj.storage.conventions import conventions_of, decoded
-from mpiproj.storage.coordinates import Coordinate, frame_of, labels_of
+from mpiproj.storage.coordinates import Coordinate, Find, Unusable, as_words, frame_of, labels_of
 from mpiproj.storage.raw import unreadable
 from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.times import ORIGIN
 
 _METADATA_FILES = (".zarray", ".zgroup", "zarr.json")
 
@@ -82,7 +86,7 @@ def _is_array(member: Any) -> bool:
 def _axis_names(array: Any) -> tuple[Any, ...]:
     """A name or None for each axis, or none at all. Version 3 has them in its metadata; in 2, xarray adds them."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    return tuple(names) if len(names) == array.ndim else ()
+    return tuple(None if name is None else str(name) for name in names) if len(names) == array.ndim else ()
 
 
 def _from_base64(value: Any) -> Any:
@@ -109,62 +113,80 @@ def _attributes(array: Any) -> dict[str, Any]:
     return attributes
 
 
-def _find_coordinate(group: Any, name: str) -> Coordinate | None:
-    """A member of a group, if it has dimensions, in a form that an HDF5 result can hold."""
-    if group is None:
-        return None
-    array = group.get(name)
+def _as_counts(column: Column) -> tuple[Column, dict[str, Any]]:
+    """NumPy's dates or durations as netCDF has them: whole numbers, and the attributes that say of what."""
+    is_fine = np.datetime_data(column.dtype)[0] in ("ns", "ps", "fs", "as")
+    code, unit = ("ns", "nanoseconds") if is_fine else ("us", "microseconds")
+    dtype = np.dtype(f"{column.dtype.kind}8[{code}]")
+    counts = Converted(column, lambda piece: piece.astype(dtype).view(np.int64), np.int64)
+    if dtype.kind == "m":
+        return counts, {"units": unit, "dtype": str(dtype)}
+    return counts, {"units": f"{unit} since {ORIGIN}", "calendar": "proleptic_gregorian"}
+
+
+def _find_coordinate(root: Any, folder: str, name: str) -> Coordinate | Unusable | None:
+    """What an array in a folder of a store means by a name or path, in a form that an HDF5 result can hold."""
+    path = posixpath.normpath(posixpath.join("/", folder, name))
+    array: Any = None if root is None else _member(root, path)
     if not _is_array(array):
         return None
     dimensions = _axis_names(array)
-    if len(dimensions) != array.ndim:
-        return None
+    if len(dimensions) != array.ndim or not all(dimensions):
+        return Unusable("its axes have no names")
 
     column = _ZarrColumn(array, name)
-    attributes = {
-        key: value for key, value in _attributes(array).items() if np.asarray(value).dtype.kind in "iufU"
-    }
+    attributes = _attributes(array)
+    fill = attributes.pop("_FillValue", None)
     if column.dtype.kind in "OSUT":
-        attributes.pop("_FillValue", None)
-        return Coordinate(dimensions, InMemory(column.load().astype(object)), attributes)
+        return Coordinate(dimensions, as_words(column), attributes)
     if column.dtype.kind == "b":  # as xarray writes it to netCDF
         as_bytes = Converted(column, lambda piece: piece.astype(np.int8), np.int8)
-        return Coordinate(dimensions, as_bytes, {"dtype": "bool"})
+        return Coordinate(dimensions, as_bytes, attributes | {"dtype": "bool"})
+    if column.dtype.kind in "mM":
+        counts, of_time = _as_counts(column)
+        return Coordinate(dimensions, counts, attributes | of_time)
     if column.dtype.kind not in "iuf":
-        return None
-    if "_FillValue" in attributes:
-        attributes["_FillValue"] = np.asarray(attributes["_FillValue"]).astype(column.dtype)
+        return Unusable("it holds neither real numbers nor text")
+    if isinstance(fill, numbers.Real):
+        attributes["_FillValue"] = np.asarray(fill).astype(column.dtype)
     return Coordinate(dimensions, column, attributes)
 
 
-def _labels(group: Any, dimension: str | None) -> NDArray | None:
-    coordinate = _find_coordinate(group, dimension) if dimension else None
-    if coordinate is None or coordinate.dimensions != (dimension,):
+def _labels(find: Find, dimension: str | None) -> NDArray | Column | None:
+    coordinate = find(dimension) if dimension else None
+    if not isinstance(coordinate, Coordinate) or coordinate.dimensions != (dimension,):
         return None
     return labels_of(coordinate)
 
 
-def adopt_array(array: Any, group: Any = None, address: Address | None = None) -> Stored:
-    """An open array, unpacked and masked. Its coordinates are looked for in the group that holds it."""
+def adopt_array(array: Any, root: Any = None, address: Address | None = None) -> Stored:
+    """An open array, unpacked and masked. Its coordinates are looked for in the `root` group, at its `address`."""
     name = str(address or "the Zarr array")
     attributes = _attributes(array)
     column = _ZarrColumn(array, name)
     if column.dtype.kind not in "biufc":
         raise InputError(f"{name} holds {column.dtype}, not numbers")
     conventions = conventions_of(attributes, column.dtype, name, default_fill=False)
-
-    axis_names = _axis_names(array)
-    dimensions = tuple(
-        Dimension(axis_name, labels=functools.cache(functools.partial(_labels, group, axis_name)))
-        for axis_name in axis_names
-    )
-    group_attributes = {} if group is None else dict(group.attrs)
-    find = functools.partial(_find_coordinate, group)
-    frame = functools.partial(frame_of, axis_names, attributes, group_attributes, find)
-
     store_path = address.file if address else getattr(array.store, "root", None)
     files = (str(store_path),) if store_path else ()
-    return Stored(decoded(column, conventions, name), address, files, dimensions, frame)
+    stored = Stored(decoded(column, conventions, name), address, files)
+
+    path = (address and address.dataset) or "/"
+    if root is not None:
+        indexes = anndata.indexes_of(root, path, column.shape, lambda index: _ZarrColumn(root[index], index))
+        if indexes:
+            return indexes.label(stored, attributes, store_path)
+    folder = posixpath.dirname(path)
+    find = functools.partial(_find_coordinate, root, folder)
+    axis_names = _axis_names(array)
+    dimensions = []
+    for axis_name in axis_names:
+        labels = functools.cache(functools.partial(_labels, find, axis_name))
+        source = None if root is None else (store_path, folder, axis_name)
+        dimensions.append(Dimension(axis_name, labels, source))
+    group_attributes = {} if root is None else dict(_member(root, folder).attrs)
+    frame = functools.partial(frame_of, axis_names or [None] * array.ndim, attributes, group_attributes, find)
+    return dataclasses.replace(stored, dimensions=tuple(dimensions), frame=frame, find=find)
 
 
 def _is_data(array: Any, leaf: str) -> bool:
@@ -216,8 +238,7 @@ def _adopt_member(root: Any, address: Address) -> Stored:
     name = "/" + name.strip("/")
     member = _member(root, name)
     if _is_array(member):
-        group = _member(root, posixpath.dirname(name))
-        return adopt_array(member, group, Address(path, name))
+        return adopt_array(member, root, Address(path, name))
 
     contents = _contents_of(root)
     if member is None:

@@ -26,7 +26,8 @@ from mpiproj.result import Summary
 from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import describe
 from mpiproj.sets.description import Description
-from mpiproj.storage.results import FITTED, DamagedResultError, ResultFile
+from mpiproj.storage.input_files import InputFiles
+from mpiproj.storage.results import FITTED, RULES, DamagedResultError, ResultFile
 from mpiproj.verify.optimality import Checker, Claim, check_streamed, first_broken
 from mpiproj.verify.slicing import as_rows, make_piece, parameters_in_tile, radii_in, read_range
 
@@ -55,7 +56,9 @@ def verify(source: str | Sequence[str], result: str, comm: Any = None) -> Summar
                 method=file.attributes["method"],
             )
             check = _check_fit if file.attributes["method"] == FITTED else _check_projection
-            summary["problem"] = check(file, paths, onto, team, stack)
+            dataset = file.attributes["dataset"] or None
+            files = InputFiles(paths, dataset, file.new_axis, of_older_result=RULES not in file.attributes)
+            summary["problem"] = check(file, files, onto, team, stack)
     except DamagedResultError as error:
         summary["problem"] = str(error)
     summary["ok"] = summary["problem"] is None
@@ -77,11 +80,10 @@ def _recorded_set(file: ResultFile, source: str) -> Description:
 
 
 def _check_projection(
-    file: ResultFile, paths: list[str], onto: Description, team: Team, stack: contextlib.ExitStack
+    file: ResultFile, source: InputFiles, onto: Description, team: Team, stack: contextlib.ExitStack
 ) -> str | None:
     """Collective."""
-    dataset = file.attributes["dataset"] or None
-    inputs = open_inputs(paths, dataset, onto, file.axis, team, stack, {"call": "verify"})
+    inputs = open_inputs(source, onto, file.axis, team, stack, {"call": "verify"})
     is_complex = file.values.dtype.kind == "c"
     if inputs.d.shape != file.shape or is_complex != (inputs.dtype.kind == "c"):
         return f"its shape {file.shape} or type is not that of the input, {inputs.d.shape}"
@@ -128,14 +130,13 @@ def _check_tile(file: ResultFile, inputs: Inputs, tiles: Tiles, number: int) -> 
 
 
 def _check_fit(
-    file: ResultFile, paths: list[str], onto: Description, team: Team, stack: contextlib.ExitStack
+    file: ResultFile, source: InputFiles, onto: Description, team: Team, stack: contextlib.ExitStack
 ) -> str | None:
     """Collective."""
-    matrix = file.parameter("matrix", paths[0])
+    matrix = file.parameter("matrix", source.paths[0])
     if matrix is None:
         raise DamagedResultError(f"{file.path} is damaged: it has no matrix")
-    dataset = file.attributes["dataset"] or None
-    fit = open_fit(matrix, paths, dataset, onto, file.axis, team, stack, {"call": "verify"})
+    fit = open_fit(matrix, source, onto, file.axis, team, stack, {"call": "verify"})
     if fit.design.shape != file.shape or file.values.dtype.kind == "c":
         return f"its shape {file.shape} or type is not that of a fit, {fit.design.shape}"
     tiles = open_fit_tiles(fit, team, stack)

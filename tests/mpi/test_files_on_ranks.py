@@ -12,6 +12,7 @@ from running import assert_right, bytes_read, save
 
 from mpiproj import InputError, Simplex, load_result, project, project_file
 from mpiproj.storage import reorder
+from mpiproj.storage.stored import Address
 from mpiproj.verify import verify
 
 pytestmark = [pytest.mark.mpi, pytest.mark.quick, pytest.mark.usefixtures("shared_folder")]
@@ -98,3 +99,49 @@ def test_scratch_space_is_counted_for_the_whole_host(comm, monkeypatch):
     monkeypatch.setattr(shutil, "disk_usage", lambda folder: types.SimpleNamespace(free=d.nbytes - 1))
     with pytest.raises(OSError, match=r"scratch space.*TMPDIR"):
         project_file("d.h5", "v.h5", comm=comm)
+
+
+def save_series(comm, units, last_x):
+    """Three files, of which only the last has these units and this coordinate. Each counts time from its own start."""
+    comm.Barrier()
+    for k in range(3 if comm.rank == 0 else 0):
+        with h5py.File(
+            save(f"{k}.h5", d=np.full((1, 5), k), time=[6], x=last_x if k == 2 else range(5, 10)), "a"
+        ) as file:
+            file["d"].attrs["units"] = units if k == 2 else "mm"
+            file["time"].attrs["units"] = f"hours since 2000-01-0{k + 1}"
+            for axis, name in enumerate(["time", "x"]):
+                file[name].make_scale()
+                file["d"].dims[axis].attach_scale(file[name])
+    comm.Barrier()
+    return ["0.h5", "1.h5", "2.h5"]
+
+
+def test_all_ranks_hear_what_one_finds_in_its_files(comm):
+    with pytest.warns(UserWarning, match="'mm' and also 'm'"):
+        project_file(save_series(comm, "m", range(5, 10)), "v.h5", comm=comm, axis="x", dense=True)
+    with h5py.File("v.h5") as file:
+        assert file["time"][...].tolist() == [6, 30, 54]
+    with pytest.raises(InputError, match="its coordinate x has other values"):
+        project_file(save_series(comm, "mm", [5, 6, 7, 8, 0]), "v.h5", comm=comm)
+
+
+def test_the_ranks_share_out_the_comparing_of_long_labels(comm, monkeypatch):
+    monkeypatch.setattr("mpiproj.storage.coordinates.MOST_HELD", 2)
+    monkeypatch.setattr("mpiproj.arrays.comparing._AT_ONCE", 2)
+    monkeypatch.setattr("mpiproj.arrays.columns.SHORTEST_RUN", 1)
+    onto = Simplex(weights=Address("2.h5", "x"))
+    save_series(comm, "mm", [5, 6, 7, 8, 10])
+    with pytest.warns(UserWarning, match="first at position 4: 10 and 9"):
+        project_file("1.h5", "v.h5", onto, comm=comm)
+    save_series(comm, "mm", [5, 6, 7, 9, 8])
+    with pytest.raises(InputError, match="too many to align"):
+        project_file("1.h5", "v.h5", onto, comm=comm)
+
+
+def test_a_spread_vector_of_gaps_may_have_a_radius_of_nan(comm):
+    d = np.full(comm.rank + 1, np.nan)
+    assert np.isnan(project(d, Simplex(np.nan), comm=comm, nan_policy="omit")).all()
+    d[0] = 1 if comm.rank == comm.size - 1 else np.nan
+    with pytest.raises(InputError, match="radius must be finite"):
+        project(d, Simplex(np.nan), comm=comm, nan_policy="omit")
