@@ -194,9 +194,8 @@ def _open_like_d(
             return join_files(source, first, axis, team, stack)
     else:
         # Each file's copy serves that file's part of d, if it is clear how it lies along that.
-        is_named = (
-            all(first.names) and len(first.names) == len(first.shape) and set(first.names) <= set(d.names)
-        )
+        has_names = all(first.names) and len(first.names) == len(first.shape)
+        is_named = has_names and set(first.names) <= set(d.names)
         if is_named and first_other_copy(unstacked, first, team) is None:
             return first
         if is_named or first.shape == d.shape[1:]:
@@ -342,11 +341,8 @@ def open_inputs(
     )
     if not source.are_joined:  # a parameter that names the input's file is found again when that has moved
         for name, value in opened.values.items():
-            if (
-                isinstance(value, Stored)
-                and value.address
-                and os.path.samefile(value.address.file, source.paths[0])
-            ):
+            address = value.address if isinstance(value, Stored) else None
+            if address and os.path.samefile(address.file, source.paths[0]):
                 opened.in_input.add(name)
     files = [*d.files, *files_behind(onto.radius), *opened.files]
     onto = pair_parameters(

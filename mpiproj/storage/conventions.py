@@ -97,14 +97,14 @@ def as_complex(pairs: NDArray) -> NDArray:
     return result
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
     """An attribute as a string, however it was stored; empty if there is none."""
     values = np.ravel(attributes.get(name, ""))
-    return _as_text(values[0]) if values.size else ""
+    return as_text(values[0]) if values.size else ""
 
 
 def _parse_number(word: str) -> int | float:
@@ -119,7 +119,7 @@ def _as_numbers(attribute: Any) -> NDArray:
         return as_complex(values)
     if values.dtype.kind not in "SUO":
         return values
-    words = " ".join(map(_as_text, values)).replace(",", " ").split()
+    words = " ".join(map(as_text, values)).replace(",", " ").split()
     try:
         return np.array([_parse_number(word) for word in words])
     except ValueError:

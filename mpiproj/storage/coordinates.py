@@ -89,6 +89,10 @@ class Frame(NamedTuple):
     left_out: Mapping[str, str] = {}
     """The coordinates that a result cannot have, and why."""
 
+    def is_scalar(self, coordinate: Coordinate) -> bool:
+        """Whether a coordinate has one value for the whole array, or is the edges of such a one."""
+        return not set(coordinate.dimensions) & set(self.dimensions)
+
 
 def as_words(column: Column) -> Column:
     """A column of text, in bytes or in any type of string, as Python's strings."""

@@ -5,10 +5,14 @@ import dataclasses
 import functools
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import Aligned
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
 from mpiproj.storage.coordinates import Coordinate, Frame, labels_of
+from mpiproj.storage.matching import Comparison
 from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address, Stored
 
@@ -35,6 +39,26 @@ class InputFiles(NamedTuple):
         return stored if self.new_axis is None else with_new_axis(stored, self.new_axis)
 
 
+class Part(NamedTuple):
+    """What all ranks need to know of a file that one of them has opened."""
+
+    path: str
+    shape: Shape
+    dtype: np.dtype
+    masks: bool
+    unit: Shape
+    files: tuple[str, ...]
+    units: str
+    coordinates: dict[str, Coordinate]
+    """Those that lie along the joined axis, and the scalars that are not as in the first file."""
+    coordinate_names: frozenset[str]
+    """Of all its coordinates."""
+    facts: frozenset[str]
+    """All that it says and another file could contradict."""
+    comparison: Comparison
+    """With the first file."""
+
+
 def as_older_releases_saw(stored: Stored) -> Stored:
     """mpiproj 0.2 knew nothing of AnnData's indexes, and took the times of other calendars for numbers."""
     if stored.is_anndata:
@@ -42,11 +66,10 @@ def as_older_releases_saw(stored: Stored) -> Stored:
 
     def labels(dimension: Dimension) -> Any:
         coordinate = stored.find(dimension.name) if dimension.name else None
-        if (
-            isinstance(coordinate, Coordinate)
-            and coordinate.clock
-            and coordinate.clock.calendar != "gregorian"
-        ):
+        if not isinstance(coordinate, Coordinate):
+            return dimension.labels()
+        clock = coordinate.clock
+        if clock and clock.calendar != "gregorian":
             return labels_of(coordinate._replace(attributes=coordinate.attributes | {"units": ""}))
         return dimension.labels()
 

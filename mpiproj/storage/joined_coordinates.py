@@ -32,12 +32,17 @@ def joined_labels(parts: Sequence[Coordinate]) -> NDArray | Column:
     return labels if labels.size > MOST_HELD else np.asarray(labels.load())
 
 
+def _scale(coordinate: Coordinate) -> tuple[str, str]:
+    """What a decoded value is a number of."""
+    return units_of(coordinate.attributes), text_attribute(coordinate.attributes, "calendar")
+
+
 def _encoding(coordinate: Coordinate) -> tuple[Any, ...]:
     """All that says what a stored value means."""
     attributes = coordinate.attributes
     values = [str(np.ravel(attributes[key]).tolist()) if key in attributes else None for key in ENCODING]
     stored_type = coordinate.column.dtype if any(values) else None
-    return (*values, stored_type, units_of(attributes), text_attribute(attributes, "calendar"))
+    return (*values, stored_type, *_scale(coordinate))
 
 
 def joined_coordinate(
@@ -65,9 +70,7 @@ def joined_coordinate(
         if isinstance(recounted, Unusable):
             return recounted
         columns, attributes["units"] = recounted
-    elif (
-        len({(units_of(part.attributes), text_attribute(part.attributes, "calendar")) for part in parts}) > 1
-    ):
+    elif len(set(map(_scale, parts))) > 1:
         return Unusable("its units differ")
     else:
         columns = [part.decoded() for part in parts]

@@ -1,6 +1,6 @@
 """Whether the files of one job mean the same by all that is not joined: shapes, coordinates and map projections."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from mpiproj.arrays.columns import Converted
 from mpiproj.arrays.comparing import differs, first_difference, rounding_of
 from mpiproj.arrays.labels import MOST_HELD
 from mpiproj.parallel.team import Team
-from mpiproj.storage.conventions import ENCODING, text_attribute
+from mpiproj.storage.conventions import ENCODING, as_text, text_attribute
 from mpiproj.storage.coordinates import Coordinate, Frame
 from mpiproj.storage.stored import Stored
 
@@ -39,13 +39,19 @@ def why_not_joinable(stored: Stored, first: Stored, axis: int | None) -> str | N
     lengths_differ = _lengths_except(stored.shape, axis) != _lengths_except(first.shape, axis)
     if lengths_differ or len(stored.shape) != len(first.shape):
         return f"its shape is {stored.shape}, not {first.shape}"
-    if any(stored.names[1:] if axis == 0 else stored.names) and any(
-        first.names[1:] if axis == 0 else first.names
-    ):
-        is_named_alike = stored.names == first.names
-    else:  # a stacked array has a name for its new axis alone
-        is_named_alike = not (stored.names and first.names) or stored.names[0] == first.names[0]
-    return None if is_named_alike else f"its dimensions are {stored.names}, not {first.names}"
+    if _names_differ(stored.names, first.names, axis):
+        return f"its dimensions are {stored.names}, not {first.names}"
+    return None
+
+
+def _names_differ(names: Sequence[str | None], others: Sequence[str | None], axis: int | None) -> bool:
+    """An array that does not name its axes fits any. One that is stacked has a name for its new axis even so."""
+    if not names or not others:
+        return False
+    after_new_axis = slice(1 if axis == 0 else 0, None)
+    if any(names[after_new_axis]) and any(others[after_new_axis]):
+        return names != others
+    return names[0] != others[0]
 
 
 def units_of(attributes: Mapping[str, Any]) -> str:
@@ -86,14 +92,10 @@ def _attributes_that_differ(attributes: Mapping[str, Any], others: Mapping[str, 
         if {value.dtype.kind, other.dtype.kind} <= set("iuf"):
             is_different = value.shape != other.shape or bool(differs(value, other).any())
         else:
-            is_different = list(map(_as_text, value)) != list(map(_as_text, other))
+            is_different = list(map(as_text, value)) != list(map(as_text, other))
         if is_different:
             keys.append(key)
     return keys
-
-
-def _as_text(value: Any) -> str:
-    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _parameters_of(mapping: Coordinate) -> set[str]:
