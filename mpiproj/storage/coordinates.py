@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from mpiproj.arrays.columns import Column, Converted, InMemory
 from mpiproj.arrays.labels import MOST_HELD
 from mpiproj.errors import holding_warnings
-from mpiproj.storage.conventions import conventions_of, decoded, text_attribute
+from mpiproj.storage.conventions import as_text, conventions_of, decoded, text_attribute
 from mpiproj.storage.times import Clock, clock_of
 
 BOUNDS = ("bounds", "climatology")
@@ -98,8 +98,7 @@ def as_words(column: Column) -> Column:
     """A column of text, in bytes or in any type of string, as Python's strings."""
 
     def convert(piece: NDArray) -> NDArray:
-        words = np.asarray(piece).reshape(-1).tolist()
-        words = [word.decode(errors="replace") if isinstance(word, bytes) else str(word) for word in words]
+        words = list(map(as_text, np.asarray(piece).reshape(-1).tolist()))
         return np.array(words, object).reshape(np.shape(piece))
 
     return Converted(column, convert, object)
