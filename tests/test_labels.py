@@ -159,8 +159,10 @@ def test_one_label_does_not_serve_a_whole_vector():
     ):
         with pytest.raises(InputError, match="the one label 'Utah' along an axis of 3"):
             call()
-    for upper in (utah.to_numpy(), utah.reset_index(drop=True), utah.to_xarray()):
+    for upper in (utah.to_numpy(), utah.reset_index(drop=True)):
         assert least_squares(A, D, CappedSimplex(upper=upper)) == pytest.approx([0.4, 0.4, 0.2])
+    with pytest.warns(UserWarning, match="upper has the one label 'Utah', and is used for all 3"):
+        assert least_squares(A, D, CappedSimplex(upper=utah.to_xarray())) == pytest.approx([0.4, 0.4, 0.2])
     one_row = pandas.DataFrame([[0.4] * 3], ["cap"], A.columns)
     assert project(A, CappedSimplex(upper=one_row), axis=1)[0] == pytest.approx([0.4, 0.3, 0.3])
 
@@ -266,7 +268,7 @@ def test_anndata_in_a_fit_and_in_a_join():
         with h5py.File(cells) as y, h5py.File(reference) as A:
             assert least_squares(A["X"], y["X"], axis=1)[0] == pytest.approx([0.25, 0.75])
 
-    with pytest.raises(InputError, match="its coordinate var has other values: c for a"):
+    with pytest.raises(InputError, match="its coordinate var has other values: 'c' for 'a'"):
         project_file([cells, by_rows], "v.h5", axis=1)
     project_file([cells, save_anndata("more.h5ad", [D], ["other"], "abc")], "v.h5", axis=1, dense=True)
     assert xarray.load_dataset("v.h5", engine="netcdf4").obs.values.tolist() == ["cell", "other"]
@@ -316,3 +318,83 @@ def test_an_older_result_is_verified_as_its_writer_paired_the_inputs(name, input
     assert verify([folder / path for path in inputs], str(folder / f"{name}.h5")).ok
     messages = [str(caught.message) for caught in recwarn if caught.category is UserWarning]
     assert [warning in message for message in messages] == ([True] if warning else [])
+
+
+@pytest.mark.parametrize("form", ["member", "folder", "path"])
+def test_a_zarr_array_has_the_labels_of_its_store(form):
+    xarray.DataArray(D, {"x": ["a", "b", "c"]}, name="d").to_netcdf("d.nc")
+    xarray.DataArray(UPPER, {"x": ["c", "b", "a"]}, name="u").to_zarr("u.zarr", zarr_format=2)
+    forms = {"member": zarr.open("u.zarr")["u"], "folder": zarr.open("u.zarr/u"), "path": Address("u.zarr/u")}
+    project_file("d.nc", "v.h5", CappedSimplex(upper=forms[form]))
+    assert load_result("v.h5").to_dense() == pytest.approx(REVERSED)
+    assert verify("d.nc", "v.h5").ok
+
+
+def test_a_lone_label_that_d_has_too_is_warned_of():
+    d = xarray.DataArray([D, D], {"site": ["r", "s"], "x": [10, 20, 30]})
+    with pytest.warns(UserWarning, match="upper has the one label 10, and is used for all 3"):
+        project(d, CappedSimplex(upper=xarray.DataArray([0.5], {"x": [10]})), axis="x")
+    with pytest.warns(UserWarning, match="radius has the one label 'r', and is used for all 2"):
+        project(d, Simplex(pandas.Series({"r": 5.0})), axis="x")
+    across = project(d, CappedSimplex(upper=xarray.DataArray([0.5], {"x": [10]})), axis="site")
+    assert across == pytest.approx(np.full((2, 3), 0.5))
+
+
+@pytest.mark.parametrize("where", ["memory", "files", "joined"])
+@pytest.mark.parametrize(
+    ("own", "other", "words"),
+    [
+        (
+            {"name": ("x", ["a", "b", "c"])},
+            {"name": ("x", ["c", "b", "a"])},
+            "coordinate name .* 'c' and 'a'",
+        ),
+        ({"x": ("x", [1, 2, 3], {"units": "m"})}, {"x": ("x", [1, 2, 3], {"units": "km"})}, "in 'km', and"),
+    ],
+)
+def test_axes_that_differ_in_their_units_or_in_another_coordinate_are_warned_of(own, other, words, where):
+    d = xarray.DataArray(D, own, "x", name="d")
+    upper = xarray.DataArray(UPPER, other, "x", name="u")
+    for name, array in {"d.nc": d, "0.nc": d[:1], "1.nc": d[1:], "u.nc": upper}.items():
+        array.to_netcdf(name)
+
+    def run():
+        if where == "memory":
+            return project(d, CappedSimplex(upper=upper))
+        paths = "d.nc" if where == "files" else ["0.nc", "1.nc"]
+        project_file(paths, "v.h5", CappedSimplex(upper=Address("u.nc")))
+        return load_result("v.h5").to_dense()
+
+    with pytest.warns(UserWarning, match=words):
+        v = run()
+    assert v == pytest.approx(BY_POSITION)
+
+
+def test_labels_that_only_some_joined_files_have_are_warned_of():
+    xarray.DataArray(D[:2], {"x": ["a", "b"]}, name="d").to_netcdf("0.nc")
+    xarray.DataArray(D[2:], dims="x", name="d").to_netcdf("1.nc")
+    upper = xarray.DataArray(UPPER, {"x": ["c", "b", "a"]})
+    with pytest.warns(UserWarning, match="only some of the inputs have the coordinate x"):
+        project_file(["0.nc", "1.nc"], "v.h5", CappedSimplex(upper=upper))
+
+
+def test_a_coordinate_may_lie_in_a_group_below_its_dimension():
+    with netCDF4.Dataset("d.nc", "w") as file:
+        file.createDimension("x", 3)
+        for name, values, labels in (("data", D, [1, 2, 3]), ("limits", UPPER, [3, 2, 1])):
+            group = file.createGroup(name)
+            group.createVariable("x", "i4", "x")[:] = labels
+            group.createVariable("d", "f8", "x")[:] = values
+    project_file("d.nc", "v.h5", CappedSimplex(upper=Address("", "limits/d")), dataset="data/d", dense=True)
+    result = xarray.load_dataset("v.h5", engine="netcdf4")
+    assert result.v.values == pytest.approx(REVERSED)
+    assert result.x.values.tolist() == [1, 2, 3]
+    assert verify("d.nc", "v.h5").ok
+
+
+def test_a_column_of_a_table_in_varm_has_the_names_of_the_genes():
+    d = save_anndata("d.h5ad", [D], "p", "abc")
+    with h5py.File(save_anndata("u.h5ad", [D], "p", "cba"), "a") as file:
+        file["varm/limits/upper"] = UPPER
+    project_file(d, "v.h5", CappedSimplex(upper=Address("u.h5ad", "varm/limits/upper")), axis="var")
+    assert load_result("v.h5").to_dense()[0] == pytest.approx(REVERSED)

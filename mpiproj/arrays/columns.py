@@ -129,7 +129,7 @@ class InMemory(Column):
         return super().read(start, stop)
 
     def box(self, box: Box) -> NDArray:
-        data = np.asarray(self.array.reshape(self.shape)[box])
+        data = np.asarray(self.array.reshape(self.shape)[box], self.dtype)  # a box of no axes gives a scalar
         return np.ma.MaskedArray(data, self.mask.box(box)) if self.mask else data
 
     def take(self, places: NDArray) -> NDArray:

@@ -11,7 +11,7 @@ differ in any other way, as the dates of a lagged fit rightly do       by positi
 """
 
 import math
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -32,6 +32,15 @@ _MIXER = np.uint64(0x9E3779B97F4A7C15)
 """An odd number whose bits look random."""
 
 
+class Context(NamedTuple):
+    """What is said of an axis beside its labels. It aligns nothing, but can show that two axes are not the same."""
+
+    units: str = ""
+    """Of its labels, unless those have been decoded as dates."""
+    coordinates: Mapping[str, Column] = {}
+    """The others along it alone, such as the names of stations."""
+
+
 class Dimension(NamedTuple):
     """An axis."""
 
@@ -42,6 +51,7 @@ class Dimension(NamedTuple):
     """Where its labels are stored. Two axes that have them from one place need not read them."""
     owner: str = "d"
     """Whose axis it is, for a message."""
+    context: Callable[[], Context] = Context
 
 
 class Rules(NamedTuple):
@@ -87,7 +97,7 @@ def _differ_only_by_rounding(first: NDArray, second: NDArray) -> bool:
 
 
 def _codes(labels: Any, others: Any, rules: Rules) -> tuple[NDArray, NDArray]:
-    """Two lists of labels of one length as whole numbers, which are equal where the labels are."""
+    """Two lists of labels as whole numbers, which are equal where the labels are."""
     first = np.asarray(labels)
     second = np.asarray(others)
     kinds = {first.dtype.kind, second.dtype.kind}
@@ -95,7 +105,8 @@ def _codes(labels: Any, others: Any, rules: Rules) -> tuple[NDArray, NDArray]:
         coarser = min(first.dtype, second.dtype, key=lambda dtype: dtype.itemsize)
         first = first.astype(coarser)
         second = second.astype(coarser)
-    if kinds in ({"f"}, {"M"}) and not rules.of_older_result and _differ_only_by_rounding(first, second):
+    may_be_rounded = kinds in ({"f"}, {"M"}) and first.size == second.size and not rules.of_older_result
+    if may_be_rounded and _differ_only_by_rounding(first, second):
         places_in_order = np.argsort(np.argsort(first))
         first = np.sort(second)[places_in_order]
     # Integers beside floats, or beside unsigned ones, would be rounded if they were put in one array.
@@ -172,9 +183,10 @@ def _is_text(label: Any) -> bool:
     return isinstance(label, str | bytes)
 
 
-def _shown(label: Any) -> str:
+def shown(label: Any) -> str:
+    """A label for a message, with quotes if it is text."""
     if isinstance(label, tuple):
-        return f"({', '.join(map(_shown, label))})"
+        return f"({', '.join(map(shown, label))})"
     if isinstance(label, np.datetime64):
         return np.datetime_as_string(label, unit="auto").item()
     return repr(str(_key(label))) if _is_text(label) else str(label)
@@ -183,8 +195,8 @@ def _shown(label: Any) -> str:
 def _warn_of(difference: Difference, name: str, owner: str) -> None:
     place, label, wanted_label = difference
     warn(
-        f"the labels of {name} and of {owner} differ, first at position {place}: {_shown(label)} and "
-        f"{_shown(wanted_label)}. They are paired by position; align them, or drop the labels of one if that is meant"
+        f"the labels of {name} and of {owner} differ, first at position {place}: {shown(label)} and "
+        f"{shown(wanted_label)}. They are paired by position; align them, or drop the labels of one if that is meant"
     )
 
 
@@ -199,7 +211,7 @@ def _refuse_moved_text(labels: NDArray, codes: NDArray, wanted_codes: NDArray, n
         other_places = wanted_places[wanted_places != place]
         if other_places.size:
             raise InputError(
-                f"the labels of {name} and of {owner} differ, and {_shown(labels[place])} is at position {place} in "
+                f"the labels of {name} and of {owner} differ, and {shown(labels[place])} is at position {place} in "
                 f"one and at {other_places[0]} in the other; give both the same labels, as with reindex or align, "
                 "or drop the labels of one to pair them by position"
             )
@@ -212,6 +224,42 @@ def order_of(given: Dimension, wanted: Dimension, name: str, rules: Rules = CURR
     """
     if given.source is not None and given.source == wanted.source:
         return None
+    order = _order_by_labels(given, wanted, name, rules)
+    if given.context is not Context and wanted.context is not Context:
+        _compare_contexts(given, wanted, name, rules, is_by_position=order is None)
+    return order
+
+
+def _compare_contexts(
+    given: Dimension, wanted: Dimension, name: str, rules: Rules, *, is_by_position: bool
+) -> None:
+    """Warn if two axes that have been paired differ in their units, or in another coordinate. Collective."""
+    units, coordinates = given.context()
+    wanted_units, wanted_coordinates = wanted.context()
+    if units and wanted_units and units != wanted_units:
+        warn(
+            f"the labels of {name} are in {units!r}, and those of {wanted.owner} in {wanted_units!r}; the numbers are "
+            "compared as they are"
+        )
+    if not is_by_position:
+        return
+    for key in sorted(coordinates.keys() & wanted_coordinates.keys()):
+        column = coordinates[key]
+        wanted_column = wanted_coordinates[key]
+        if column.shape != wanted_column.shape:
+            continue
+        if difference := first_difference(
+            column, wanted_column, rules.team, rounding_of(wanted_column, rules.team)
+        ):
+            warn(
+                f"the coordinate {key} of {name} and of {wanted.owner} differs, first at position {difference.place}: "
+                f"{shown(difference.value)} and {shown(difference.other)}. They are paired by position; make it "
+                "their dimension's own to align them, or drop it from one"
+            )
+            return
+
+
+def _order_by_labels(given: Dimension, wanted: Dimension, name: str, rules: Rules) -> NDArray | None:
     labels = given.labels()
     wanted_labels = None if labels is None else wanted.labels()
     if wanted_labels is None or labels.shape != wanted_labels.shape:
@@ -234,6 +282,26 @@ def order_of(given: Dimension, wanted: Dimension, name: str, rules: Rules = CURR
         Difference(place, np.asarray(labels)[place], np.asarray(wanted_labels)[place]), name, wanted.owner
     )
     return None
+
+
+def check_lone_label(given: Dimension, wanted: Dimension, name: str, *, is_projected: bool) -> None:
+    """Warn if the one label of an axis that broadcasts is just one of those that it is spread over.
+
+    Weights at one time often serve all times, so across the vectors only a name counts.
+    """
+    labels = given.labels()
+    wanted_labels = None if labels is None else wanted.labels()
+    if wanted_labels is None or isinstance(wanted_labels, Column) or is_count(labels):
+        return
+    [label] = np.asarray(labels)
+    if not (is_projected or _is_text(label)):
+        return
+    codes, wanted_codes = _codes(labels, wanted_labels, CURRENT_RULES)
+    if codes[0] in wanted_codes:
+        warn(
+            f"{name} has the one label {shown(label)}, and is used for all {len(wanted_labels)} of {wanted.owner}; "
+            "give each a value, or drop the label if that is meant"
+        )
 
 
 def _as_column(labels: Any) -> Column:

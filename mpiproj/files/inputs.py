@@ -282,7 +282,7 @@ def record_inputs(
         record.attributes["stack"] = source.new_axis
     if in_files or source.are_joined:
         record.attributes[RULES] = CURRENT_RULES_NUMBER
-    if is_paired and any(array.is_anndata for array in (d, *in_files)):
+    if is_paired and any(array.older_dimensions is not None for array in (d, *in_files)):
         record.attributes[VERSION] = 3
 
 

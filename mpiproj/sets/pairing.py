@@ -11,7 +11,15 @@ import numpy as np
 from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import Aligned, Column, InMemory, Permuted, broadcast_along
 from mpiproj.arrays.dimensions import Labelled, Pairing, fits_along, pair
-from mpiproj.arrays.labels import CURRENT_RULES, Dimension, Rules, have_same_labels, is_count, order_of
+from mpiproj.arrays.labels import (
+    CURRENT_RULES,
+    Dimension,
+    Rules,
+    check_lone_label,
+    have_same_labels,
+    is_count,
+    order_of,
+)
 from mpiproj.errors import InputError, holding_warnings, warn
 from mpiproj.sets.description import Description
 from mpiproj.storage.foreign import as_array, dimensions_of
@@ -124,8 +132,11 @@ def _pair_by_labels(
     for dimension, length, axis in zip(own.dimensions, own.shape, pairing.axes, strict=True):
         if length == d.shape[axis]:
             spanned[axis] = dimension
-        elif length == 1 and hasattr(value, "iloc") and name != "radius" and (axes is None or axis in axes):
-            _refuse_a_lone_label(dimension.labels(), name, d.shape[axis])
+        elif length == 1:
+            is_projected = name != "radius" and (axes is None or axis in axes)
+            if is_projected and hasattr(value, "iloc"):
+                _refuse_a_lone_label(dimension.labels(), name, d.shape[axis])
+            check_lone_label(dimension, known.dimensions[axis], name, is_projected=is_projected)
     if pairing.axes == by_position and not pairing.reorders:
         return value, spanned
     return _marked_as_paired(lay_out_like_d(value, name, pairing, d.shape)), spanned

@@ -22,6 +22,8 @@ _TABLES = {
     "var/[^/]+": ("var",),
     "obsm/[^/]+": ("obs", None),
     "varm/[^/]+": ("var", None),
+    "obsm/[^/]+/[^/]+": ("obs",),
+    "varm/[^/]+/[^/]+": ("var",),
 }
 """By an array's path: the table whose index labels each of its axes."""
 
@@ -42,7 +44,7 @@ class Indexes(NamedTuple):
     def label(self, stored: Stored, attributes: Mapping[str, Any], file: Hashable) -> Stored:
         """An open array that has these attributes, with its axes."""
         frame = functools.partial(frame_of, self.names, attributes, {}, self.find)
-        return dataclasses.replace(stored, dimensions=self.dimensions(file), frame=frame, is_anndata=True)
+        return dataclasses.replace(stored, dimensions=self.dimensions(file), frame=frame, older_dimensions=())
 
     def dimensions(self, file: Hashable) -> tuple[Dimension, ...]:
         """`file` stands for what holds the array, or is None."""

@@ -107,6 +107,10 @@ def text_attribute(attributes: Mapping[str, Any], name: str) -> str:
     return as_text(values[0]) if values.size else ""
 
 
+def units_of(attributes: Mapping[str, Any]) -> str:
+    return " ".join(text_attribute(attributes, "units").split())
+
+
 def _parse_number(word: str) -> int | float:
     bare = _TYPE_SUFFIX.sub("", word)
     return int(bare) if re.fullmatch(r"[-+]?\d+", bare) else float(bare)

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import Column, Converted, InMemory
-from mpiproj.arrays.labels import MOST_HELD
+from mpiproj.arrays.labels import MOST_HELD, Context
 from mpiproj.errors import holding_warnings
-from mpiproj.storage.conventions import as_text, conventions_of, decoded, text_attribute
+from mpiproj.storage.conventions import as_text, conventions_of, decoded, text_attribute, units_of
 from mpiproj.storage.times import Clock, clock_of
 
 BOUNDS = ("bounds", "climatology")
@@ -93,6 +93,12 @@ class Frame(NamedTuple):
         """Whether a coordinate has one value for the whole array, or is the edges of such a one."""
         return not set(coordinate.dimensions) & set(self.dimensions)
 
+    def context_of(self, dimension: Any) -> Context:
+        along = {name: each for name, each in self.coordinates.items() if each.dimensions == (dimension,)}
+        own = along.pop(dimension, None)
+        units = "" if own is None or own.clock else units_of(own.attributes)
+        return Context(units, {name: label_column(coordinate) for name, coordinate in along.items()})
+
 
 def as_words(column: Column) -> Column:
     """A column of text, in bytes or in any type of string, as Python's strings."""
@@ -143,7 +149,8 @@ class _Gathering:
         if isinstance(found, Unusable):
             self.left_out[path] = found.why
         elif found is None:
-            return
+            if not (is_shared or path in self.names or path in self.dimensions):
+                self.left_out[path] = "the file does not have it"
         elif not set(found.dimensions) <= set(self.dimensions):
             if not is_shared:
                 self.left_out[path] = "it has a dimension that the data lacks"

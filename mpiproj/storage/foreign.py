@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import Box, Shape, sides, tile_shape
 from mpiproj.arrays.columns import Column, InMemory
-from mpiproj.arrays.labels import Dimension
+from mpiproj.arrays.labels import Context, Dimension
 from mpiproj.errors import InputError
-from mpiproj.storage.coordinates import Coordinate, labels_of
+from mpiproj.storage.coordinates import Coordinate, Frame, labels_of
 from mpiproj.storage.stored import Address, Stored
 from mpiproj.storage.times import clock_of
 
@@ -226,6 +226,20 @@ def _xarray_labels(array: Any, name: Any) -> Any:
     return array.indexes[name] if name in array.xindexes else coordinate.to_numpy()
 
 
+def _xarray_context(array: Any, name: Any) -> Context:
+    coordinates = {
+        key: Coordinate((name,), InMemory(coordinate.to_numpy()), coordinate.attrs)
+        for key, coordinate in getattr(array, "coords", {}).items()
+        if coordinate.dims == (name,) and (key == name or key not in array.xindexes)
+    }
+    return Frame((name,), coordinates).context_of(name)
+
+
+def _xarray_dimension(array: Any, name: Any) -> Dimension:
+    labels = functools.cache(functools.partial(_xarray_labels, array, name))
+    return Dimension(name, labels, context=functools.partial(_xarray_context, array, name))
+
+
 def dimensions_of(value: Any) -> tuple[Dimension, ...]:
     """The names and labels of an array's axes, or none."""
     if value is None or type(value) in (np.ndarray, float, int):
@@ -239,10 +253,7 @@ def dimensions_of(value: Any) -> tuple[Dimension, ...]:
         if names:
             return Dimension(), Dimension(labels=functools.partial(np.array, names))
     if _is_instance(value, "xarray", "DataArray", "Variable"):
-        return tuple(
-            Dimension(name, functools.cache(functools.partial(_xarray_labels, value, name)))
-            for name in value.dims
-        )
+        return tuple(_xarray_dimension(value, name) for name in value.dims)
     if _is_instance(value, "netCDF4", "Variable"):
         return tuple(
             Dimension(dimension.name, functools.cache(functools.partial(_netcdf4_labels, dimension)))

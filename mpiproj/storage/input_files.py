@@ -60,9 +60,9 @@ class Part(NamedTuple):
 
 
 def as_older_releases_saw(stored: Stored) -> Stored:
-    """mpiproj 0.2 knew nothing of AnnData's indexes, and took the times of other calendars for numbers."""
-    if stored.is_anndata:
-        return Stored(stored.column, stored.address, stored.files)
+    """mpiproj 0.2 did not find some labels, such as AnnData's, and took the times of other calendars for numbers."""
+    if stored.older_dimensions is not None:
+        return Stored(stored.column, stored.address, stored.files, stored.older_dimensions)
 
     def labels(dimension: Dimension) -> Any:
         coordinate = stored.find(dimension.name) if dimension.name else None

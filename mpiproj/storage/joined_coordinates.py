@@ -13,22 +13,36 @@ from mpiproj.arrays.columns import Column, Concatenated, Converted
 from mpiproj.arrays.comparing import own_boxes
 from mpiproj.arrays.labels import MOST_HELD
 from mpiproj.parallel.team import Team
-from mpiproj.storage.conventions import ENCODING, text_attribute
+from mpiproj.storage.conventions import ENCODING, text_attribute, units_of
 from mpiproj.storage.coordinates import Coordinate, Unusable, label_column
-from mpiproj.storage.matching import units_of
 from mpiproj.storage.times import NOT_A_TIME, ORIGIN, UNITS, Clock
 
 
+def _would_be_rounded(column: Column) -> bool:
+    """Whether it has integers that no float64 holds."""
+    if column.dtype.kind not in "iu" or column.dtype.itemsize < 8:
+        return False
+    pieces = (np.ma.compressed(column.box(box)) for box in own_boxes(column, Team()))
+    return any((np.abs(piece.astype(np.float64)) >= 2**53).any() for piece in pieces)
+
+
 def _concatenated(columns: Sequence[Column], axis: int) -> Column:
+    """Its type is `object` if no other holds all the values."""
     dtypes = {column.dtype for column in columns}
     kinds = {dtype.kind for dtype in dtypes}
     dtype = np.result_type(*dtypes) if len(kinds) == 1 or kinds <= set("biuf") else np.dtype(object)
+    if dtype.kind == "f" and any(map(_would_be_rounded, columns)):
+        dtype = np.dtype(object)
     return Concatenated([column.shape for column in columns], axis, dtype, columns.__getitem__)
+
+
+def joined_label_column(parts: Sequence[Coordinate]) -> Column:
+    return _concatenated([label_column(part) for part in parts], axis=0)
 
 
 def joined_labels(parts: Sequence[Coordinate]) -> NDArray | Column:
     """What the files' coordinates of the joined dimension mean, as `labels_of` gives it for one."""
-    labels = _concatenated([label_column(part) for part in parts], axis=0)
+    labels = joined_label_column(parts)
     return labels if labels.size > MOST_HELD else np.asarray(labels.load())
 
 
@@ -62,8 +76,9 @@ def joined_coordinate(
         return Unusable("it is text in only some of them")
 
     attributes = {key: value for key, value in first.attributes.items() if key != "actual_range"}
-    if is_number == {True} and len(set(map(_encoding, parts))) == 1:
-        return Coordinate(first.dimensions, _concatenated([part.column for part in parts], axis), attributes)
+    as_stored = _concatenated([part.column for part in parts], axis)
+    if as_stored.dtype.kind in "biuf" and len(set(map(_encoding, parts))) == 1:
+        return Coordinate(first.dimensions, as_stored, attributes)
     attributes = {key: value for key, value in attributes.items() if key not in ENCODING}
     if all(part.clock for part in parts):
         recounted = _recounted(parts, [each for each in family if each.clock], team)
@@ -76,6 +91,8 @@ def joined_coordinate(
         columns = [part.decoded() for part in parts]
 
     joined = _concatenated(columns, axis)
+    if is_number == {True} and joined.dtype == object:
+        return Unusable("no one type holds all its numbers")
     fill = _fill_for(joined.dtype)
     if any(column.masks for column in columns):
         attributes["_FillValue"] = joined.dtype.type(fill)

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from numpy.typing import NDArray
 
 from mpiproj.arrays.columns import Column
+from mpiproj.arrays.labels import Context
 from mpiproj.errors import warn
 from mpiproj.parallel.team import Team
 from mpiproj.storage.coordinates import Coordinate, Frame, Unusable
 from mpiproj.storage.input_files import InputFiles, Part, repeated_along
-from mpiproj.storage.joined_coordinates import joined_coordinate, joined_labels
+from mpiproj.storage.joined_coordinates import joined_coordinate, joined_label_column, joined_labels
 from mpiproj.storage.matching import Model
 
 
@@ -62,7 +63,17 @@ class JoinedFrame:
     def labels(self) -> NDArray | Column | None:
         """Of the joined dimension."""
         parts = self._along(self.dimension) if self.dimension in self.first.coordinates else None
-        return None if parts is None else joined_labels(parts)
+        if parts is not None:
+            return joined_labels(parts)
+        if any(self.dimension in part.coordinate_names for part in self.parts):
+            warn(f"only some of the inputs have the coordinate {self.dimension}, so it is paired by position")
+        return None
+
+    def context(self) -> Context:
+        """Of the joined dimension."""
+        units, in_first = self.first.context_of(self.dimension)
+        along = {name: self._along(name) for name in in_first}
+        return Context(units, {name: joined_label_column(parts) for name, parts in along.items() if parts})
 
     def _family(self, name: str) -> list[Coordinate]:
         """All parts of a coordinate and of the edges of its cells, which must count time in one way."""

@@ -17,10 +17,11 @@ from mpiproj.arrays.comparing import first_difference
 from mpiproj.arrays.labels import MOST_HELD, Dimension
 from mpiproj.errors import InputError, holding_warnings, warn
 from mpiproj.parallel.team import Team
+from mpiproj.storage.conventions import units_of
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.input_files import InputFiles, Part
 from mpiproj.storage.joined_frame import JoinedFrame
-from mpiproj.storage.matching import Comparison, Model, units_of, why_not_joinable
+from mpiproj.storage.matching import Comparison, Model, why_not_joinable
 from mpiproj.storage.stored import Stored
 
 T = TypeVar("T")
@@ -229,7 +230,8 @@ def join_files(
     if dimensions:
         name = dimensions[axis].name
         source = (tuple(inputs.paths), dimensions[axis].source or name)
-        dimensions[axis] = Dimension(name, functools.cache(coordinates.labels), source)
+        labels = functools.cache(coordinates.labels)
+        dimensions[axis] = Dimension(name, labels, source, context=coordinates.context)
     column = Joined(inputs, parts, axis)
     stack.callback(column.close)
     files = tuple(file for part in parts for file in part.files)

@@ -8,9 +8,9 @@ import numpy as np
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import Converted
 from mpiproj.arrays.comparing import differs, first_difference, rounding_of
-from mpiproj.arrays.labels import MOST_HELD
+from mpiproj.arrays.labels import MOST_HELD, shown
 from mpiproj.parallel.team import Team
-from mpiproj.storage.conventions import ENCODING, as_text, text_attribute
+from mpiproj.storage.conventions import ENCODING, as_text, units_of
 from mpiproj.storage.coordinates import Coordinate, Frame
 from mpiproj.storage.stored import Stored
 
@@ -54,10 +54,6 @@ def _names_differ(names: Sequence[str | None], others: Sequence[str | None], axi
     return names[0] != others[0]
 
 
-def units_of(attributes: Mapping[str, Any]) -> str:
-    return " ".join(text_attribute(attributes, "units").split())
-
-
 def _counts_from_a_date(coordinate: Coordinate) -> bool:
     return " since " in units_of(coordinate.attributes).lower()
 
@@ -81,7 +77,10 @@ def _why_different(coordinate: Coordinate, model: Coordinate, tolerance: float, 
             return f"counts {units_of(coordinate.attributes)}, not {units_of(model.attributes)}"
         tolerance = 0.0
     difference = first_difference(values, model_values, team, tolerance)
-    return difference and f"has other values: {difference.value} for {difference.other} at {difference.place}"
+    return (
+        difference
+        and f"has other values: {shown(difference.value)} for {shown(difference.other)} at {difference.place}"
+    )
 
 
 def _attributes_that_differ(attributes: Mapping[str, Any], others: Mapping[str, Any]) -> list[str]:

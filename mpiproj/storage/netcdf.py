@@ -127,6 +127,28 @@ def _labels(scale: h5py.Dataset | None) -> NDArray | Column | None:
     return labels_of(_as_coordinate(scale, (_name_of(scale),), through_library(scale)))
 
 
+def _coordinate_in_group(owner: h5py.Dataset, scale: h5py.Dataset | None) -> h5py.Dataset | None:
+    """A dimension's coordinate that lies with a dataset in a group below the dimension, and so is not its scale."""
+    if scale is None or not is_bare_dimension(scale):
+        return None
+    found = _find_variable(owner, _name_of(scale))
+    is_along = isinstance(found, h5py.Dataset) and found.ndim == 1 and _scale_of(found, 0) == scale
+    return found if is_along and found != scale else None
+
+
+def older_dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...] | None:
+    """mpiproj 0.2 took labels only from scales. This is None if there are no others."""
+    are_elsewhere = [
+        bool(_coordinate_in_group(dataset, _scale_of(dataset, axis))) for axis in range(dataset.ndim)
+    ]
+    if not any(are_elsewhere):
+        return None
+    pairs = zip(dimensions_of(dataset), are_elsewhere, strict=True)
+    return tuple(
+        Dimension(dimension.name) if is_elsewhere else dimension for dimension, is_elsewhere in pairs
+    )
+
+
 def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
     """Each axis is named after its scale, or else by its HDF5 label. There are none if no axis has a name."""
     scales = [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
@@ -137,6 +159,7 @@ def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
         return ()
     dimensions = []
     for name, scale in zip(names, scales, strict=True):
+        scale = _coordinate_in_group(dataset, scale) or scale
         labels = functools.cache(functools.partial(_labels, scale))
         dimensions.append(Dimension(name or None, labels, source=scale and scale.id))
     return tuple(dimensions)
@@ -146,7 +169,7 @@ def _find_variable(owner: h5py.Dataset, name: str) -> object:
     """What a dataset means by a name or path: one of its scales, or else the nearest object in the groups above it."""
     for axis in range(owner.ndim):
         scale = _scale_of(owner, axis)
-        if scale and _name_of(scale) == name:
+        if scale and _name_of(scale) == name and not is_bare_dimension(scale):
             return scale
     folder = owner.name or "/"
     while True:

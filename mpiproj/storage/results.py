@@ -17,6 +17,7 @@ from mpiproj.arrays.boxes import Box, Shape, leading_shape, runs, sides
 from mpiproj.arrays.columns import Column, InMemory, repeated
 from mpiproj.arrays.dimensions import fits_along
 from mpiproj.errors import InputError
+from mpiproj.storage.conventions import as_text
 from mpiproj.storage.hdf5 import HDF5_ERRORS, open_file, root_attributes, stored_column
 from mpiproj.storage.source import first_bytes
 from mpiproj.storage.stored import Address, Stored
@@ -114,6 +115,13 @@ class _Expanded(Column):
         return result.reshape(sides(box))
 
 
+def _as_written(name: str, value: Any) -> Any:
+    """A root attribute that netCDF may have rewritten. It makes a list of a number, and bytes of text."""
+    if isinstance(value, np.ndarray) and value.shape == (1,) and name not in ("shape", "axis"):
+        value = value[0]
+    return as_text(value) if isinstance(value, bytes) else value
+
+
 class ResultFile:
     """An open result, whose header has been checked. Its entries are checked as they are read."""
 
@@ -154,7 +162,9 @@ class ResultFile:
     def _read_header(self) -> None:
         if not set(self._file.attrs) >= _SIGNATURE:
             raise InputError(f"{self.path} is not a result of mpiproj")
-        self.attributes = root_attributes(self.path)
+        self.attributes = {
+            name: _as_written(name, value) for name, value in root_attributes(self.path).items()
+        }
         self._members = set(self._file)
         version = self.attributes["format_version"]
         if np.ndim(version) or version not in range(1, FORMAT_VERSION + 1):

@@ -174,7 +174,8 @@ def adopt_dataset(
     def frame() -> Frame:
         return frame_of(names, attributes, dataset.parent.attrs if dataset.name else {}, find)
 
-    return dataclasses.replace(stored, dimensions=dimensions, frame=frame, find=find)
+    stored = dataclasses.replace(stored, older_dimensions=netcdf.older_dimensions_of(dataset))
+    return stored.with_frame(dimensions, frame, find)
 
 
 def _anndata_indexes(dataset: h5py.Dataset) -> anndata.Indexes | None:

@@ -1,7 +1,8 @@
 """The address of an array in a file, and what opening it gives."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import Column
@@ -34,7 +35,8 @@ class Stored:
     frame: Callable[[], Frame] = Frame
     """Finds its coordinates. For joined files that is collective."""
     find: Find = lambda name: None
-    is_anndata: bool = False
+    older_dimensions: tuple[Dimension, ...] | None = None
+    """Its axes as mpiproj 0.2 saw them, if that did not find all their labels."""
     paired: bool = False
     """Whether its labels have laid it out otherwise than it is stored."""
 
@@ -45,3 +47,14 @@ class Stored:
     @property
     def names(self) -> tuple[str | None, ...]:
         return tuple(dimension.name for dimension in self.dimensions)
+
+    def with_frame(self, dimensions: Sequence[Dimension], frame: Callable[[], Frame], find: Find) -> "Stored":
+        """With its axes, and the means to find its coordinates."""
+        frame = functools.cache(frame)
+
+        def with_context(dimension: Dimension) -> Dimension:
+            return dimension._replace(context=lambda: frame().context_of(dimension.name))
+
+        return dataclasses.replace(
+            self, dimensions=tuple(map(with_context, dimensions)), frame=frame, find=find
+        )

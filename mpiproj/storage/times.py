@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.storage.conventions import text_attribute
+from mpiproj.storage.conventions import text_attribute, units_of
 
 UNITS = {
     "days": 86_400 * 10**9,
@@ -36,8 +36,13 @@ _DURATIONS = "durations"
 _FURTHEST = 2.0**62 * 1e3
 """Nanoseconds from the origin: some 146,000 years. What lies further is a fill value that nobody has declared."""
 
-_LONE_HOUR = re.compile(r"^(\S+[ T]\d\d?)$")
-_UNDER_A_MICROSECOND = re.compile(r":\d+\.\d{6}(\d{1,3})")
+_EPOCH = re.compile(
+    r"""(?P<date>[+-]?\d+-\d\d?-\d\d?)
+    (?:[ T](?P<hour>\d\d?)(?::?(?P<minute>\d\d?)(?::?(?P<second>\d\d?)(?:\.(?P<fraction>\d*))?)?)?)?
+    \s?(?:Z|UTC|GMT|(?P<sign>[+ -])(?P<zone_hours>\d\d?)(?::?(?P<zone_minutes>\d\d))?)?""",
+    re.VERBOSE | re.IGNORECASE,
+)
+"""cftime silently skips the parts of an epoch that it does not know, such as an hour without minutes."""
 
 
 class Clock(NamedTuple):
@@ -107,21 +112,33 @@ def _nanoseconds(duration: datetime.timedelta) -> int:
     return duration // datetime.timedelta(microseconds=1) * 1000
 
 
+def _spelled_out(epoch: re.Match) -> str:
+    """An epoch in the one form that all readers take alike."""
+    words = epoch["date"]
+    if epoch["hour"] or epoch["sign"]:
+        words += " " + ":".join((epoch[part] or "").zfill(2) for part in ("hour", "minute", "second"))
+    if epoch["fraction"]:
+        words += f".{epoch['fraction']}"
+    if epoch["sign"]:
+        sign = epoch["sign"].strip() or "+"
+        words += f"{sign}{epoch['zone_hours'].zfill(2)}:{epoch['zone_minutes'] or '00'}"
+    return words
+
+
 def clock_of(attributes: Mapping[str, Any]) -> Clock | None:
     """How a variable with these attributes counts time, or None if it does not."""
-    units = text_attribute(attributes, "units").strip()
+    units = units_of(attributes)
     if units in UNITS and text_attribute(attributes, "dtype").startswith("timedelta64"):  # xarray's mark
         return Clock(UNITS[units], epoch=0, since="", calendar=_DURATIONS)
     words = units.split(maxsplit=2)
-    if len(words) < 3 or words[1].lower() != "since":
+    parts = _EPOCH.fullmatch(words[2]) if len(words) == 3 and words[1].lower() == "since" else None
+    if parts is None:
         return None
     import cftime
 
-    unit, _, since = words
+    unit = words[0]
     calendar = text_attribute(attributes, "calendar").lower() or "standard"
-    # cftime knows nothing finer than a microsecond, and overlooks an hour that comes without its minutes.
-    since = _LONE_HOUR.sub(r"\1:00", since)
-    finest_digits = _UNDER_A_MICROSECOND.search(since)
+    since = _spelled_out(parts)
     is_nanoseconds = unit.lower() in ("nanoseconds", "nanosecond", "ns")
     try:
         start, after_one = cftime.num2date(
@@ -130,8 +147,7 @@ def clock_of(attributes: Mapping[str, Any]) -> Clock | None:
         origin = cftime.num2date(0, f"days since {ORIGIN}", calendar)
     except (ValueError, OverflowError):
         return None
-    epoch = _nanoseconds(start - origin)
-    if finest_digits:
-        epoch += int(finest_digits[1].ljust(3, "0"))
+    fraction = int((parts["fraction"] or "").ljust(9, "0")[:9])
+    epoch = _nanoseconds(start.replace(microsecond=0) - origin) + fraction  # cftime stops at microseconds
     step = 1 if is_nanoseconds else _nanoseconds(after_one - start)
     return Clock(step, epoch, since, "gregorian" if start.calendar in _GREGORIAN else start.calendar)

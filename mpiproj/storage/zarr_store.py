@@ -159,8 +159,37 @@ def _labels(find: Find, dimension: str | None) -> NDArray | Column | None:
     return labels_of(coordinate)
 
 
-def adopt_array(array: Any, root: Any = None, address: Address | None = None) -> Stored:
-    """An open array, unpacked and masked. Its coordinates are looked for in the `root` group, at its `address`."""
+def _place_in_store(array: Any) -> tuple[Any, str] | None:
+    """The outermost group around an array that was opened by itself, and its path there; None if it is in none."""
+    import zarr
+
+    store = array.store
+    path = array.path
+    if isinstance(store, zarr.storage.LocalStore):
+        folder = os.path.abspath(store.root)
+        while os.path.basename(folder) and is_store_folder(os.path.dirname(folder)):
+            folder, leaf = os.path.split(folder)
+            path = posixpath.join(leaf, path)
+        store = zarr.storage.LocalStore(folder, read_only=True)
+    if not path:
+        return None
+    try:
+        return zarr.open_group(store, mode="r"), "/" + path.strip("/")
+    except (FileNotFoundError, ValueError):  # a store need not have a group at its root
+        return None
+
+
+def adopt_array(array: Any, address: Address | None = None) -> Stored:
+    """An array that was opened by itself, with the coordinates that its store has for it."""
+    root, path = _place_in_store(array) or (None, "/")
+    stored = _adopt(array, root, path, address)
+    if root is None:
+        return stored
+    return dataclasses.replace(stored, older_dimensions=tuple(map(Dimension, _axis_names(array))))
+
+
+def _adopt(array: Any, root: Any, path: str, address: Address | None) -> Stored:
+    """An open array, unpacked and masked. It lies at `path` in the `root` group, if it has one."""
     name = str(address or "the Zarr array")
     attributes = _attributes(array)
     column = _ZarrColumn(array, name)
@@ -171,7 +200,6 @@ def adopt_array(array: Any, root: Any = None, address: Address | None = None) ->
     files = (str(store_path),) if store_path else ()
     stored = Stored(decoded(column, conventions, name), address, files)
 
-    path = (address and address.dataset) or "/"
     if root is not None:
         indexes = anndata.indexes_of(root, path, column.shape, lambda index: _ZarrColumn(root[index], index))
         if indexes:
@@ -186,12 +214,13 @@ def adopt_array(array: Any, root: Any = None, address: Address | None = None) ->
         dimensions.append(Dimension(axis_name, labels, source))
     group_attributes = {} if root is None else dict(_member(root, folder).attrs)
     frame = functools.partial(frame_of, axis_names or [None] * array.ndim, attributes, group_attributes, find)
-    return dataclasses.replace(stored, dimensions=tuple(dimensions), frame=frame, find=find)
+    return stored.with_frame(dimensions, frame, find)
 
 
 def _is_data(array: Any, leaf: str) -> bool:
     """Whether an array holds numbers, and is neither its dimension's coordinate nor the codes of categories."""
-    if np.dtype(array.dtype).kind not in "biufc":
+    is_anndatas_none = array.attrs.get("encoding-type") == "null"
+    if np.dtype(array.dtype).kind not in "biufc" or is_anndatas_none:
         return False
     return _axis_names(array) != (leaf,) and "categories" not in array.attrs
 
@@ -238,7 +267,7 @@ def _adopt_member(root: Any, address: Address) -> Stored:
     name = "/" + name.strip("/")
     member = _member(root, name)
     if _is_array(member):
-        return adopt_array(member, root, Address(path, name))
+        return _adopt(member, root, name, Address(path, name))
 
     contents = _contents_of(root)
     if member is None:

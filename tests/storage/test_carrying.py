@@ -74,7 +74,7 @@ def test_coordinates_by_path_and_the_long_form_of_a_grid_mapping():
             file.createVariable(path, "f8", "x")[:] = values
         file.createVariable("crs", "i4").grid_mapping_name = "mercator"
         file.createVariable("data/odd", "i4", "other")
-        file["data/d"].coordinates = "/nav/lat ../old/lat /x odd gone"
+        file["data/d"].coordinates = "/nav/lat ../old/lat /x odd"
         file["data/d"].grid_mapping = "crs: x /nav/lat"
     with pytest.warns(
         UserWarning, match="the coordinate odd is left out of the result, as it has a dimension"
@@ -139,3 +139,17 @@ def test_format_version_3_still_opens():
     result = load_result(folder / "3-stacked.h5")
     assert result.to_dense().tolist() == [[[0.25, 0], [0.25, 0]]] * 2
     assert verify([folder / "input.h5"] * 2, str(folder / "3-stacked.h5")).ok
+
+
+def test_a_result_that_netcdf_has_rewritten_still_verifies():
+    xarray.DataArray([[0.5, 1.0]], {"y": [1], "x": [1, 2]}, name="d").to_netcdf("d.nc")
+    project_file("d.nc", "v.h5", axis="x", dense=True)
+    xarray.load_dataset("v.h5", engine="netcdf4").to_netcdf("copy.nc")
+    assert verify("d.nc", "copy.nc").ok
+
+
+def test_a_coordinate_that_the_file_lacks_is_warned_of():
+    d = xarray.DataArray([0.5, 1.0], {"x": [1, 2]}, name="d", attrs={"grid_mapping": "crs"})
+    d.to_netcdf("d.nc")
+    with pytest.warns(UserWarning, match="crs is left out of the result, as the file does not have it"):
+        project_file("d.nc", "v.h5", dense=True)

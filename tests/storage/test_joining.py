@@ -375,3 +375,40 @@ def test_joining_matches_xarray_or_says_why_not(seed):
     assert (abs(result.indexes["time"] - right.indexes["time"]) <= np.timedelta64(2, "us")).all()
     xarray.testing.assert_equal(result.drop_vars("time"), right.drop_vars("time"))
     assert result.units == "mm"
+
+
+@pytest.mark.parametrize(
+    "epoch",
+    [
+        "T06Z",
+        " 06 UTC",
+        " 0600",
+        "  06:00:00",
+        " 6:0:0.0",
+        " 00:00:00 -6:00",
+        "T07:30+0130",
+        " 06:00:00 0:00",
+    ],
+)
+def test_every_part_of_an_epoch_counts(epoch):
+    units = ["hours since 2000-12-31", f"hours since 2001-01-01{epoch}"]
+    result = joined(with_coordinates(*({"time": ("time", [0, 1], {"units": each})} for each in units)))
+    assert result.time.values[2] == np.datetime64("2001-01-01T06")
+
+
+def test_an_epoch_that_is_not_understood_is_not_half_read():
+    units = ["hours since 2001-01-01", "hours since 2001-01-01 at noon"]
+    with pytest.raises(InputError, match="its coordinate x counts hours since 2001-01-01 at noon"):
+        joined(with_coordinates(*({"x": ("x", [0, 1, 2], {"units": each})} for each in units)))
+
+
+def test_ids_that_no_one_type_holds_are_not_rounded():
+    ids = [np.array([2**60 + 1, 2**60 + 2], dtype) for dtype in (np.int64, np.uint64)]
+    with pytest.warns(UserWarning, match="no one type holds all its numbers"):
+        result = joined(with_coordinates(*({"time": each} for each in ids)))
+    assert "time" not in result.coords
+
+
+def test_files_are_stacked_by_a_name():
+    result = joined(with_coordinates({"scenario": "low"}, {"scenario": "high"}), stack="scenario")
+    assert result.scenario.values.tolist() == ["low", "high"]
