@@ -51,6 +51,9 @@ def in_files(labels, other_labels):
 
 def in_a_file_and_in_memory(labels, other_labels):
     xarray.DataArray(D, {"x": labels}, name="d").to_netcdf("d.nc")
+    if np.asarray(labels).dtype.kind == "m":  # older releases of xarray do not mark durations
+        with netCDF4.Dataset("d.nc", "a") as file:
+            file["x"].setncattr("dtype", "timedelta64[ns]")
     project_file("d.nc", "v.h5", CappedSimplex(upper=xarray.DataArray(UPPER, {"x": other_labels})))
     return load_result("v.h5").to_dense()
 
@@ -228,7 +231,7 @@ def test_an_estimator_warns_when_it_moves_the_rows_of_y():
 def save_anndata(path, X, obs, var):
     """As the anndata package lays a file or a store out."""
     is_zarr = path.endswith(".zarr")
-    root = zarr.open_group(path, mode="w") if is_zarr else h5py.File(path, "w")
+    root = zarr.open_group(path, mode="w", zarr_format=2) if is_zarr else h5py.File(path, "w")
     root["X"] = np.array(X, float)
     for table, names in (("obs", obs), ("var", var)):
         group = root.create_group(table)

@@ -53,11 +53,13 @@ def test_awkward_attributes():
 
 
 def test_awkward_names_and_attributes_of_zarr():
-    root = zarr.open_group("d.zarr", mode="w")
-    root.create_array("d", data=np.ones((1, 2, 2)), dimension_names=[".", "m/s", "t"])
+    root = zarr.open_group("d.zarr", mode="w", zarr_format=2)
+    root["d"] = np.ones((1, 2, 2))
+    root["d"].attrs["_ARRAY_DIMENSIONS"] = [".", "m/s", "t"]
     odd = {"ragged": [[1], [2, 3]], "nested": {"a": 1}, "none": None, "nul": "a\0b", "kept": [1, 2]}
     dates = np.array(["2020-01-01", "2020-01-02"], "M8[s]")
-    root.create_array("t", data=dates, dimension_names=["t"], attributes=odd)
+    root["t"] = dates
+    root["t"].attrs.update(odd | {"_ARRAY_DIMENSIONS": ["t"]})
     with pytest.warns(UserWarning, match="cannot be a name|is left out") as caught:
         result = dense("d.zarr", axis="m/s")
     assert len({str(warning.message) for warning in caught}) == 6
