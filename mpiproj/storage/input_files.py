@@ -43,6 +43,8 @@ class Part(NamedTuple):
     """What all ranks need to know of a file that one of them has opened."""
 
     path: str
+    dataset: str | None
+    """The name that was found, since searching a file for its default takes as long as opening it."""
     shape: Shape
     dtype: np.dtype
     masks: bool

@@ -72,7 +72,8 @@ class Joined(Concatenated):
             self.close(keep=_KEPT_OPEN - 1)
             part = self.parts[number]
             with contextlib.ExitStack() as stack:
-                column = _reopen(self.inputs, part.path, stack).column
+                inputs = self.inputs._replace(dataset=part.dataset)
+                column = _reopen(inputs, part.path, stack).column
                 if column.shape != part.shape:
                     raise _changed(part.path)
                 self._open[number] = column, stack.pop_all()
@@ -188,6 +189,7 @@ def _summarise(
     column = stored.column
     return Part(
         path=path,
+        dataset=stored.address.dataset if stored.address else None,
         shape=column.shape,
         dtype=column.dtype,
         masks=column.masks,

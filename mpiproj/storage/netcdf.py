@@ -47,7 +47,7 @@ def is_netcdf(dataset: h5py.Dataset) -> bool:
     file = dataset.file
     if {"_NCProperties", "_nc3_strict"} & set(file.attrs):
         return True
-    scales = [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
+    scales = _scales_of(dataset)
     neighbours = [file.get(name) for name in itertools.islice(file, _MOST_SEARCHED)]
     return any(map(_shows_netcdf, [dataset, *scales, *neighbours]))
 
@@ -65,6 +65,10 @@ def _scale_of(dataset: h5py.Dataset, axis: int) -> h5py.Dataset | None:
             references = dataset.attrs["DIMENSION_LIST"][axis]
             return dataset.file[references[0]]
     return dataset if axis == 0 and is_coordinate(dataset) else None
+
+
+def _scales_of(dataset: h5py.Dataset) -> list[h5py.Dataset | None]:
+    return [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
 
 
 def _name_of(scale: h5py.Dataset | None) -> str:
@@ -138,9 +142,7 @@ def _coordinate_in_group(owner: h5py.Dataset, scale: h5py.Dataset | None) -> h5p
 
 def older_dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...] | None:
     """mpiproj 0.2 took labels only from scales. This is None if there are no others."""
-    are_elsewhere = [
-        bool(_coordinate_in_group(dataset, _scale_of(dataset, axis))) for axis in range(dataset.ndim)
-    ]
+    are_elsewhere = [bool(_coordinate_in_group(dataset, scale)) for scale in _scales_of(dataset)]
     if not any(are_elsewhere):
         return None
     pairs = zip(dimensions_of(dataset), are_elsewhere, strict=True)
@@ -149,12 +151,18 @@ def older_dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...] | None:
     )
 
 
-def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
-    """Each axis is named after its scale, or else by its HDF5 label. There are none if no axis has a name."""
-    scales = [_scale_of(dataset, axis) for axis in range(dataset.ndim)]
+def _axis_names(dataset: h5py.Dataset, scales: list[h5py.Dataset | None]) -> list[str]:
+    """Each axis is named after its scale, or else by its HDF5 label."""
     names = [_name_of(scale) for scale in scales]
     if "DIMENSION_LABELS" in dataset.attrs:
-        names = [name or axis.label for name, axis in zip(names, dataset.dims, strict=True)]
+        return [name or axis.label for name, axis in zip(names, dataset.dims, strict=True)]
+    return names
+
+
+def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
+    """There are none if no axis has a name."""
+    scales = _scales_of(dataset)
+    names = _axis_names(dataset, scales)
     if not any(names):
         return ()
     dimensions = []
@@ -186,9 +194,9 @@ def find_coordinate(
     dataset = _find_variable(owner, name)
     if not isinstance(dataset, h5py.Dataset) or dataset.shape is None or is_bare_dimension(dataset):
         return None
-    dimensions = [dimension.name for dimension in dimensions_of(dataset)] or [None] * dataset.ndim
-    owners_dimensions = {dimension.name for dimension in dimensions_of(owner)}
-    if dataset.dtype == "S1" and dimensions and dimensions[-1] not in owners_dimensions:
+    dimensions = _axis_names(dataset, _scales_of(dataset))
+    has_letters = dataset.dtype == "S1" and dataset.ndim > 0
+    if has_letters and dimensions[-1] not in {dimension.name for dimension in dimensions_of(owner)}:
         dimensions.pop()  # it counts the letters
     if not all(dimensions):
         return Unusable("its axes have no names")
