@@ -76,9 +76,10 @@ def joined_coordinate(
         return Unusable("it is text in only some of them")
 
     attributes = {key: value for key, value in first.attributes.items() if key != "actual_range"}
-    as_stored = _concatenated([part.column for part in parts], axis)
-    if as_stored.dtype.kind in "biuf" and len(set(map(_encoding, parts))) == 1:
-        return Coordinate(first.dimensions, as_stored, attributes)
+    if len(set(map(_encoding, parts))) == 1:
+        as_stored = _concatenated([part.column for part in parts], axis)
+        if as_stored.dtype.kind in "biuf":
+            return Coordinate(first.dimensions, as_stored, attributes)
     attributes = {key: value for key, value in attributes.items() if key not in ENCODING}
     if all(part.clock for part in parts):
         recounted = _recounted(parts, [each for each in family if each.clock], team)

@@ -15,7 +15,7 @@ from mpiproj.arrays.boxes import Box, Shape, sides
 from mpiproj.arrays.columns import Column
 from mpiproj.arrays.labels import Dimension
 from mpiproj.errors import InputError
-from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, conventions_of, text_attribute
+from mpiproj.storage.conventions import DEFAULT_FILLS, Conventions, as_text, conventions_of, text_attribute
 from mpiproj.storage.coordinates import Coordinate, Unusable, as_words, labels_of
 from mpiproj.storage.hdf5 import HDF5_ERRORS, ThroughLibrary, load_filters, stored_column
 
@@ -114,7 +114,7 @@ class _Words(Column):
     def box(self, box: Box) -> NDArray:
         length = self.letters.shape[-1]
         rows = self.letters.box((*box, slice(0, length))).reshape(math.prod(sides(box)), length)
-        words = [b"".join(letters).decode(errors="replace") for letters in rows.tolist()]
+        words = [as_text(b"".join(letters)) for letters in rows.tolist()]
         return np.array(words, object).reshape(sides(box))
 
 
@@ -175,8 +175,7 @@ def dimensions_of(dataset: h5py.Dataset) -> tuple[Dimension, ...]:
 
 def _find_variable(owner: h5py.Dataset, name: str) -> object:
     """What a dataset means by a name or path: one of its scales, or else the nearest object in the groups above it."""
-    for axis in range(owner.ndim):
-        scale = _scale_of(owner, axis)
+    for scale in _scales_of(owner):
         if scale and _name_of(scale) == name and not is_bare_dimension(scale):
             return scale
     folder = owner.name or "/"
