@@ -78,6 +78,15 @@ class BadEntryError(InputError):
         super().__init__(message)
 
 
+class OutOfStepError(InputError):
+    """The ranks have come to a meeting for different things. All of them raise it at that step."""
+
+    def __init__(
+        self, message: str = "the ranks disagree on the call; all must make the same ones, in order"
+    ) -> None:
+        super().__init__(message)
+
+
 class EmptySetError(InputError):
     """A vector that has no projection. All ranks raise it at the same step."""
 
@@ -115,6 +124,11 @@ def require_posix() -> None:
         raise UnsupportedError(
             "mpiproj's command and its work on files need a POSIX system, such as Linux or macOS; on Windows, use WSL"
         )
+
+
+def empty_input() -> InputError:
+    """The error for a d that has no entries on any rank."""
+    return InputError("d is empty; there is nothing to project")
 
 
 def out_of_range() -> InputError:

@@ -1,29 +1,29 @@
 """The public functions for vectors in memory."""
 
-import math
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.blocks import Block
-from mpiproj.arrays.columns import working_type
-from mpiproj.errors import InputError
 from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
+from mpiproj.parallel.threads import Pool
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import NAN_POLICIES, ConvexSet, describe
-from mpiproj.sets.call import Call, Outcome, block_of, check_input, on_each_vector
-from mpiproj.sets.description import Description
+from mpiproj.sets.call import check_input, on_each_vector
 from mpiproj.sets.simplex import Simplex
 from mpiproj.solve.batches import Projection
-from mpiproj.solve.methods import METHODS
-from mpiproj.solve.problem import sparse_piece, write_dense
-from mpiproj.solve.routes import COMPILED, KERNEL, choose_route, solve_as_given, solve_block
+from mpiproj.solve.caller import Caller, copy_into
+from mpiproj.solve.plan import plan_for
+
+T = TypeVar("T")
 
 UNIT_SIMPLEX = Simplex()
+
+_IDLE_TEAMS: Pool[Team | None] = Pool(lambda: None)
+"""Making the buffers of a team of ranks would add a sixth to a short call."""
 
 
 def project(
@@ -84,27 +84,12 @@ def project(
     >>> mpiproj.project([1.0, 0.5, 7.0, float("nan")], offsets=[0, 2, 4], nan_policy="omit")
     array([0.75, 0.25, 1.  ,  nan])
     """
-    if comm is None and offsets is None and nan_policy in NAN_POLICIES:
-        solved = solve_as_given(d, onto, method, threads, axis, dense=True, copies=out is not None)
+    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    if plan and comm is None and (plan.takes_kernel if out is None else plan.takes_kernel_for_a_copy):
+        solved = plan.run_kernel(d, dense=True)
         if solved:
-            _, v = solved
-            return v if out is None else _copy_into(arguments.output(out, v.shape, v.dtype), v)
-
-    target = None
-    with team_for(comm).together() as team:
-        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
-        out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
-        if _takes_segments(call, method, team):
-            result: Any = _project_each(call, "project", method, team).per_entry
-        else:
-            block, radius = block_of(call.d, call.onto, team, "project", method)
-            solution = solve_block(call.onto, block, radius, method, team)
-            target = _as_target(out, call.d, call.onto)
-            result = write_dense(block, solution, team, target).reshape(call.d.shape)
-    # Only now are all ranks known to have succeeded, so only now may a copy reach `out`.
-    if out is None:
-        return result
-    return _copy_into(out, result) if target is None else out
+            return dense_result(solved, out)
+    return _run(Caller.project, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan, out)
 
 
 def project_sparse(
@@ -140,26 +125,12 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
-    if comm is None and offsets is None and axis is None and nan_policy in NAN_POLICIES:
-        solved = solve_as_given(d, onto, method, threads, axis=None, dense=True, copies=True)
+    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    if plan and comm is None and plan.takes_kernel_for_a_copy:
+        solved = plan.run_kernel(d, dense=True)
         if solved:
-            tau, v = solved
-            indices, values = nonzeros(v, 0)
-            return SparseResult(indices, values, v.shape, tau)
-
-    with team_for(comm).together() as team:
-        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
-        if _takes_segments(call, method, team):
-            taus, piece, offset, shape = _project_each(call, "project_sparse", method, team)
-            assert piece is not None
-            indices, values = nonzeros(piece.ravel(), offset)
-            tau = taus if call.is_many else float(taus)
-            return SparseResult(indices, values, shape, tau, offset, piece.shape)
-        block, radius = block_of(call.d, call.onto, team, "project_sparse", method)
-        solution = solve_block(call.onto, block, radius, method, team)
-        shape = _whole_shape(call.d, block, team)
-        indices, values = sparse_piece(block, solution, team)
-        return SparseResult(indices, values, shape, solution.tau, block.offset, call.d.shape)
+            return sparse_result(solved)
+    return _run(Caller.sparse, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan)
 
 
 def threshold(
@@ -197,96 +168,56 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    if comm is None and offsets is None and nan_policy in NAN_POLICIES:
-        solved = solve_as_given(d, onto, method, threads, axis, dense=False, copies=False)
+    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    if plan and comm is None and plan.takes_kernel:
+        solved = plan.run_kernel(d, dense=False)
         if solved:
             tau, _ = solved
             return tau
-
-    with team_for(comm).together() as team:
-        call = check_input(d, check_call(onto, method, threads, team, nan_policy), axis, offsets)
-        if _takes_segments(call, method, team):
-            taus = _project_each(call, "threshold", method, team).per_vector
-            return taus[()] if call.is_many else float(taus)
-        block, radius = block_of(call.d, call.onto, team, "threshold", method)
-        return solve_block(call.onto, block, radius, method, team).tau
+    return _run(Caller.threshold, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan)
 
 
 def project_rows(d: NDArray, onto: ConvexSet, threads: int) -> tuple[NDArray, NDArray]:
     """tau and the result along the last axis of a contiguous array, with NaN for a vector that has no projection."""
     rows = d.reshape(-1, d.shape[-1])
-    solved = solve_as_given(rows, onto, "auto", threads, axis=1, dense=True, copies=False)
+    plan = plan_for(rows, onto, axis=1)
+    solved = plan.run_kernel(rows, dense=True) if plan and plan.takes_kernel else None
     if solved:
         taus, v = solved
         return taus.reshape(d.shape[:-1]), v.reshape(d.shape)
     call = check_input(d, describe(onto, "propagate"), axis=-1)
-    outcome = _project_each(call, "project", "auto", Team(threads))
+    task = Projection(call.onto, "auto", threads, gives_entries=True)
+    outcome = on_each_vector(call, task, facts={}, team=Team(threads))
     assert outcome.per_entry is not None
     return outcome.per_vector, outcome.per_entry
 
 
-def check_call(
-    onto: ConvexSet, method: str, threads: int, team: Team, nan_policy: str = "raise"
-) -> Description:
-    """Check the arguments that all calls share, give the team its threads, and describe the set."""
-    description = describe(onto, nan_policy)
-    if not isinstance(method, str) or method not in METHODS:
-        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
-    if description.bounded and method != "auto":
-        name = description.name.replace("-", " ")
-        if description.magnitudes:
-            name += " in a box"
-        raise InputError(f"the {name} takes only method 'auto', not {method!r}")
-    team.threads = arguments.count(threads, "threads")
-    return description
-
-
-def _takes_segments(call: Call, method: str, team: Team) -> bool:
-    """Whether d goes to the kernels whole, as a batch, and is not streamed as a block."""
-    if call.is_many:
-        return True
+def _run(function: Callable[..., T], comm: Any, options: tuple[Any, ...], *arguments: Any) -> T:
+    """Call a method of a `Caller`, on the team of the last call if that had the same communicator."""
+    team = None if comm is None else _IDLE_TEAMS.borrow()
+    if team is None or team.comm is not comm or not comm:
+        team = team_for(comm)
+    result = function(Caller(team, *options), *arguments)
     if team.size > 1:
+        _IDLE_TEAMS.give_back(team)
+    return result
+
+
+def is_planned(method: Any, threads: Any, offsets: Any, nan_policy: Any) -> bool:
+    """Whether these options are good, and of the kind that a plan is for."""
+    if type(method) is not str or type(threads) is not int or type(nan_policy) is not str:
         return False
-    weighted = call.onto.per_entry.get("weights") is not None
-    # Most calls that come this far need a conversion, an `out` or a sparse result, so all count as making a copy.
-    route = choose_route(call.onto, method, call.d.size, weighted, in_this_process=True, copies=True)
-    return route in (KERNEL, COMPILED)
+    return method == "auto" and threads >= 1 and offsets is None and nan_policy in NAN_POLICIES
 
 
-def _project_each(call: Call, function: str, method: str, team: Team) -> Outcome:
-    """Collective."""
-    task = Projection(call.onto, method, team.threads, gives_entries=function != "threshold")
-    return on_each_vector(call, task, {"call": function, "method": method}, team)
+def dense_result(solved: tuple[Any, NDArray], out: Any) -> NDArray:
+    """What `project` returns, from a kernel's tau and result."""
+    _, v = solved
+    return v if out is None else copy_into(arguments.output(out, v.shape, v.dtype), v)
 
 
-def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:
-    """`out` as a vector to write to chunk by chunk, unless that could overwrite what is still to be read."""
-    if out is None or type(out) not in (np.ndarray, np.memmap) or not out.flags.carray or not out.size:
-        return None
-    inputs = [value for value in onto.per_entry.values() if hasattr(value, "__array__")]
-    # If it is the very memory of d, each entry has been read by the time that it is written.
-    is_d_itself = d.flags.c_contiguous and d.ctypes.data == out.ctypes.data and d.itemsize == out.itemsize
-    if not is_d_itself:
-        inputs.append(d)
-    if any(np.may_share_memory(out, array) for array in inputs):
-        return None
-    return np.asarray(out).reshape(-1)
-
-
-def _copy_into(out: Any, v: NDArray) -> NDArray:
-    if out.size:  # an empty one may have any type
-        out[...] = v
-    return out
-
-
-def _whole_shape(d: NDArray, block: Block, team: Team) -> tuple[int, ...]:
-    """The shape of all ranks' blocks: stacked, if their rows all have one shape, and else as a vector. Collective."""
-    if team.size == 1:
-        return d.shape
-    [has_rows] = team.meet(d.size > 0 and d.ndim > 1)
-    if not any(has_rows):
-        return (block.size,)
-    own_shapes = {d.shape[1:]} if d.size else set()
-    row_shapes = team.combine(own_shapes, lambda a, b: set(sorted(a | b)[:2]))  # two show that they differ
-    row_shape = row_shapes.pop() if len(row_shapes) == 1 else ()
-    return (block.size // math.prod(row_shape), *row_shape)
+def sparse_result(solved: tuple[Any, NDArray]) -> SparseResult:
+    """What `project_sparse` returns, from a kernel's tau and result."""
+    tau, v = solved
+    indices, values = nonzeros(v.ravel(), 0)
+    return SparseResult(indices, values, v.shape, tau)

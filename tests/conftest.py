@@ -38,8 +38,10 @@ ROUTES = {
         "solve.routes.SAMPLED": (0, 0),
         "solve.sample.LONGEST_UNSAMPLED": 0,
         "solve.sieve.CAPACITY": 32,
-        "solve.sieve._WORTH_GATHERING": 4,
-        "solve.search.MOST_GATHERED": 8,
+        "solve.sieve.WORTH_GATHERING": 4,
+        "solve.root.MOST_GATHERED": 8,
+        "parallel.team.LONGEST_PACKET": 23,
+        "parallel.meetings.LONGEST_PACKET": 23,
         "arrays.blocks.BUFFERED_STEP": 64,
     },
 }
@@ -52,4 +54,8 @@ def route(request, monkeypatch):
     for name, value in ROUTES[request.param].items():
         module, _, attribute = name.rpartition(".")
         monkeypatch.setattr(importlib.import_module(f"mpiproj.{module}"), attribute, value)
-    return request.param
+    # A plan keeps its route, and the default set is shared by all tests.
+    default_set = vars(importlib.import_module("mpiproj.projection").UNIT_SIMPLEX)
+    default_set.pop("_plan", None)
+    yield request.param
+    default_set.pop("_plan", None)

@@ -19,7 +19,7 @@ from mpiproj import (
 from mpiproj.errors import NotConvergedError
 from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import describe
-from mpiproj.solve import bounded, reduction, routes
+from mpiproj.solve import bounded, plan, reduction, routes
 from mpiproj.solve.problem import Check, Threshold
 from mpiproj.solve.routes import SHORT, Route, choose_route
 
@@ -27,23 +27,22 @@ pytestmark = pytest.mark.quick
 
 
 @pytest.mark.parametrize(
-    ("onto", "facts", "route"),
+    ("onto", "facts", "options", "route"),
     [
-        (Simplex(), ("condat", 10, False, True), Route.NAMED),
-        (Simplex(), ("auto", SHORT + 1, True, True), Route.SEARCH),
-        (Simplex(), ("auto", 10**5, False, True), Route.COMPILED),
-        (Simplex(), ("auto", 10**7, False, True), Route.SEARCH),
-        (Simplex(), ("auto", 10, True, False), Route.SEARCH),
-        (Simplex(), ("auto", 10, False, False), Route.SEARCH),
-        (L1Ball(), ("auto", 128, False, True, True), Route.LANES),
-        (L1Ball(), ("auto", 129, False, True, True), Route.KERNEL),
-        (L1Ball(center=1), ("auto", 8, False, True, True), Route.KERNEL),
-        (ParityPolytope(), ("auto", 8, False, True, True), Route.KERNEL),
-        (Simplex(), ("auto", SHORT, True, True), Route.KERNEL),
+        (Simplex(), ("condat", 10, False), {}, Route.NAMED),
+        (Simplex(), ("auto", SHORT + 1, True), {}, Route.SEARCH),
+        (Simplex(), ("auto", 10**6, False), {}, Route.KERNEL),
+        (Simplex(), ("auto", 10**6, False), {"copies": True}, Route.SEARCH),
+        (Simplex(), ("auto", 10**7, False), {}, Route.SEARCH),
+        (L1Ball(), ("auto", 128, False), {"batched": True}, Route.LANES),
+        (L1Ball(), ("auto", 129, False), {"batched": True}, Route.KERNEL),
+        (L1Ball(center=1), ("auto", 8, False), {"batched": True}, Route.KERNEL),
+        (ParityPolytope(), ("auto", 8, False), {"batched": True}, Route.KERNEL),
+        (Simplex(), ("auto", SHORT, True), {}, Route.KERNEL),
     ],
 )
-def test_the_table_of_routes(onto, facts, route):
-    assert choose_route(describe(onto), *facts) is route
+def test_the_table_of_routes(onto, facts, options, route):
+    assert choose_route(describe(onto), *facts, **options) is route
 
 
 @pytest.mark.parametrize("name", SETS)
@@ -92,7 +91,7 @@ def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
     ids=["sparse", "out", "view"],
 )
 def test_a_long_call_that_returns_no_new_dense_array_is_streamed(call, monkeypatch):
-    for module, name in ((routes, "project_vector"), (reduction, "project_segments")):
+    for module, name in ((plan, "search_vector"), (reduction, "project_segments")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("this kernel takes and gives whole arrays"))
     assert call(np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)) is not None
 

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import ceil_div
 from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.errors import empty_input
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 
@@ -55,10 +56,11 @@ class Chunk(NamedTuple):
 
     def frozen(self) -> "Chunk":
         """Read-only views. numba compiles anew for writable arrays, so the kernels are given only these."""
-        return Chunk(*[_read_only(array) for array in self])
+        return Chunk(*[read_only(array) for array in self])
 
 
-def _read_only(array: Any) -> Any:
+def read_only(array: Any) -> Any:
+    """A view that cannot be written to, or None for None."""
     if array is None or not array.flags.writeable:
         return array
     view = array.view()
@@ -89,57 +91,67 @@ class BlockColumns(NamedTuple):
     upper: Column | None = None
 
 
-class Block:
-    """The entries from `offset` to ``offset + length`` of a vector of `size` entries.
+class Extent(NamedTuple):
+    """Where a block lies: from `start` to `stop` of a vector of `size` entries."""
 
-    `lengths` are those of all ranks' blocks, of which this is `rank`'s. Columns in memory hold just the block.
-    Those of a file are `whole_length`: they hold the whole vector, and the block lies at its offset within them.
+    start: int
+    stop: int
+    size: int
+
+
+class Block:
+    """A rank's `length` entries of one vector.
+
+    Columns in memory hold just the block. Those of a file hold the whole vector, and come with the block's `extent`.
     """
 
+    extent: Extent | None = None
+    """Of a block in memory it is unknown until `locate`, as the search needs it only to name a bad entry."""
+    center: Column | None = None
+    transforms: tuple[Transform, ...] = ()
+    in_place = True
+    on_disk = False
+    grain = 1
+    _origin = 0
+    """Where the block starts in its columns."""
+    _is_in_file = False
+
     def __init__(
-        self,
-        columns: BlockColumns,
-        lengths: tuple[int, ...],
-        rank: int = 0,
-        center: Column | None = None,
-        whole_length: bool = False,
+        self, columns: BlockColumns, center: Column | None = None, extent: Extent | None = None
     ) -> None:
         self._sources = columns
         self.columns = columns
         """None for each field that the block's chunks lack, once they have gone through the transforms."""
         self.center = center
-        self.transforms: tuple[Transform, ...] = ()
         self.dtype = columns.d.dtype
-
-        self.lengths = lengths
-        self.length = lengths[rank]
-        self.offset = sum(lengths[:rank])
-        self.size = sum(lengths)
-        self._origin = self.offset if whole_length else 0
-        self._laps = max(1, ceil_div(self.size, len(lengths) * LAP)) if whole_length else 1
+        self.length = columns.d.size
+        if extent is not None:
+            self.extent = extent
+            self.length = extent.stop - extent.start
+            self._origin = extent.start
+            self._is_in_file = True
 
         # The slowest column sets how the block is read.
-        self.in_place = True
-        self.on_disk = False
-        self.grain = 1
         for column in (*columns, center):
-            if column is not None:
-                self.in_place &= column.in_place
+            if column is not None and not column.in_place:
+                self.in_place = False
                 self.on_disk |= column.on_disk
                 self.grain = max(self.grain, column.grain)
 
     @classmethod
-    def holding(
-        cls,
-        entries: Chunk,
-        lengths: tuple[int, ...] | None = None,
-        rank: int = 0,
-        center: NDArray | None = None,
-    ) -> "Block":
-        """The block of contiguous arrays in memory; by default they are the whole vector."""
+    def holding(cls, entries: Chunk, center: NDArray | None = None) -> "Block":
+        """The block of contiguous arrays in memory."""
         columns: list[Any] = [None if array is None else InMemory(array) for array in entries]
-        center_column = None if center is None else InMemory(center)
-        return cls(BlockColumns(*columns), lengths or (entries.d.size,), rank, center_column)
+        return cls(BlockColumns(*columns), None if center is None else InMemory(center))
+
+    def locate(self, team: Team) -> Extent:
+        """Where the block lies in the whole vector, which must have entries. Collective."""
+        if self.extent is None:
+            start, size = team.locate(self.length)
+            if not size:
+                raise empty_input()
+            self.extent = Extent(start, start + self.length, size)
+        return self.extent
 
     def through(self, transform: Transform) -> "Block":
         """The block with a change applied to all that is read from it."""
@@ -212,7 +224,9 @@ class Block:
         """
         if label is not None:
             team.passes += 1
-        if 0 < self.size <= BUFFERED_STEP and self._laps == 1:  # too short for threads or for progress
+        size = self.length if self.extent is None else self.extent.size
+        laps = ceil_div(size, team.size * LAP) if self._is_in_file else 1
+        if size <= BUFFERED_STEP and laps <= 1:  # too short for threads or for progress
             return [work(0, self.length, 0)] if self.length else []
         step = self.step(team)
         threads = self.threads(team)
@@ -223,13 +237,12 @@ class Block:
 
         # All ranks make the same number of laps, however long their blocks are, since they meet between them.
         results: list[T] = []
-        for lap, starts in enumerate(shares(range(0, self.length, step), self._laps)):
+        for lap, starts in enumerate(shares(range(0, self.length, step), laps)):
             if lap:
                 team.check()
             results += run_threads(run, shares(starts, threads))
             if label:
-                done = (lap + 1) * self.size // self._laps
-                team.watch.advance(f"pass {team.passes}, {label}", done, self.size)
+                team.watch.advance(f"pass {team.passes}, {label}", (lap + 1) * size // laps, size)
         return results
 
 
@@ -248,19 +261,15 @@ def share_edges(size: int, parts: int) -> list[int]:
     return [share(size, number, parts)[0] for number in range(parts + 1)]
 
 
-def offset_and_total(length: int, team: Team) -> tuple[int, int]:
-    """The sum of the lower ranks' lengths, and of all. Collective."""
-    [lengths] = team.meet(length)
-    return int(sum(lengths[: team.rank])), int(sum(lengths))
-
-
-def split_among_ranks(d: Column, others: Sequence[Column], team: Team) -> tuple[int, ...]:
-    """The length of each rank's block of whole-length columns, which are made ready for that. Collective.
+def split_among_ranks(d: Column, others: Sequence[Column], team: Team) -> Extent:
+    """This rank's block of whole-length columns, which are made ready for that. Collective.
 
     The cuts fall where d can be split for free. A column that has to be reordered is read here.
     """
-    even_starts = share_edges(d.size, team.size)[:-1]
-    edges = [*map(d.boundary, even_starts), d.size]
+
+    def start_of(rank: int) -> int:
+        return d.size if rank == team.size else d.boundary(d.size * rank // team.size)
+
     for column in (d, *others):
-        column.prepare(edges, team)
-    return tuple(np.diff(edges).tolist())
+        column.prepare(start_of, team)
+    return Extent(start_of(team.rank), start_of(team.rank + 1), d.size)

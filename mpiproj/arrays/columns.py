@@ -65,8 +65,8 @@ class Column:
         """The nearest position, at or before `place`, at which the vector can be split for free."""
         return place
 
-    def prepare(self, edges: Sequence[int], team: Team) -> None:
-        """Get ready for each rank to read only the range from its edge to the next. Collective."""
+    def prepare(self, start_of: Callable[[int], int], team: Team) -> None:
+        """Get ready for each rank to read only the range from its start to the next rank's. Collective."""
 
     @property
     def unit(self) -> Shape:
@@ -203,8 +203,8 @@ class Converted(Column):
     def boundary(self, place: int) -> int:
         return self.source.boundary(place)
 
-    def prepare(self, edges: Sequence[int], team: Team) -> None:
-        self.source.prepare(edges, team)
+    def prepare(self, start_of: Callable[[int], int], team: Team) -> None:
+        self.source.prepare(start_of, team)
 
 
 class Aligned(Column):

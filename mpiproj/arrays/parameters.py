@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, BlockColumns, Chunk
+from mpiproj.arrays.blocks import Block, BlockColumns, Chunk, Extent
 from mpiproj.arrays.boxes import Axes, Box, Shape
 from mpiproj.arrays.columns import (
     FLOAT64,
@@ -85,19 +85,12 @@ def _column(value: Value, size: int) -> Column | None:
     return working_column(as_column(value), FLOAT64)
 
 
-def as_block(
-    d: Column,
-    dtype: np.dtype,
-    parameters: Parameters,
-    lengths: tuple[int, ...],
-    rank: int = 0,
-    whole_length: bool = False,
-) -> Block:
-    """A rank's block of one vector, whose entries are read as `dtype`. See `Block` for the last three arguments."""
+def as_block(d: Column, dtype: np.dtype, parameters: Parameters, extent: Extent | None = None) -> Block:
+    """A rank's block of one vector, whose entries are read as `dtype`. See `Block` for the extent."""
     w, lower, upper, center = [_column(value, d.size) for value in parameters.in_effect]
     fill: Any = center if parameters.masked_as is None else parameters.masked_as
     columns = BlockColumns(working_column(d, dtype, fill), w, lower, upper)
-    return Block(columns, lengths, rank, center, whole_length)
+    return Block(columns, center, extent)
 
 
 def _flat(value: Any, axes: Axes, longest: int) -> NDArray | None:

@@ -40,8 +40,6 @@ class _Spread(NamedTuple):
     d: NDArray
     dtype: np.dtype
     parameters: Parameters
-    lengths: list[int]
-    """Of each rank's part of a vector."""
     has_masks: bool
     name: Namer
 
@@ -63,19 +61,15 @@ def _agree_on_parameters(parameters: Parameters, has_entries: bool, team: Team) 
     return {name: values.pop() if len(values) == 1 else _VARIES for name, values in votes.items()}
 
 
-def _as_matrices(
-    d: NDArray, dtype: np.dtype, parameters: Parameters, axes: Axes, block_lengths: list[int], team: Team
-) -> _Spread:
+def _as_matrices(d: NDArray, dtype: np.dtype, parameters: Parameters, axes: Axes, team: Team) -> _Spread:
     """Lay d and its parameters out with a column for each vector, in the same way on all ranks. Collective."""
     vectors = axes.across(d.shape)
-    entries_a_row = math.prod(axes.along(d.shape)[1:])
-    lengths = [length * entries_a_row for length in block_lengths]
 
     def as_matrix(array: Any, dtype: np.dtype, fill: Any = np.nan) -> NDArray:
         if is_masked(array):  # a mask cannot be sent
             array = filled(array, dtype, fill)
         by_entry = np.broadcast_to(array, d.shape).transpose(axes.inner + axes.outer)
-        return by_entry.reshape(lengths[team.rank], math.prod(vectors))
+        return by_entry.reshape(math.prod(axes.along(d.shape)), math.prod(vectors))
 
     # What varies on any rank is sent by all, so it has to be a matrix on all.
     per_entry = _agree_on_parameters(parameters, has_entries=d.size > 0, team=team)
@@ -89,7 +83,6 @@ def _as_matrices(
         d=as_matrix(d, dtype, fill),
         dtype=dtype,
         parameters=Parameters(radii, parameters.masked_as, **per_entry),
-        lengths=lengths,
         has_masks=team.combine(is_masked(d), max),
         name=row_namer(vectors),
     )
@@ -101,7 +94,7 @@ def _work_in_place(
     """Do the task on vector k where it lies, and fill in its value and this rank's part of `v`. Collective."""
     d = InMemory(filled(spread.d[:, k], spread.dtype))
     parameters = spread.parameters.with_arrays(lambda name, matrix: matrix[:, k])
-    block = as_block(d, spread.dtype, parameters, tuple(spread.lengths), team.rank)
+    block = as_block(d, spread.dtype, parameters)
     try:
         values[k], piece = task.on_block(block, float(parameters.radius[k]), team)
     except (InputError, NotConvergedError) as error:
@@ -111,15 +104,22 @@ def _work_in_place(
 
 
 def _work_by_exchange(
-    spread: _Spread, edges: list[int], task: Task, team: Team, values: NDArray, v: NDArray | None
+    spread: _Spread,
+    lengths: NDArray,
+    edges: list[int],
+    task: Task,
+    team: Team,
+    values: NDArray,
+    v: NDArray | None,
 ) -> None:
     """One round, in which rank r does the vectors from ``edges[r]`` up to ``edges[r + 1]``. Collective.
 
-    It fills in `values` for the vectors that it did, and its own part of `v` for all of the round.
+    `lengths` are those of each rank's part of a vector. It fills in `values` for the vectors that it did, and its own
+    part of `v` for all of the round.
     """
     first, last = edges[team.rank : team.rank + 2]
-    length = sum(spread.lengths)
-    own_length = spread.lengths[team.rank]
+    length = int(lengths.sum())
+    own_length = len(spread.d)
     # For each rank: its vectors, and where this rank's parts of them lie in the messages, both ways.
     routes = [
         (slice(start, stop), slice(own_length * (start - edges[0]), own_length * (stop - edges[0])))
@@ -144,7 +144,7 @@ def _work_by_exchange(
     if v is None or flat is None:
         return
     by_entry = flat.reshape(-1, length).T.ravel()
-    [inbox] = team.exchange([by_entry], np.array(spread.lengths) * (last - first))
+    [inbox] = team.exchange([by_entry], lengths * (last - first))
     for vectors, message in routes:
         v[:, vectors] = inbox[message].reshape(v[:, vectors].shape)
 
@@ -154,16 +154,15 @@ def on_spread_vectors(
     dtype: np.dtype,
     parameters: Parameters,
     axes: Axes,
-    block_lengths: list[int],
+    length: int,
     task: Task,
     team: Team,
 ) -> tuple[NDArray, NDArray | None]:
     """A number for each vector, on all ranks, and this rank's entries. Collective.
 
-    The ranks' blocks have the `block_lengths` along axis 0, which is one of the vectors' own axes.
+    The ranks' blocks are stacked along axis 0, which is one of the vectors' own axes. Each has this whole `length`.
     """
-    spread = _as_matrices(d, dtype, parameters, axes, block_lengths, team)
-    length = sum(spread.lengths)
+    spread = _as_matrices(d, dtype, parameters, axes, team)
     count = spread.d.shape[1]
     values = np.zeros(count)
     v = np.empty(spread.d.shape, dtype) if task.gives_entries else None
@@ -172,10 +171,11 @@ def on_spread_vectors(
         for k in range(count):
             _work_in_place(spread, k, task, team, values, v)
     else:
+        lengths = team.all_lengths(len(spread.d))
         vectors_a_round = team.size * max(A_ROUND // length, 1)
         for start in range(0, count, vectors_a_round):
             edges = share_edges(min(vectors_a_round, count - start), team.size)
-            _work_by_exchange(spread, [start + edge for edge in edges], task, team, values, v)
+            _work_by_exchange(spread, lengths, [start + edge for edge in edges], task, team, values, v)
         values = team.sum(values)  # each value is 0 on all ranks but one
 
     if v is None:

@@ -16,7 +16,7 @@ def read_file(path: str, ranks: int) -> None:
     team = team_for(load_mpi().COMM_WORLD if ranks > 1 else None)
     with contextlib.ExitStack() as stack:
         d = open_array(Address(path), stack).column
-        block = Block(BlockColumns(d), split_among_ranks(d, [], team), team.rank, whole_length=True)
+        block = Block(BlockColumns(d), extent=split_among_ranks(d, [], team))
         count_nonzeros(block.read(0, 0).d)  # on no entries, just to load a kernel
         step = block.step(team)
         for start in range(0, block.length, step):

@@ -256,12 +256,13 @@ def check_result(
     team = Team() if team is None else team_for(team.comm)  # a new team, which shows no progress
     description = describe(onto)
     block, radius = block_of(d, description, team, "check")
+    offset = block.locate(team).start
     stored = team.combine(v.size if isinstance(v, np.ndarray) else v.values.size)
     claim = Claim(np.array([tau]), np.array([radius]), np.array([stored]), block.dtype)
 
     def read(start: int, stop: int) -> Piece:
-        entries = block.read(start - block.offset, stop - block.offset)
-        arrays = (_read_range(v, block.offset, start, stop), *entries)
+        entries = block.read(start - offset, stop - offset)
+        arrays = (_read_range(v, offset, start, stop), *entries)
         return Piece(start, *(None if array is None else array[None] for array in arrays))
 
     objection = check_streamed(description, claim, block, read, team)

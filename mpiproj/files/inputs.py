@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arguments import axes_of, file_name, number
-from mpiproj.arrays.blocks import split_among_ranks
+from mpiproj.arrays.blocks import Extent, split_among_ranks
 from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import (
     FLOAT64,
@@ -125,8 +125,8 @@ class SharedVector(NamedTuple):
 
     d: Column
     parameters: Parameters
-    lengths: tuple[int, ...]
-    """Of the ranks' blocks."""
+    extent: Extent
+    """Of this rank's block."""
 
 
 def share_as_one_vector(inputs: Inputs, team: Team, stack: contextlib.ExitStack) -> SharedVector:

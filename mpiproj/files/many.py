@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.arrays.boxes import Box, Grid, Shape, places_in, sides
 from mpiproj.arrays.columns import FLOAT64
 from mpiproj.files.inputs import Inputs
@@ -134,7 +133,7 @@ def sparse_writer(job: TiledJob, output: Output, stack: contextlib.ExitStack) ->
 def _write_spools(job: TiledJob, output: Output, entries: SparseSpool, taus: Spool) -> None:
     """Collective."""
     team = job.tiles.team
-    position, total = offset_and_total(entries.count, team)
+    position, total = team.locate(entries.count)
     datasets = sparse_datasets(total, job.inputs.dtype)
     datasets["tau"] = Dataset.in_tiles(job.grid_of_taus, FLOAT64)
     with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, Frame(), team) as draft:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpiproj.arrays.blocks import Block, offset_and_total
+from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.columns import FLOAT64
 from mpiproj.arrays.parameters import as_block
 from mpiproj.errors import InputError
@@ -41,8 +41,8 @@ def project_one_vector(
     inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
 ) -> Tally:
     """Find tau, and then write this rank's piece of the result. Collective."""
-    d, parameters, lengths = share_as_one_vector(inputs, team, stack)
-    block = as_block(d, inputs.dtype, parameters, lengths, team.rank, whole_length=True)
+    d, parameters, extent = share_as_one_vector(inputs, team, stack)
+    block = as_block(d, inputs.dtype, parameters, extent)
     radius = float(np.ravel(parameters.radius)[0])  # along axes that span all of d, it may be an array of one
     solution = solve_block(inputs.onto, block, radius, method, team)
     # The summary gives the search's costs, so they are taken before writing adds to them.
@@ -87,12 +87,13 @@ def _write_dense(
     block: Block, solution: Solution, inputs: Inputs, open_result: _OpenResult, team: Team
 ) -> int:
     """Returns the number of this rank's non-zeros. Collective."""
+    extent = block.locate(team)
     with open_result({"v": Dataset(inputs.d.shape, block.dtype)}, inputs.d.frame()) as draft:
-        write = draft.range_writer("v", block.offset, block.offset + block.length)
+        write = draft.range_writer("v", extent.start, extent.stop)
 
         def write_chunk(start: int, stop: int, thread: int) -> int:
             v = dense_chunk(block, solution, start, stop)
-            write(block.offset + start, v)
+            write(extent.start + start, v)
             return count_stored(v)
 
         return sum(block.sweep(team, write_chunk, "write"))
@@ -107,7 +108,7 @@ class _CountedChunks(NamedTuple):
 
 def _count_nonzeros(block: Block, solution: Solution, team: Team) -> _CountedChunks:
     """Count from what the search has seen if that is enough, and else by a pass over d. Collective."""
-    entries = entries_from_support(block, solution)
+    entries = entries_from_support(solution)
     if entries is not None:
         return _CountedChunks({0: entries.indices.size}, {0: entries})
     counts = counts_from_search(block, solution, team)
@@ -131,9 +132,10 @@ def _count_nonzeros(block: Block, solution: Solution, team: Team) -> _CountedChu
 
 def _write_sparse(block: Block, solution: Solution, open_result: _OpenResult, team: Team) -> int:
     """Returns the number of this rank's non-zeros. All are counted before any rank knows where to write. Collective."""
+    offset = block.locate(team).start
     counts, held = _count_nonzeros(block, solution, team)
     own_count = sum(counts.values())
-    first, total = offset_and_total(own_count, team)
+    first, total = team.locate(own_count)
     positions = dict(zip(counts, itertools.accumulate(counts.values(), initial=first), strict=False))
     # A sweep is collective, so either all ranks make one or none.
     all_are_held = team.combine(held.keys() == counts.keys(), min)
@@ -145,6 +147,7 @@ def _write_sparse(block: Block, solution: Solution, open_result: _OpenResult, te
         def write(start: int, entries: SparseEntries) -> None:
             if entries.indices.size != counts[start]:
                 raise InputError("the input changed while it was being read; run again when it is complete")
+            np.add(entries.indices, offset, out=entries.indices)
             write_indices(positions[start], entries.indices)
             write_values(positions[start], entries.values)
 

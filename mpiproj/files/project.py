@@ -21,10 +21,11 @@ from mpiproj.files.tiles import Tiles, open_tiles
 from mpiproj.files.writing import Tally, open_target, summarise
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
-from mpiproj.projection import UNIT_SIMPLEX, check_call
+from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet
 from mpiproj.solve.batches import Projection
+from mpiproj.solve.caller import check_call
 from mpiproj.solve.problem import dense_chunk
 from mpiproj.solve.routes import solve_block
 from mpiproj.storage.output import Output
@@ -143,7 +144,7 @@ def _project_long_vector(inputs: Inputs, tiles: Tiles, method: str, number: int)
     box = tiles.grid.box(number)
     parameters = inputs.parameters.with_radii_of(axes.across(box))
     parameters = parameters.with_arrays(lambda name, array: tiles.window(name, box))
-    block = as_block(tiles.window("d", box), inputs.dtype, parameters, (tiles.length,))
+    block = as_block(tiles.window("d", box), inputs.dtype, parameters)
     alone = Team(tiles.team.threads, tiles.team.watch.silent())
     try:
         solution = solve_block(inputs.onto, block, float(np.ravel(parameters.radius)[0]), method, alone)

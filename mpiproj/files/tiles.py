@@ -15,7 +15,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import share, share_edges
+from mpiproj.arrays.blocks import share
 from mpiproj.arrays.boxes import (
     Axes,
     Box,
@@ -176,12 +176,16 @@ def open_tiles(
     if not is_reordered:
         return tiles
 
-    # With the vectors' axes last, each rank's tiles are one range of each column.
-    first_tiles = share_edges(grid.size, team.size)[:-1]
-    edges = [*(tiles.start_of(grid.box(number)) for number in first_tiles), math.prod(shape)]
+    def start_of(rank: int) -> int:
+        """With the vectors' axes last, each rank's tiles are one range of each column."""
+        if rank == team.size:
+            return math.prod(shape)
+        first_tile, _ = share(grid.size, rank, team.size)
+        return tiles.start_of(grid.box(first_tile))
+
     reordered = {}
     for name, column in columns.items():
         words = str(inputs.d.address) if name == "d" else name
         reordered[name] = in_c_order(_vectors_last(column, axes), words, stack)
-        reordered[name].prepare(edges, team)
+        reordered[name].prepare(start_of, team)
     return dataclasses.replace(tiles, columns=reordered)

@@ -165,24 +165,23 @@ class Tally(NamedTuple):
 
 def summarise(tally: Tally, inputs: Inputs, size: int, method: str, began: float, team: Team) -> Summary:
     """The summary of a job whose result has `size` entries, the same on all ranks. Collective."""
-    nonzeros, missing, skipped, passes = team.meet(
-        tally.nonzeros, inputs.missing.total, tally.skipped, tally.passes
-    )
+    nonzeros, missing, skipped = team.totals(tally.nonzeros, inputs.missing.total, tally.skipped)
+    [passes] = team.maxima(tally.passes)
     radius = inputs.parameters.radius
     summary = Summary(
         size=size,
-        nonzeros=int(sum(nonzeros)),
+        nonzeros=int(nonzeros),
         tau=None if inputs.axes or math.isnan(tally.tau) else tally.tau,
         vectors=inputs.vectors,
-        missing=int(sum(missing)),
-        skipped=int(sum(skipped)),
+        missing=int(missing),
+        skipped=int(skipped),
         set=inputs.onto.name,
         at_most=bool(inputs.onto.switches),
         radius=radius if np.isscalar(radius) else None,
         dataset=inputs.dataset,
         method=method,
         gathered=tally.gathered,
-        passes=int(max(passes)),
+        passes=int(passes),
         ranks=team.size,
         threads=team.threads,
         seconds=time.perf_counter() - began,

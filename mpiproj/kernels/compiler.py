@@ -26,6 +26,7 @@ from numba.core.runtime import rtsys
 
 from mpiproj.errors import UnsupportedError
 from mpiproj.kernels.folders import trusted_folders
+from mpiproj.kernels.linking import connect, links_in
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -123,7 +124,7 @@ def _source_hash(module: str) -> str:
 
 
 class _KernelCache(caching.NullCache):
-    """One kernel's code on disk. Each signature has a file: a checksum, and then the pickled code."""
+    """One kernel's code on disk. Each signature has a file: a checksum, and then its links and code, pickled."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self._module = function.__module__.rpartition(".")[2]
@@ -152,14 +153,17 @@ class _KernelCache(caching.NullCache):
             return None
         # This is all that loading needs; numba's full set-up would double a short job's time.
         rtsys.initialize(context)
-        return compiler.CompileResult._rebuild(context, *pickle.loads(pickled))
+        links, code = pickle.loads(pickled)
+        for link in links:
+            connect(link)
+        return compiler.CompileResult._rebuild(context, *code)
 
     def save_overload(self, signature: Any, result: compiler.CompileResult) -> None:
         """Store compiled code if that is possible. A failure only costs the next process time."""
         path = self._path(signature, result.codegen)
         if path is None or result.library.has_dynamic_globals:  # addresses that hold in this process only
             return
-        pickled = serialize.dumps(result._reduce())
+        pickled = serialize.dumps((links_in(result.library), result._reduce()))
         draft = path.with_name(f".{uuid.uuid4().hex}")
         try:
             draft.write_bytes(hashlib.sha256(pickled).digest() + pickled)

@@ -49,7 +49,6 @@ def shrink(d: NDArray, magnitudes: bool, radius: float, out: NDArray) -> float:
         magnitudes=is_ball,
         at_most=is_ball,
         radius=np.float64(radius),
-        places=None,
         scratch=np.empty(d.size),
         out=v,
     )

@@ -49,6 +49,11 @@ def learn(known: NDArray, bracket: NDArray, parts: NDArray, totals: NDArray) -> 
     begin_pass(bracket, totals)
     if not merge(parts, totals):
         return st.OUT_OF_STEP
+    if not known[st.FIRST_ENTRIES]:
+        over = totals[st.LINE_SLOPE] + totals[st.TIE_MASS]  # a mass, which without weights is a count
+        known[st.FIRST_ENTRIES] = totals[st.ENTRIES]
+        known[st.FIRST_CANDIDATES] = totals[st.CANDIDATES]
+        known[st.FIRST_OVER] = over if known[st.EXACT] or not over else np.inf
     known[st.SAW_ZERO_WEIGHT] = max(known[st.SAW_ZERO_WEIGHT], totals[st.ZERO_WEIGHT])
     known[st.LARGEST_PARAMETER] = max(known[st.LARGEST_PARAMETER], totals[st.TOP])
 

@@ -23,7 +23,6 @@ from mpiproj.kernels.limits import LARGEST, TINY, valid
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
 from mpiproj.kernels.rebuild import rebuild_inline
 from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
-from mpiproj.kernels.search import search
 
 _ALL_NATIVE_LANES = np.uint64(2**ln.NATIVE_WIDTH - 1)
 
@@ -114,20 +113,14 @@ def _find_terms(
     magnitudes: bool,
     at_most: bool,
     radius: float,
-    places: NDArray | None,
     scratch: NDArray,
     terms: NDArray,
 ) -> int:
-    """Write the terms of the threshold and return their number, or at most 0 if that fails.
-
-    Without weights, a sample is drawn if there are `places` for it. That changes no bit.
-    """
+    """Write the terms of the threshold and return their number, or at most 0 if that fails."""
     if w is not None:
         return _find_weighted_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
     if radius > exact.LARGEST_RADIUS:
         return 0
-    if places is not None:
-        return search(d, magnitudes, at_most, radius, places, scratch, terms)
     size, low = _copy_candidates(d, magnitudes, at_most, radius, scratch)
     if size <= 0:  # a bad entry; or no candidate, and then tau is 0 if the sum need not reach the radius
         terms[0] = 0.0
@@ -142,13 +135,12 @@ def project_vector(
     magnitudes: bool,
     at_most: bool,
     radius: float,
-    places: NDArray | None,
     scratch: NDArray,
     out: NDArray,
 ) -> float:
     """Make `out`, unless it is empty, ``max(d - tau * w, 0)``, or shrink the magnitudes so. Returns tau, or NaN."""
     terms = ln.small_floats()[:MOST_TERMS]
-    count = _find_terms(d, w, magnitudes, at_most, radius, places, scratch, terms)
+    count = _find_terms(d, w, magnitudes, at_most, radius, scratch, terms)
     if count > 0 and out.size:
         rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
         # Without weights no entry is over the radius.
@@ -167,7 +159,6 @@ def shrink_rows(
     magnitudes: bool,
     at_most: bool,
     radii: NDArray,
-    places: NDArray | None,
     scratch: NDArray,
     taus: NDArray,
     out: NDArray,
@@ -180,9 +171,7 @@ def shrink_rows(
             weights = row_of(w, start, stop, d.size)
             v = row_of(out, start, stop, d.size)
             radius = radius_of(radii, row)
-            taus[row] = project_vector(
-                d[start:stop], weights, magnitudes, at_most, radius, places, scratch, v
-            )
+            taus[row] = project_vector(d[start:stop], weights, magnitudes, at_most, radius, scratch, v)
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1
     return unsolved

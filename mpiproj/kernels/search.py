@@ -1,75 +1,166 @@
-"""The steps of the search back to back, for an unweighted vector that one process holds.
+"""Kernels of the search back to back, for unweighted entries that are held whole, with room for every candidate.
 
-`solve.search` explains the steps, and runs them with collectives in between. Here there is room for every
-candidate, so the first hit ends the search.
+`solve.rounds` explains the steps. Each is called by a link, so these run the same machine code as any other search.
+`filter_into_packet` is a rank's work in a round. In one process nothing travels, and `search_vector` is all of it.
 """
 
+import math
 from typing import Any
 
 import numpy as np
+from numba import types
 from numpy.typing import NDArray
 
+from mpiproj.kernels import answering, bracket, candidates, learn, rebuild, sample, sift, warm
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
-from mpiproj.kernels.answering import answer_exactly
-from mpiproj.kernels.bracket import WORK, choose_bracket
-from mpiproj.kernels.candidates import add_candidates, begin_pass
-from mpiproj.kernels.compiler import inline
-from mpiproj.kernels.learn import begin_search, learn
-from mpiproj.kernels.sample import SAMPLE_RUN, pack
-from mpiproj.kernels.sift import BAD_ENTRY, sift
+from mpiproj.kernels.bracket import WORK
+from mpiproj.kernels.compiler import jit
+from mpiproj.kernels.indexing import radius_of, row_of, span
+from mpiproj.kernels.linking import linked, read_only
+from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
+
+_begin_search = linked(learn.begin_search)
+_pack = linked(sample.pack)
+_choose_bracket = linked(bracket.choose_bracket)
+_recall_bracket = linked(warm.recall_bracket)
+_remember = linked(warm.remember)
+_begin_pass = linked(candidates.begin_pass)
+_sift = linked(sift.sift)
+_add_candidates = linked(candidates.add_candidates)
+_raise_floor = linked(candidates.raise_floor)
+_learn = linked(learn.learn)
+_answer_exactly = linked(answering.answer_exactly)
+_rebuild = linked(rebuild.rebuild)
+
+_one_place = ln.on_the_stack(1, types.int64)
+
+
+@jit
+def filter_into_packet(
+    d: NDArray,
+    known: NDArray,
+    ends: NDArray,
+    most_unraised: int,
+    places: NDArray,
+    x: NDArray,
+    work: NDArray,
+    packet: NDArray,
+) -> int:
+    """Filter d against a bracket with these ends. Returns the number of candidates, which x gets, or `BAD_ENTRY`.
+
+    If the bracket is open above, more candidates than `most_unraised` raise its floor, which takes the other buffers.
+    """
+    totals = packet[: st.TOTALS_LENGTH]
+    _begin_pass(ends, totals)
+    totals[st.ENTRIES] = d.size
+    done, _ = _sift(d, None, 0, known, ends, totals, d.size, places[:0], x, None)
+    if done == sift.BAD_ENTRY:
+        return done
+    if ends[st.STOP] == np.inf and totals[st.STORED] > most_unraised:
+        _raise_floor(places, x, None, known, totals, work)
+    _add_candidates(x, None, None, None, known, ends, totals)
+
+    stored: Any = np.int64(totals[st.STORED])
+    if stored <= packet.size - st.TOTALS_LENGTH:
+        for k in range(stored):
+            packet[st.TOTALS_LENGTH + k] = x[k]
+    return stored
 
 
 def scratch_for(length: int, sample_size: int) -> int:
-    """The floats that `search` needs: for the sample, for the work on it, and for the candidates."""
+    """The floats that `search_vector` needs: for the sample, for the work on it, and for the candidates."""
     return (1 + WORK) * sample_size + length
 
 
-@inline
-def search(
+@jit
+def search_vector(
     d: NDArray,
     magnitudes: bool,
     at_most: bool,
     radius: float,
     places: NDArray,
+    memory: NDArray | None,
     scratch: NDArray,
-    terms: NDArray,
-) -> int:
-    """Write tau's terms and return their number, or 0 if that fails. The sample is taken at `places`."""
+    out: NDArray,
+) -> float:
+    """As `rows.project_vector`, by a sample at `places`. A projector gives its `memory`; see `warm`."""
+    if radius > LARGEST_SAFE_RADIUS:
+        return np.nan
+    entries = read_only(d)
     known = ln.small_floats()
-    bracket = ln.small_floats()
+    ends = ln.small_floats()  # the bracket
     totals = ln.small_floats()
     merged_totals = ln.small_floats()
     answer = ln.small_floats()
-    sample = scratch[: places.size]
+    drawn = scratch[: places.size]
     work = scratch[places.size :]
-    candidates = scratch[(1 + WORK) * places.size :]
+    x = scratch[(1 + WORK) * places.size :]
+    no_places = _one_place()[:0]
+    scale = d.size / places.size
 
-    # These have NumPy's types, as numba would compile the steps anew for a literal.
-    weighted: Any = np.bool_(False)
-    bounded: Any = np.bool_(False)
-    run: Any = np.int64(SAMPLE_RUN)
-    first: Any = np.int64(0)
-
-    begin_search(radius, magnitudes, at_most, weighted, bounded, known)
-    pack(d, None, None, None, magnitudes, places, sample)
+    _begin_search(radius, magnitudes, at_most, False, False, known)
+    has_bracket = False
+    if memory is not None:
+        has_bracket = _recall_bracket(memory, np.inf, known, ends)
+    has_sample = False
     outcome = st.MISS
     while outcome == st.MISS:  # at most two brackets miss
-        choose_bracket(sample, None, None, None, run, d.size / places.size, known, work, bracket)
-        begin_pass(bracket, totals)
-        done, _ = sift(d, None, first, known, bracket, totals, d.size, None, candidates, None)
-        if done == BAD_ENTRY:
-            return 0
-        add_candidates(candidates, None, None, None, known, bracket, totals)
-        outcome = learn(known, bracket, totals.reshape(1, ln.SMALL), merged_totals)
+        if not has_bracket:
+            if not has_sample:
+                _pack(entries, None, None, None, magnitudes, places, drawn)
+                has_sample = True
+            _choose_bracket(drawn, None, None, None, sample.SAMPLE_RUN, scale, known, work, ends)
+        has_bracket = False
+        _begin_pass(ends, totals)
+        totals[st.ENTRIES] = d.size
+        done, _ = _sift(entries, None, 0, known, ends, totals, d.size, no_places, x, None)
+        if done == sift.BAD_ENTRY:
+            return np.nan
+        _add_candidates(x, None, None, None, known, ends, totals)
+        outcome = _learn(known, ends, totals.reshape(1, ln.SMALL), merged_totals)
 
+    terms = answer[st.TERMS : st.TERMS + 2]
     if outcome == st.SOLVED:
         terms[0] = known[st.LOW]
-        return 1
-    if outcome != st.HIT and outcome != st.ALL_ON_THE_LINE:
-        return 0
-    count = np.int64(totals[st.STORED]) if outcome == st.HIT else 0
-    answer_exactly(candidates[:count], known, answer)
-    terms[0] = answer[st.TERMS]
-    terms[1] = answer[st.TERMS + 1]
-    return max(np.int64(answer[st.TERM_COUNT]), 0)  # type: ignore[return-value]
+        terms[1] = 0.0
+    elif outcome == st.HIT or outcome == st.ALL_ON_THE_LINE:
+        count: Any = np.int64(totals[st.STORED]) if outcome == st.HIT else 0
+        terms[1] = 0.0  # the answer may have only one term
+        _answer_exactly(x[:count], known, answer)
+        if answer[st.TERM_COUNT] < 1:
+            return np.nan
+    else:
+        return np.nan
+    if memory is not None:
+        _remember(memory, known, terms[0])
+    if out.size:
+        _rebuild(entries, None, None, None, magnitudes, terms, out)
+    tau = terms[1] + terms[0]
+    return tau if abs(tau) < np.inf else np.nan
+
+
+_search_vector = linked(search_vector)
+
+
+@jit
+def search_rows(
+    d: NDArray,
+    starts: NDArray,
+    magnitudes: bool,
+    at_most: bool,
+    radii: NDArray,
+    places: NDArray,
+    scratch: NDArray,
+    taus: NDArray,
+    out: NDArray,
+) -> int:
+    """`search_vector` for each of some vectors of one length, as in `rows`."""
+    unsolved = 0
+    for row in range(taus.size):
+        start, stop = span(starts, row)
+        v = row_of(out, start, stop, d.size)
+        radius = radius_of(radii, row)
+        taus[row] = _search_vector(d[start:stop], magnitudes, at_most, radius, places, None, scratch, v)
+        unsolved += math.isnan(taus[row])
+    return unsolved

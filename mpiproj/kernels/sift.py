@@ -80,14 +80,15 @@ def sift(
     bracket: NDArray,
     totals: NDArray,
     limit: int,
-    places: NDArray | None,
+    places: NDArray,
     x: NDArray,
     x_w: NDArray | None,
 ) -> tuple[int, float]:
     """Sort the entries by their ratio ``d / w`` into those up to the floor, those from the stop on, and the rest.
 
     Those from the stop on give a line, whose value at the stop is summed on the grid. Ties are only counted. The
-    rest are the candidates: `x` and `x_w` get their values and weights, and `places` their positions from `first`.
+    rest are the candidates: `x` and `x_w` get their values and weights, and `places`, unless it is empty, their
+    positions from `first`.
     """
     magnitudes = known[st.MAGNITUDES] != 0
     stop = bracket[st.STOP]
@@ -137,7 +138,7 @@ def sift(
             all_valid &= not math.isnan(entry)  # NaN is neither under nor over, so it turns up here
             x[stored] = entry
             _copy(weights, at, x_w, stored)  # type: ignore[arg-type]
-            if places is not None:
+            if places.size:
                 places[stored] = first + start + at
             stored += np.uint64(1)
         start += entries.size

@@ -1,8 +1,9 @@
-"""The state of a search: the positions in four small arrays of floats, which the steps read and write.
+"""The state of a search: the positions in five small arrays of floats, which the steps read and write.
 
-`known` holds what is certain, `bracket` what is guessed, `totals` what a pass has found, and `answer` the result.
-Three counters at the end of `known` only steer the guesses. Flags and counts are floats too. Each group of names below
-indexes one of the arrays, or a line or pair within one; the last two groups are not positions but values.
+`order` holds what the ranks do next, `known` what is certain, `bracket` what is guessed, `totals` what a pass has
+found, and `answer` the result. Rank 0 broadcasts them in this order, as one array. The counters at the end of `known`
+only steer the guesses. Flags and counts are floats too. Each group of names below indexes one of the arrays, or a line
+or pair within one; the last three groups are not positions but values.
 
 An entry's *ratio* is ``d / w``. Its *kinks* are the values of t at which ``d - t * w`` meets one of its bounds; with
 no bounds but 0, that is its ratio. Its *mass* is ``w * w``, or 1 without weights.
@@ -33,7 +34,15 @@ MOST_SIZE = 4  # with bounds, summands cancel: an upper limit on the sum of thei
 LEAST_SIZE = 5  # and a lower limit
 LINE_LENGTH = 6
 
-# `known`, which is the same on all ranks. First the problem:
+# `order`.
+STEP = 0  # one of the steps below
+OUTCOME = 1  # of the last round
+SHARE = 2  # of a request: the runs that a rank sends for each entry that it has
+RUN = 3  # the entries of a run,
+SPAN = 4  # and the neighbours from which they are taken
+ORDER_LENGTH = 5
+
+# `known`. First the problem:
 RADIUS = 0
 MAGNITUDES = 1
 AT_MOST = 2
@@ -53,9 +62,15 @@ LARGEST_PARAMETER = SAW_ZERO_WEIGHT + 1  # the largest TOP of any pass
 MISSES = LARGEST_PARAMETER + 1  # in a row
 IN_DOUBT = MISSES + 1  # the number of candidates of the last hit
 STALLED = IN_DOUBT + 1  # whether that hit left nearly as many as the one before it
-KNOWN_LENGTH = STALLED + 1
+# And what the first pass has counted, for a projector's next call:
+FIRST_ENTRIES = STALLED + 1
+FIRST_CANDIDATES = FIRST_ENTRIES + 1
+FIRST_OVER = (
+    FIRST_CANDIDATES + 1
+)  # the entries over its bracket; with weights or bounds, infinite if there are any
+KNOWN_LENGTH = FIRST_OVER + 1
 
-# `bracket`, which each rank works out for itself, all alike.
+# `bracket`.
 START = 0
 STOP = 1
 TIE = 2  # a common ratio inside the bracket, whose entries are counted and not kept; or NaN
@@ -75,16 +90,17 @@ TIE_MASS = 9
 CANDIDATES = 10  # all that have been summed, stored or not
 STORED = 11  # those in the buffers
 SUMMED = 12  # so many at the front of the buffers are in the sums
-END_OF_SUMS = 13
+ENTRIES = 13  # those in doubt, which the pass has read or skipped
+END_OF_SUMS = 14
 # Floats of which the larger counts:
-THINNING = 13  # one in 2**THINNING of the candidates was stored
-FLOOR = 14  # the START, or a higher value that is certainly under tau
-TOP = 15  # the largest entry; with bounds, the largest weight, or magnitude that a bound forces on an entry
-ZERO_WEIGHT = 16
-END_OF_MAXIMA = 17
-# And one that must be equal:
-CHECKSUM = 17  # of the bracket
-TOTALS_LENGTH = 18
+THINNING = 14  # one in 2**THINNING of the candidates was stored
+FLOOR = 15  # the START, or a higher value that is certainly under tau
+TOP = 16  # the largest entry; with bounds, the largest weight, or magnitude that a bound forces on an entry
+ZERO_WEIGHT = 17
+END_OF_MAXIMA = 18
+# And one that must be equal, as each rank makes its own bracket of a hint:
+CHECKSUM = 18  # of the bracket
+TOTALS_LENGTH = 19
 
 # `answer`.
 TERM_COUNT = 0  # the number of tau's terms, or one of the failures
@@ -107,3 +123,11 @@ ALL_ON_THE_LINE = 3  # a hit between neighbours on the grid, where the OUTSIDE l
 TOO_FINE = 4  # a hit between neighbouring floats, with weights or bounds, that still has candidates
 OVERFLOW = 5
 OUT_OF_STEP = 6  # the ranks had different brackets
+
+# The steps that rank 0 can order.
+FILTER = 0  # the entries in doubt, against the bracket
+SEND_SAMPLE = 1  # of the entries in doubt
+SEND_CANDIDATES = 2  # all of them, or a sample
+LOOK_BETWEEN_FLOATS = 3
+STOP_SEARCHING = 4
+GIVE_UP = 5  # the outcome or the answer says why

@@ -26,7 +26,7 @@ from mpiproj.lasso.matrix import (
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem, stored_part
 from mpiproj.lasso.spg import spg
-from mpiproj.parallel.agreement import agree
+from mpiproj.parallel.agreement import agree, agreeing
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project
@@ -116,8 +116,8 @@ class LassoResult:
         with team_for(comm).together() as team:
             columns = columns_of(in_column_order(A, self._features))
             x = self.x
-            [widths] = agree(team, {"call": "predict", "number of rows": columns.height}, columns.width)
-            width = int(sum(widths))
+            with agreeing(team, {"call": "predict", "number of rows": columns.height}):
+                _, width = team.locate(columns.width)
             if columns.width != x.size or width != self.coefficients.size:
                 raise InputError(
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "

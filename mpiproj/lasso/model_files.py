@@ -12,7 +12,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
 from mpiproj.lasso.functions import LassoResult, Settings, fit_columns
@@ -116,7 +115,7 @@ def _write_model(
     if settings.positive:
         attributes["positive"] = True
     datasets = sparse_datasets(model.nonzeros, x.values.dtype)
-    start, _ = offset_and_total(x.indices.size, team)
+    start, _ = team.locate(x.indices.size)
     stop = start + x.indices.size
     with output.create(result_attributes(x.shape, attributes), datasets) as draft:
         for name, entries in (("indices", x.indices), ("values", x.values)):

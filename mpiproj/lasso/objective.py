@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import offset_and_total
 from mpiproj.errors import InputError
 from mpiproj.lasso.matrix import Columns
 from mpiproj.parallel.team import Team
@@ -107,8 +106,8 @@ class LassoProblem:
 
     def l1_norm(self, point: Point) -> float:
         """Over all ranks. Collective."""
-        [norms] = self.team.meet(np.abs(point.values).sum())
-        return float(sum(norms))
+        [norm] = self.team.totals(np.abs(point.values).sum())
+        return norm
 
     def gap(self, objective: float, slack: float) -> float:
         """The relative duality gap, where the dual point is the best multiple of the residual.
@@ -133,12 +132,11 @@ class LassoProblem:
         correlations = self.columns.dots(np.arange(self.norms.size), residual)
         correlations[self.norms == 0] = 0
 
-        parts = team.meet(
+        x_dot_correlations, x_dot_shifts, norms_of_terms = team.totals(
             dot(x, correlations[which]),
             dot(x, self.shifts[which]),
             dot(np.abs(x), self.uncentred_norms[which]),
         )
-        x_dot_correlations, x_dot_shifts, norms_of_terms = map(sum, parts)
 
         # A huge radius would turn the rounding of a correlation into a gap that no fit can close. So only the part
         # of a rate that is over its rounding counts.
@@ -146,10 +144,9 @@ class LassoProblem:
         rates = self.descent_rates(correlations)
         certain_rates = rates - noise * self.norms
         # The objective goes along so that all ranks have the same bits of it, and so take the same branches.
-        parts = team.meet(
+        steepest_rate, certain_rate, objective = team.maxima(
             float(rates.max(initial=0)), float(certain_rates.max(initial=0)), squared_norm(residual)
         )
-        steepest_rate, certain_rate, objective = map(max, parts)
 
         slack = radius * certain_rate + x_dot_correlations
         return Evaluation(
@@ -167,7 +164,7 @@ def set_up_problem(
     columns: Columns, y: NDArray, team: Team, *, intercept: bool = False, positive: bool = False
 ) -> LassoProblem:
     """Count all ranks' features, and measure this rank's columns. Collective."""
-    offset, size = offset_and_total(columns.width, team)
+    offset, size = team.locate(columns.width)
     if not size:
         raise InputError("the data has no features")
     with np.errstate(all="ignore"):

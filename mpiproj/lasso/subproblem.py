@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import offset_and_total, share_edges
+from mpiproj.arrays.blocks import share_edges
 from mpiproj.kernels import sparse
 from mpiproj.lasso.matrix import Columns, Dense, Lines, Sparse
 from mpiproj.lasso.objective import LassoProblem
@@ -55,8 +55,7 @@ def _share_dense_rows(columns: Dense, team: Team, which: NDArray) -> RowShare:
     if team.size > 1:
         heights = np.diff(share_edges(columns.height, team.size))
         height = heights[team.rank]
-        [widths_as_floats] = team.meet(which.size)
-        widths = np.array(widths_as_floats, int)
+        widths = team.all_lengths(which.size)
         # In C order the rows for each rank lie together. From each rank comes a block of its own width.
         [received] = team.exchange([array.ravel()], heights * which.size)
         blocks = np.split(received, np.cumsum(widths * height)[:-1])
@@ -91,7 +90,7 @@ class _SparseRowCache:
         new = which[self._slots[which] < 0]
         # Every rank appends the new columns of all, in rank order. So a column has the same slot on each.
         kept_count = self._kept.starts.size - 1
-        before, new_count = offset_and_total(new.size, team)
+        before, new_count = team.locate(new.size)
         self._slots[new] = kept_count + before + np.arange(new.size)
         self._fetch(new)
 
@@ -177,7 +176,7 @@ class Subproblem:
             return
         self._which = which
         self._rows = share = self._share_rows(which)
-        self.first, self.size = offset_and_total(which.size, team)
+        self.first, self.size = team.locate(which.size)
         self._features = _gather_on_all(problem.offset + problem.columns.features[which], team)
         self._column_sums = None
         if problem.intercept:

@@ -1,10 +1,12 @@
 """The check that all ranks were given the same problem."""
 
+import contextlib
 import functools
 import hashlib
+from collections.abc import Iterator
 from typing import Any
 
-from mpiproj.errors import InputError
+from mpiproj.errors import InputError, OutOfStepError
 from mpiproj.parallel.team import Team
 
 _Opinions = dict[str, dict[Any, int]]
@@ -12,19 +14,28 @@ _Opinions = dict[str, dict[Any, int]]
 
 
 @functools.lru_cache(256)
-def _digest(facts: tuple[Any, ...]) -> float:
+def digest_of(facts: tuple[Any, ...]) -> float:
     """48 bits, which a float holds."""
     digest = hashlib.blake2b(ascii(facts).encode(), digest_size=6).digest()
     return float(int.from_bytes(digest))
 
 
-def agree(team: Team, facts: dict[str, Any], *numbers: float) -> list[list[float]]:
-    """Check that all ranks have the same facts, and list all ranks' values of each number. Collective."""
+@contextlib.contextmanager
+def agreeing(team: Team, facts: dict[str, Any]) -> Iterator[None]:
+    """Check that all ranks have the same facts, by the first collective inside this context."""
     # Only a digest travels, so that nothing is pickled unless the ranks differ.
-    digests, *others = team.meet(_digest(tuple(facts.values())), *numbers)
-    if digests.count(digests[0]) != len(digests):
+    team.assume(digest_of(tuple(facts.values())))
+    try:
+        yield
+    except OutOfStepError:
         refuse_disagreement(team, facts)
-    return others
+        raise
+
+
+def agree(team: Team, facts: dict[str, Any]) -> None:
+    """Check that all ranks have the same facts. Collective."""
+    with agreeing(team, facts):
+        team.check()
 
 
 def _merge(lower_ranks: _Opinions, higher_ranks: _Opinions) -> _Opinions:
@@ -38,6 +49,7 @@ def _merge(lower_ranks: _Opinions, higher_ranks: _Opinions) -> _Opinions:
 
 def refuse_disagreement(team: Team, facts: dict[str, Any]) -> None:
     """Raise for the first fact on which ranks differ; a rank that lacks it has no opinion. Collective."""
+    team.assume(0.0)
     opinions = team.combine({fact: {value: team.rank} for fact, value in facts.items()}, _merge)
     for fact in sorted(opinions):
         if len(opinions[fact]) > 1:

@@ -5,8 +5,9 @@ import os
 import shutil
 import socket
 import tempfile
-from collections import Counter
+from collections import Counter, defaultdict
 from pathlib import Path
+from typing import NamedTuple
 
 from mpiproj.errors import NoRoomError
 from mpiproj.parallel.team import Team
@@ -55,23 +56,35 @@ def free_bytes() -> int:
     return min(rooms)
 
 
-def _total_on_this_host(need: int, team: Team) -> int:
-    """The sum of the needs of the ranks that share this one's host. Collective."""
-    host = socket.gethostname()
-    return team.combine(Counter({host: need}))[host]
+class _Need(NamedTuple):
+    """The bytes that a rank needs, and those that it finds free."""
+
+    host: str
+    need: int
+    free: int
+    folder: str = ""
+
+
+def _first_shortage(needs: list[_Need], share_of_free: float) -> _Need | None:
+    """The first rank whose host cannot meet the needs of all its ranks, with the sum of those as its need."""
+    totals: Counter[str] = Counter()
+    for each in needs:
+        totals[each.host] += each.need
+    for each in needs:
+        if totals[each.host] > share_of_free * each.free:
+            return each._replace(need=totals[each.host])
+    return None
 
 
 def require_memory(need: int, team: Team, what: str, remedy: str) -> None:
     """Refuse if the ranks on any host together need more bytes than it has free. Collective."""
-    total = _total_on_this_host(need, team)
-    if total > _ALWAYS_FITS:
-        free = free_bytes()
-        if total > free:
-            raise NoRoomError(
-                f"{what} needs about {total / 1e9:.3g} GB on {socket.gethostname()}, "
-                f"which has {free / 1e9:.3g} GB free; {remedy}"
-            )
-    team.check()
+    own = _Need(socket.gethostname(), need, max(free_bytes(), _ALWAYS_FITS))
+    short = team.decide_from(own, lambda needs: _first_shortage(needs, 1.0))
+    if short:
+        raise NoRoomError(
+            f"{what} needs about {short.need / 1e9:.3g} GB on {short.host}, "
+            f"which has {short.free / 1e9:.3g} GB free; {remedy}"
+        )
 
 
 def _is_in_memory(folder: str) -> bool:
@@ -86,40 +99,58 @@ def _is_in_memory(folder: str) -> bool:
 
 def scratch_shortage(need: int, team: Team) -> str | None:
     """Words for the lack, if the ranks on any host need more than its temporary folder can take. Collective."""
-    total = _total_on_this_host(need, team)
     folder = tempfile.gettempdir()
     free = shutil.disk_usage(folder).free
     if _is_in_memory(folder):
         free = min(free, free_bytes())
-    words = None
-    if total > _SCRATCH_SHARE * free:
-        words = (
-            f"needs {total / 1e9:.3g} GB of scratch space in {folder} on {socket.gethostname()}, "
-            f"which has {free / 1e9:.3g} GB free"
-        )
-    return team.first_found(words)
+    own = _Need(socket.gethostname(), need, free, folder)
+    short = team.decide_from(own, lambda needs: _first_shortage(needs, _SCRATCH_SHARE))
+    if short is None:
+        return None
+    return (
+        f"needs {short.need / 1e9:.3g} GB of scratch space in {short.folder} on {short.host}, "
+        f"which has {short.free / 1e9:.3g} GB free"
+    )
 
 
 def _counted(count: int, noun: str) -> str:
     return f"{count} {noun}s" if count > 1 else f"{count} {noun}"
 
 
+class _Binding(NamedTuple):
+    """The CPUs that a rank may use, and the number that its host has."""
+
+    host: str
+    present: int
+    cpus: frozenset[int]
+
+
+def _first_binding_fault(bindings: list[_Binding], threads: int) -> str | None:
+    by_host: dict[tuple[str, int], Counter[frozenset[int]]] = defaultdict(Counter)
+    for host, present, cpus in bindings:
+        by_host[host, present][cpus] += 1
+
+    for (host, present), ranks_by_cpus in by_host.items():
+        # Ranks that are confined to a set of CPUs share it, be it the set of all or one rank's.
+        for cpus in (frozenset().union(*ranks_by_cpus), *ranks_by_cpus):
+            ranks = sum(count for others, count in ranks_by_cpus.items() if others <= cpus)
+            if len(cpus) < min(ranks * threads, present):
+                return (
+                    f"the CPU affinity on {host} gives {len(cpus)} of its {present} CPUs to {_counted(ranks, 'rank')} "
+                    f"of {_counted(threads, 'thread')}. Ask for more CPUs, or turn binding off: SLURM_CPU_BIND=none, "
+                    "srun --cpus-per-task, or mpirun --bind-to none"
+                )
+    return None
+
+
+def usable_cpus() -> frozenset[int]:
+    """The CPUs that this process may run on."""
+    if hasattr(os, "sched_getaffinity"):
+        return frozenset(os.sched_getaffinity(0))
+    return frozenset(range(os.cpu_count() or 1))
+
+
 def binding_fault(threads: int, team: Team) -> str | None:
     """Words for the first host on which binding keeps work off CPUs that it needs. The same on all. Collective."""
-    host = socket.gethostname()
-    present = os.cpu_count() or 1
-    own_cpus = frozenset(os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else range(present))
-    everywhere = team.combine(Counter({(host, own_cpus): 1}))
-    ranks_by_cpus = {cpus: count for (name, cpus), count in everywhere.items() if name == host}
-
-    words = None
-    # Ranks that are confined to a set of CPUs share it, be it one rank's set or that of all.
-    for cpus in (own_cpus, frozenset().union(*ranks_by_cpus)):
-        ranks = sum(count for others, count in ranks_by_cpus.items() if others <= cpus)
-        if len(cpus) < min(ranks * threads, present):
-            words = (
-                f"the CPU affinity on {host} gives {len(cpus)} of its {present} CPUs to {_counted(ranks, 'rank')} "
-                f"of {_counted(threads, 'thread')}. Ask for more CPUs, or turn binding off: SLURM_CPU_BIND=none, "
-                "srun --cpus-per-task, or mpirun --bind-to none"
-            )
-    return team.first_found(words)
+    own = _Binding(socket.gethostname(), os.cpu_count() or 1, usable_cpus())
+    return team.decide_from(own, lambda bindings: _first_binding_fault(bindings, threads))

@@ -4,10 +4,11 @@ A function whose docstring ends in "Collective." takes a team, and all of its ra
 """
 
 import contextlib
+import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,19 +17,23 @@ from mpiproj.parallel.progress import Watch
 
 T = TypeVar("T")
 
-HEADER = 18
-"""The numbers that a rank brings to a meeting: the totals of a pass, or fewer others with the rest unused."""
+LONGEST_PACKET = 250
+"""The floats that one of a few ranks can bring to a meeting. Of many ranks, each has room for fewer."""
 
+STATE_LENGTH = 120
+"""The floats that rank 0 can send back."""
 
-HeaderField = Callable[[int], list[float]]
-"""Gives every rank's number at a position of the header."""
+# Flags that a rank can raise, and that all ranks hear of at the next meeting. They are positions from a packet's end.
+NEEDS_CLOSING = -3  # this rank's work after tau can fail, or needs the other ranks' lengths
+SAW_MISSING = -2
+SAW_PRESENT = -1
+FLAG_COUNT = 3
 
+Decide = Callable[[NDArray], None]
+"""Runs on rank 0 with what has arrived, and writes the state."""
 
-class Delivery(NamedTuple):
-    """How many floats each rank sends, and whether to all ranks or to rank 0."""
-
-    counts: Sequence[int]
-    to_all: bool
+ParcelLength = Callable[[Any], int]
+"""From the state after a request to the floats that this rank owes. It must not fail."""
 
 
 class Team:
@@ -43,6 +48,9 @@ class Team:
         self.watch = watch or Watch()
         self.passes = 0
         self.gathered = 0
+        self._flags = [False] * FLAG_COUNT
+
+    # Errors
 
     def together(self) -> "Team":
         """A context in which an exception on any rank is raised on all."""
@@ -58,32 +66,83 @@ class Team:
         """The error that all ranks have, once this one has told them of its own or heard of another's."""
         return error
 
-    def meet(self, *numbers: float) -> list[list[float]]:
-        """For each number, every rank's value of it. Nothing is pickled."""
+    def check(self) -> None:
+        """Wait for all ranks, and hear of their errors."""
         self.watch.poll()
-        return [[number] for number in numbers]
 
-    def collect(
-        self,
-        numbers: NDArray,
-        plan: Callable[[HeaderField], Delivery],
-        pack: Callable[[int], NDArray],
-        inbox: NDArray,
-    ) -> NDArray:
-        """Share `HEADER` numbers, and then send what `plan` makes of them. Nothing is pickled.
+    # What rides on the next meeting, and so costs no collective of its own
 
-        `plan` must depend on nothing else, and not fail. `pack` gives so many floats of this rank, which arrive in
-        `inbox` in rank order. Returns a matrix whose rows start with each rank's numbers, until the next collective.
+    def assume(self, digest: float) -> None:
+        """Go on as if all ranks had this digest. If not, the next meeting raises `OutOfStepError` on all."""
+
+    def set_flag(self, flag: int, is_raised: bool = True) -> None:
+        """Raise or lower one of this rank's flags. Any thread may call this."""
+        self._flags[flag] = is_raised
+
+    def any_flag(self, flag: int) -> bool:
+        """Whether any rank had raised a flag by the last meeting."""
+        return self._flags[flag]
+
+    # The steps of a search, of which rank 0 decides each. Nothing is pickled.
+
+    @functools.cached_property
+    def packet(self) -> NDArray:
+        """The floats that this rank brings to `consult`."""
+        return np.empty(LONGEST_PACKET)
+
+    def consult(self, topic: int, decide: Decide, state: Any, parcel_length: ParcelLength) -> None:
+        """Bring the packet to rank 0, and give all ranks the `state`, a memoryview, that it makes of them.
+
+        `decide` gets a row that starts with each rank's packet, and may call `request` or `end`.
         """
         self.watch.poll()
-        [count] = plan(lambda position: [numbers.item(position)]).counts
-        if count:
-            inbox[:count] = pack(count)
-        return numbers[None]
+        decide(self.packet[None])
 
-    def announce(self, numbers: NDArray) -> list[float]:
-        """Rank 0's numbers. Nothing is pickled."""
-        return numbers.tolist()
+    def request(self, lengths: NDArray, total: int) -> None:
+        """On rank 0, while it decides: the next step is `deliver`, with so many floats from each rank."""
+
+    def deliver(self, parcel: NDArray, decide: Decide, state: Any) -> None:
+        """Send what rank 0 has requested, and give all ranks the `state` that it makes of that.
+
+        `decide` gets the parcels in rank order, and may call `end`. A rank that has failed sends NaN, and `decide`
+        must then raise; that rank's error prevails.
+        """
+        decide(parcel)
+
+    def end(self) -> None:
+        """On rank 0, while it decides: the call makes no further collective, so the ranks need not meet again."""
+
+    def locate_last(self, length: int) -> tuple[int, int]:
+        """`locate`, as a call's last step. The rank must have raised `NEEDS_CLOSING` before its search."""
+        return 0, length
+
+    # A few numbers. Nothing is pickled.
+
+    def reduce(self, numbers: Sequence[float], merge: Callable[[NDArray], Any]) -> list[float]:
+        """As many numbers, which `merge` makes on rank 0 from a row of each rank's."""
+        self.watch.poll()
+        return list(map(float, merge(np.array([numbers], np.float64))))
+
+    def totals(self, *numbers: float) -> list[float]:
+        """The sum of each number over the ranks."""
+        self.watch.poll()
+        return list(map(float, numbers))
+
+    def maxima(self, *numbers: float) -> list[float]:
+        """The largest value of each number."""
+        self.watch.poll()
+        return list(map(float, numbers))
+
+    def locate(self, length: int) -> tuple[int, int]:
+        """The sum of the lower ranks' lengths, and of all."""
+        self.watch.poll()
+        return 0, length
+
+    def all_lengths(self, length: int) -> NDArray:
+        """Every rank's length, for work that sends something to each rank anyway."""
+        return np.array([length], np.int64)
+
+    # Small objects, which are pickled
 
     def combine(self, value: T, operation: Callable[[T, T], T] = operator.add) -> T:
         """Reduce a small object in rank order. All ranks get the very same result."""
@@ -94,10 +153,6 @@ class Team:
         """The value of the lowest rank that has one, such as words for a fault."""
         return self.combine(value, lambda lower, higher: lower or higher)
 
-    def check(self) -> None:
-        """Wait for all ranks, and hear of their errors."""
-        self.watch.poll()
-
     def broadcast(self, value: T) -> T:
         """Rank 0's value."""
         return value
@@ -105,6 +160,12 @@ class Team:
     def decide(self, choice: Callable[[], T]) -> T:
         """Run a function on rank 0 and give its result to all."""
         return self.broadcast(choice() if self.rank == 0 else None)  # type: ignore[return-value]
+
+    def decide_from(self, value: Any, choice: Callable[[list[Any]], T]) -> T:
+        """`decide`, by a function of all ranks' values."""
+        return choice([value])
+
+    # Arrays
 
     def sum_before(self, values: NDArray) -> NDArray:
         """The sum of the lower ranks' arrays."""
@@ -126,7 +187,16 @@ class Team:
         """Send the first ``counts[0]`` entries of each vector to rank 0, the next ``counts[1]`` to rank 1..."""
         return list(arrays)
 
+    # Smaller teams
+
+    @contextlib.contextmanager
+    def split(self, group: int) -> Iterator["Team"]:
+        """The team of the ranks that name the same group."""
+        yield self
+
     @contextlib.contextmanager
     def first(self, count: int) -> Iterator["Team | None"]:
         """The first ranks as a team of their own; the others get None."""
-        yield self
+        is_among_them = self.rank < count
+        with self.split(int(is_among_them)) as part:
+            yield part if is_among_them else None

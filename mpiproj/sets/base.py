@@ -10,7 +10,6 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.sets.call import check_input
 from mpiproj.sets.description import Description
 from mpiproj.sets.membership import contains
-from mpiproj.sets.ready import Ready, make_ready
 
 NAN_POLICIES = ("raise", "omit", "propagate")
 
@@ -18,7 +17,8 @@ NAN_POLICIES = ("raise", "omit", "propagate")
 class ConvexSet:
     """A set to project onto. Its constructor only stores; each call checks, on all ranks alike."""
 
-    _ready: Ready | None = None
+    _plan: Any = None
+    """That of the last call; see `solve.plan`."""
 
     def _describe(self) -> Description:
         """All that the rest of the package knows of this set."""
@@ -44,7 +44,7 @@ class ConvexSet:
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the arguments are pickled, so that later releases can load a set."""
-        return {name: value for name, value in vars(self).items() if name not in ("_description", "_ready")}
+        return {name: value for name, value in vars(self).items() if name not in ("_description", "_plan")}
 
     def contains(
         self,
@@ -99,17 +99,3 @@ def describe(onto: Any, nan_policy: Any = "raise") -> Description:
     if nan_policy == "raise":
         return onto._description
     return onto._description._replace(nan_policy=nan_policy)
-
-
-def ready_for(onto: Any, length: int) -> Ready | None:
-    """The set's parameters for vectors of this length, if they can be kept with it. Bad ones give None."""
-    if not isinstance(onto, ConvexSet):
-        return None
-    ready = onto._ready
-    if ready is None or ready.length != length:
-        try:
-            ready = make_ready(onto._description, length)
-        except InputError:
-            return None
-        vars(onto)["_ready"] = ready  # the sets are frozen
-    return ready

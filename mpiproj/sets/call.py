@@ -13,20 +13,18 @@ from mpiproj.arrays.columns import Constant, InMemory, working_type
 from mpiproj.arrays.parameters import Parameters, as_batch, as_block
 from mpiproj.arrays.segments import Task, row_namer
 from mpiproj.arrays.spread import on_spread_vectors
-from mpiproj.errors import InputError
-from mpiproj.parallel.agreement import agree, refuse_disagreement
+from mpiproj.errors import InputError, OutOfStepError, empty_input
+from mpiproj.parallel.agreement import agreeing, digest_of, refuse_disagreement
 from mpiproj.parallel.team import Team
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import pair_parameters
 from mpiproj.storage.foreign import as_array, dimensions_of
 
-_EMPTY = "d is empty; there is nothing to project"
-
 # Ranks tell each other of their type and their weights as numbers, which need no pickling.
 _TYPES = [np.dtype(kind) for kind in (np.float64, np.float32, np.complex128, np.complex64)]
 _NO_WEIGHTS, _UNIT_WEIGHTS, _WEIGHTED = range(3)
-_NO_SAY = -1
+_NO_SAY = math.nan
 """What a rank without entries tells: its empty array may have any type, and need not come with weights."""
 
 
@@ -77,64 +75,82 @@ def block_of(
     """This rank's block of one vector and the radius, once all ranks are known to have the same problem. Collective."""
     parameters = resolve_parameters(onto, d.shape)
     dtype = working_type(d.dtype)
-    lengths: tuple[int, ...] = (d.size,)
     if team.size > 1:
         facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
-        lengths, dtype, parameters = _agree_on_blocks(d.size, dtype, parameters, facts, team)
-    if not any(lengths):
-        raise InputError(_EMPTY)
-    column = InMemory(d if d.size else np.empty(0, dtype))
-    return as_block(column, dtype, parameters, lengths, team.rank), parameters.radius
+        dtype, parameters = _agree_on_blocks(d.size, dtype, parameters, facts, team)
+    return own_block(d, dtype, parameters), parameters.radius
 
 
-def _weighting(parameters: Parameters) -> int:
+def own_block(d: NDArray, dtype: np.dtype, parameters: Parameters) -> Block:
+    """This rank's block of one vector."""
+    return as_block(InMemory(d if d.size else np.empty(0, dtype)), dtype, parameters)
+
+
+def weighting(parameters: Parameters) -> int:
     if parameters.weights is None:
         return _NO_WEIGHTS
     return _WEIGHTED if parameters.weighted else _UNIT_WEIGHTS
 
 
+def _range_of_votes(vote: float, team: Team) -> tuple[int, int]:
+    """The least and the largest vote of the ranks that have a say, or 0 if none has. Collective."""
+
+    def merge(table: NDArray) -> NDArray:
+        return np.fmax.reduce(table)  # it passes over NaN
+
+    negated_least, largest = np.nan_to_num(team.reduce([-vote, vote], merge))
+    return -int(negated_least), int(largest)
+
+
+def _agree_on_type(has_entries: bool, dtype: np.dtype, facts: dict[str, Any], team: Team) -> np.dtype:
+    """The type of the ranks' entries, once they are known to have the same, and the same facts. Collective."""
+    with agreeing(team, facts):
+        least, largest = _range_of_votes(_TYPES.index(dtype) if has_entries else _NO_SAY, team)
+    if least != largest:
+        refuse_disagreement(team, {"type of d": dtype.name} if has_entries else {})
+    return _TYPES[largest]
+
+
 def _agree_on_blocks(
     length: int, dtype: np.dtype, parameters: Parameters, facts: dict[str, Any], team: Team
-) -> tuple[tuple[int, ...], np.dtype, Parameters]:
-    """All ranks' lengths, their type, and parameters that have weights on all ranks or on none. Collective."""
-    own_type = _TYPES.index(dtype) if length else _NO_SAY
-    own_weighting = _weighting(parameters) if length else _NO_SAY
-    lengths, all_types, all_weightings = agree(team, facts, length, own_type, own_weighting)
-    types = set(all_types) - {_NO_SAY}
-    weightings = set(all_weightings) - {_NO_SAY}
-    if len(types) > 1 or (len(weightings) > 1 and _NO_WEIGHTS in weightings):
-        traits = {"type of d": dtype.name, "weights": "none" if parameters.weights is None else "some"}
-        refuse_disagreement(team, traits if length else {})
+) -> tuple[np.dtype, Parameters]:
+    """The ranks' type, and parameters that have weights on all ranks or on none. Collective."""
+    dtype = _agree_on_type(length > 0, dtype, facts, team)
+    least, largest = _range_of_votes(weighting(parameters) if length else _NO_SAY, team)
+    if least == _NO_WEIGHTS and largest != _NO_WEIGHTS:
+        weights = "none" if parameters.weights is None else "some"
+        refuse_disagreement(team, {"weights": weights} if length else {})
 
     # Candidates travel with their weights, so a rank whose weights are all 1 cannot leave them out alone.
-    if _WEIGHTED in weightings and not parameters.weighted:
+    if largest == _WEIGHTED and not parameters.weighted:
         parameters = parameters._replace(weights=Constant(1.0, length))
-    elif _WEIGHTED not in weightings and parameters.weighted:
+    elif largest != _WEIGHTED and parameters.weighted:
         parameters = parameters._replace(weights=None)
-    return tuple(map(int, lengths)), _TYPES[int(max(all_types))], parameters
+    return dtype, parameters
 
 
 class _Stack(NamedTuple):
     """The ranks' blocks, one after the other along axis 0."""
 
-    lengths: list[int]
-    vector_counts: list[int]
-    """Of each rank, where offsets cut the blocks."""
+    first_row: int
+    """Of this rank's block."""
+    rows: int
     dtype: np.dtype
 
 
-def _stack_blocks(d: NDArray, facts: dict[str, Any], team: Team, vector_count: int = 0) -> _Stack:
+def _stack_blocks(d: NDArray, facts: dict[str, Any], team: Team) -> _Stack:
     """Check that the ranks' blocks can be stacked. Collective."""
     dtype = working_type(d.dtype)
     if team.size == 1:
-        return _Stack([len(d) if d.ndim else 1], [vector_count], dtype)
+        return _Stack(0, len(d) if d.ndim else 1, dtype)
     facts = facts | {"shape of d after its first axis": d.shape[1:]}
-    own_type = _TYPES.index(dtype) if d.size else _NO_SAY
-    lengths, vector_counts, types = agree(team, facts, len(d), vector_count, own_type)
-    if len(set(types) - {_NO_SAY}) > 1:
-        refuse_disagreement(team, {"type of d": dtype.name} if d.size else {})
-    shared_type = _TYPES[max(int(max(types)), 0)]  # float64 if no rank has entries
-    return _Stack(list(map(int, lengths)), list(map(int, vector_counts)), shared_type)
+    try:  # as a rule even empty blocks have the same type, and one meeting does
+        team.assume(digest_of((*facts.values(), dtype)))
+        first_row, rows = team.locate(len(d))
+    except OutOfStepError:
+        dtype = _agree_on_type(d.size > 0, dtype, facts, team)
+        first_row, rows = team.locate(len(d))
+    return _Stack(first_row, rows, dtype)
 
 
 def on_each_vector(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Outcome:
@@ -153,12 +169,13 @@ def _between_offsets(call: Call, task: Task, facts: dict[str, Any], team: Team) 
     d = call.d
     starts = offsets_of(call.offsets, d.shape)
     count = starts.size - 1
-    stack = _stack_blocks(d, facts | {"axis": "offsets"}, team, count)
-    name = row_namer((count,), origin=(sum(stack.vector_counts[: team.rank]),))
+    stack = _stack_blocks(d, facts | {"axis": "offsets"}, team)
+    first_vector, _ = team.locate(count)
+    name = row_namer((count,), origin=(first_vector,))
     parameters = resolve_parameters(call.onto, d.shape, vectors=(count,), name=name)
     batch = as_batch(d, stack.dtype, parameters.shaped(d.shape), Axes(inner=(0,), outer=()), name, starts)
     values, v = task.on_batch(batch)
-    return Outcome(values, v, offset=sum(stack.lengths[: team.rank]), whole_shape=(sum(stack.lengths),))
+    return Outcome(values, v, offset=stack.first_row, whole_shape=(stack.rows,))
 
 
 def _along_axes(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Outcome:
@@ -170,10 +187,10 @@ def _along_axes(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Ou
     is_lone = call.axes is None
     axes = Axes.of(tuple(range(d.ndim)) if call.axes is None else call.axes, d.ndim)
     stack = _stack_blocks(d, facts | {"axis": axes.inner}, team)
-    first_row = sum(stack.lengths[: team.rank])
-    whole_shape = (sum(stack.lengths), *d.shape[1:]) if d.ndim else ()
+    first_row = stack.first_row
+    whole_shape = (stack.rows, *d.shape[1:]) if d.ndim else ()
     if not math.prod(whole_shape):
-        raise InputError(_EMPTY)
+        raise empty_input()
     if not d.size:
         d = np.empty(d.shape, stack.dtype)
 
@@ -181,7 +198,8 @@ def _along_axes(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Ou
     name = row_namer(vectors, origin=(first_row,) if 0 in axes.outer else ())
     parameters = resolve_parameters(call.onto, d.shape, call.axes, None if is_lone else vectors, name)
     if team.size > 1 and 0 in axes.inner:
-        values, v = on_spread_vectors(d, stack.dtype, parameters, axes, stack.lengths, task, team)
+        length = math.prod(axes.along(whole_shape))
+        values, v = on_spread_vectors(d, stack.dtype, parameters, axes, length, task, team)
     else:
         batch = as_batch(d, stack.dtype, parameters.shaped(d.shape), axes, name)
         values, flat = task.on_batch(batch._replace(is_lone=is_lone))

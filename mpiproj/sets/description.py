@@ -50,6 +50,11 @@ class Description(NamedTuple):
         """Whether the radius may be negative."""
         return self.bounded and not self.magnitudes
 
+    @property
+    def is_bare(self) -> bool:
+        """Whether real entries need no change of variables."""
+        return self.nan_policy == "raise" and self.parity_base is None and not self.centered
+
     def is_plain(self, weighted: bool) -> bool:
         """Whether it is a simplex or a ball with no weights, bounds or centre."""
         return not (weighted or self.parity_base is not None or self.bounded or self.centered)

@@ -89,6 +89,7 @@ def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
     A method stops at whichever bad entry it meets, and another rank, thread or pass might have met an earlier
     one. So each rank reads its block again, as far as its own first; the lowest rank's error prevails.
     """
+    offset = block.locate(team).start
     errors: dict[int, InputError] = {}  # by the start of their chunk
 
     def work(start: int, stop: int, thread: int) -> None:
@@ -100,7 +101,7 @@ def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
                 block.read(start, stop),
                 block.center_at(start, stop - start),
                 onto,
-                where=lambda index: f"index {block.offset + start + index}",
+                where=lambda index: f"index {offset + start + index}",
                 has_masks=block.columns.d.masks,
             )
         except InputError as error:
@@ -148,7 +149,8 @@ def radius_of_block(block: Block, radius: float, onto: Description, team: Team) 
     def count_present(start: int, stop: int, thread: int) -> int:
         return int(np.count_nonzero(~np.isnan(block.read(start, stop).d)))
 
-    present = team.combine(sum(block.buffered().sweep(team, count_present)))
-    if not _is_left_out(present, block.size, onto):
+    size = block.locate(team).size
+    [present] = team.totals(sum(block.buffered().sweep(team, count_present)))
+    if not _is_left_out(present, size, onto):
         raise _nan_radius("")
     return 0.0

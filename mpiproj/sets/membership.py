@@ -132,10 +132,11 @@ class _Containment(NamedTuple):
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, None]:
         """Collective."""
+        offset = block.locate(team).start
 
         def measure(start: int, stop: int, thread: int) -> _Measured:
             point = Segments.one(block.read(start, stop), radius, block.center_at(start, stop - start))
-            return self._measure(point, lambda index: f"index {block.offset + start + index}")
+            return self._measure(point, lambda index: f"index {offset + start + index}")
 
         radius = radius_of_block(block, radius, self.onto, team)
         by_chunk = block.buffered().sweep(team, measure)

@@ -15,18 +15,17 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries, without_nan_radii
 from mpiproj.solve import reduction, routes
-from mpiproj.solve.problem import write_dense
+from mpiproj.solve.problem import new_result, write_dense
 from mpiproj.solve.routes import (
-    COMPILED,
     LANES,
     NAMED,
     PER_THREAD,
     SCRATCH,
     SEARCH,
     choose_route,
+    places_for,
     solve_block,
 )
-from mpiproj.solve.sample import plan_sample
 
 _PER_CALL = 1 << 18
 """Entries for one call of a kernel. Copies of so many stay in the cache, and Ctrl-C is soon heard."""
@@ -76,7 +75,11 @@ class Projection(NamedTuple):
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
         """Collective."""
         solution = solve_block(self.onto, block, radius, self.method, team)
-        return solution.tau, write_dense(block, solution, team, None) if self.gives_entries else None
+        if not self.gives_entries:
+            return solution.tau, None
+        v, is_zeroed = new_result(block)
+        write_dense(block, solution, team, v, is_zeroed)
+        return solution.tau, v
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, NDArray | None]:
         batch = without_nan_radii(batch, self.onto)
@@ -102,11 +105,13 @@ class Projection(NamedTuple):
     def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:
         """Each vector's route depends on its own length and radius alone, and so do its bits."""
         segments, weighted = batch.segments, batch.segments.entries.w is not None
-        route = choose_route(self.onto, self.method, segments.length or 1, weighted, True, not batch.is_lone)
+        route = choose_route(
+            self.onto, self.method, segments.length or 1, weighted, batched=not batch.is_lone
+        )
         if route is NAMED or route is SEARCH:
             taus[:] = np.nan
         else:
-            places = plan_sample((segments.length,)).places if route is COMPILED else None
+            places = places_for(self.onto, segments.length or 0, weighted)
             longest, scratch = segments.length or routes.SHORT, SCRATCH.borrow()
             undone = reduction.project_segments(
                 self.onto, segments, route is LANES, longest, places, scratch, taus, out

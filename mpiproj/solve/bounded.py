@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,8 @@ from mpiproj.errors import BadEntryError, EmptySetError, NotConvergedError, out_
 from mpiproj.kernels import newton, rows
 from mpiproj.kernels.limits import LARGEST, TINY, UNDERFLOW
 from mpiproj.parallel.team import Team
-from mpiproj.solve.problem import Bracket, Problem, Threshold, bounds_slack
-from mpiproj.solve.search import search, shift_block
+from mpiproj.solve.problem import Bracket, Problem, Threshold, Warm, bounds_slack
+from mpiproj.solve.search import IsFinal, search, shift_block
 
 _ACCURACY = 2.0**-46
 """Of the sum of the terms' magnitudes: a seventh of what is promised."""
@@ -19,7 +20,43 @@ _ROUNDING = 2.0**-50
 """What a compensated sum of rounded terms can be off by, as a share of their magnitudes."""
 
 
-def search_bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) -> Threshold:
+class _Fit(NamedTuple):
+    """How far a threshold's sum may be from the radius."""
+
+    miss: float
+    rounding: float
+    """By how much the miss itself may be off."""
+    allowed: float
+
+    @property
+    def is_accurate(self) -> bool:
+        return self.miss <= self.allowed and self.rounding <= self.allowed
+
+
+def _fit_of(problem: Problem, threshold: Threshold) -> _Fit:
+    check = threshold.check
+    assert check is not None
+    miss = abs(check.residual)
+    if problem.at_most and not any(threshold.terms):  # at tau = 0 the sum may stay under the radius
+        miss = max(check.residual, 0.0)
+    size = min(max(check.size, abs(problem.radius)), LARGEST)
+    # tau can be off by a few of the smallest float, and subnormal sums are exempt from the accuracy.
+    allowed = max(_ACCURACY * size, UNDERFLOW * check.slope, TINY)
+    return _Fit(miss, _ROUNDING * check.noise, allowed)
+
+
+def is_accurate(problem: Problem, threshold: Threshold) -> bool:
+    """Whether `search_bounded` takes a search's threshold as it is."""
+    return _fit_of(problem, threshold).is_accurate
+
+
+def search_bounded(
+    problem: Problem,
+    team: Team,
+    hints: Sequence[Bracket] = (),
+    warm: Warm | None = None,
+    is_final: IsFinal | None = None,
+) -> Threshold:
     """Find tau, if the bounds can reach the radius. Collective.
 
     Terms of both signs cancel, so a line that was summed far from tau may be too coarse. The search tells how
@@ -31,29 +68,21 @@ def search_bounded(problem: Problem, team: Team, hints: Sequence[Bracket] = ()) 
     radius_is_reachable = False
 
     for _ in range(2 * newton.MOST_TERMS):
-        threshold = search(problem, team, hints)
-        check = threshold.check
-        assert check is not None
-
-        miss = abs(check.residual)
-        if problem.at_most and not any(threshold.terms):  # at tau = 0 the sum may stay under the radius
-            miss = max(check.residual, 0.0)
-        rounding = _ROUNDING * check.noise
-        size = min(max(check.size, abs(problem.radius)), LARGEST)
-        # tau can be off by a few of the smallest float, and subnormal sums are exempt from the accuracy.
-        allowed = max(_ACCURACY * size, UNDERFLOW * check.slope, TINY)
-        meets_radius = miss <= allowed
-        if meets_radius and rounding <= allowed:
-            return threshold._replace(terms=shifts + threshold.terms)
+        threshold = search(problem, team, hints, warm, is_final)
+        assert threshold.check is not None
+        fit = _fit_of(problem, threshold)
+        if fit.is_accurate:
+            return threshold._replace(terms=shifts + threshold.terms) if shifts else threshold
+        warm = is_final = None  # neither would see the shifts
 
         # To ask whether any tau meets the radius takes another read of the block, so it waits for a reason.
-        if not meets_radius and not radius_is_reachable:
+        if not fit.miss <= fit.allowed and not radius_is_reachable:
             problem = problem._replace(radius=_reachable_radius(problem, team))
             radius_is_reachable = True
 
         # Search again around this tau, as far as it may be off. The line is then summed close to tau.
         origin = threshold.terms[0]
-        error = 4 * (miss + rounding) / (check.slope or 1.0)
+        error = 4 * (fit.miss + fit.rounding) / (threshold.check.slope or 1.0)
         if error < math.ulp(origin):  # no float is closer, so take this one off and search for the rest
             problem = problem._replace(block=shift_block(problem.block, origin), at_most=False)
             shifts += (origin,)
@@ -76,8 +105,7 @@ def _radius_from_zero(problem: Problem, team: Team) -> float:
         return least
 
     own_sum = _sum_or_nan(problem.block.sweep(team, sum_lower_bounds, "centre"))
-    [rank_sums] = team.meet(own_sum)
-    radius = _sum_or_nan([problem.radius, *rank_sums])
+    [radius] = team.reduce([own_sum], lambda sums: [_sum_or_nan([problem.radius, *sums[:, 0].tolist()])])
     if math.isnan(radius):
         raise out_of_range()
     return radius

@@ -10,6 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Chunk, Position
 from mpiproj.parallel.host import require_memory
@@ -80,23 +81,25 @@ def _estimate_brackets(method: str, problem: Problem, team: Team) -> list[Bracke
 
     Collective.
     """
-    if problem.block.size > WORTH_CHECKING:
-        require_memory(_bytes_needed(NAMED[method], problem, team), team, f"method {method!r}", TRY_AUTO)
+    size = problem.block.locate(team).size
+    if size > WORTH_CHECKING:
+        need = _bytes_needed(NAMED[method], problem, even_share=size // team.size)
+        require_memory(need, team, f"method {method!r}", TRY_AUTO)
     values = load_values(problem, team)
     tau = NAMED[method].estimate(values, problem.radius, team)
     if not math.isfinite(tau):
         return []
-    return _brackets_around(tau, values, problem.block.size, team)
+    return _brackets_around(tau, values, size, team)
 
 
-def _bytes_needed(method: Method, problem: Problem, team: Team) -> int:
+def _bytes_needed(method: Method, problem: Problem, even_share: int) -> int:
     """The memory that a method may take on this rank."""
     copies = method.copies
     if not can_borrow_d(problem):
         copies += 1
     bytes_per_entry = 8 if problem.is_exact else 16  # a ratio, and perhaps a mass
     # Sorting evens out the blocks, so a short one may grow.
-    length = max(problem.block.length, problem.block.size // team.size)
+    length = max(problem.block.length, even_share)
     return copies * bytes_per_entry * length
 
 
@@ -107,12 +110,16 @@ def _brackets_around(tau: float, values: Values, size: int, team: Team) -> list[
     active = probe[probe >= tau]
     with np.errstate(all="ignore"):
         own_scale = abs(active.sum()) / max(active.size, 1)
-    active_counts, probe_sizes, scales = team.meet(active.size, probe.size, own_scale)
 
-    scale = max(abs(tau), max(scales))
+    def merge(table: NDArray) -> list[float]:
+        active_counts, probe_sizes, scales = table.T
+        return [active_counts.sum(), probe_sizes.sum(), scales.max()]
+
+    active_count, probe_size, largest_scale = team.reduce([active.size, probe.size, own_scale], merge)
+    scale = max(abs(tau), largest_scale)
     slack = min(_ESTIMATE_ERROR * scale, _MOST_SLACK) + _LEAST_SLACK
     tight = Bracket(tau - slack, tau + slack)
-    if sum(active_counts) <= sum(probe_sizes) * _SPARSE:
+    if active_count <= probe_size * _SPARSE:
         # When few are active, keep them all in the first round, which spares a sparse result another pass.
         return [Bracket(tight.start, math.inf), tight]
     return [tight]

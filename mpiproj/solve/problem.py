@@ -10,7 +10,11 @@ from numpy.typing import NDArray
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
 from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
+from mpiproj.kernels.warm import before_any_call
 from mpiproj.parallel.team import Team
+
+_FREE_ZEROS = 1 << 25
+"""From so many bytes on, new memory comes straight from the system, whose zeros cost nothing until they are touched."""
 
 
 class Problem(NamedTuple):
@@ -100,10 +104,36 @@ class Bracket(NamedTuple):
     origin: float = math.nan
 
 
+class Warm:
+    """What a projector brings to a search. `kernels.warm` explains both fields."""
+
+    def __init__(self) -> None:
+        self.memory = before_any_call()
+        self.open_from = math.inf
+
+
 def bounds_slack(dtype: np.dtype) -> float:
     """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
     epsilon = 2.0**-23 if dtype.itemsize == 4 else 2.0**-52
     return 4 * epsilon
+
+
+_LIMITS = {
+    limits.dtype.itemsize: (float(limits.max), float(limits.max) * float(limits.eps) / 8)
+    for limits in (np.finfo(np.float32), np.finfo(np.float64))
+}
+"""By a float's size: the largest one, and a number so small that adding it to any cannot overflow."""
+
+
+def may_overflow(problem: Problem, threshold: Threshold) -> bool:
+    """Whether an entry of the result might pass the largest number of its type."""
+    largest, harmless = _LIMITS[problem.block.dtype.itemsize]
+    if problem.bounded:  # an entry stays under its bounds' size, or under that of d and tau * w
+        return threshold.largest_parameter * max(abs(threshold.tau), 1) > harmless
+    if problem.is_exact:
+        return problem.radius > largest / 2
+    # It is at most radius / w, and has gained -tau * w.
+    return -threshold.tau / largest * problem.radius > harmless
 
 
 class Solution(NamedTuple):
@@ -120,7 +150,7 @@ class Solution(NamedTuple):
 
 
 class SparseEntries(NamedTuple):
-    """Non-zeros of a result, with their ascending indices in the whole vector."""
+    """Non-zeros of a result, with their ascending indices in the block."""
 
     indices: NDArray
     values: NDArray
@@ -148,7 +178,7 @@ def dense_chunk(block: Block, solution: Solution, start: int, stop: int) -> NDAr
 def sparse_chunk(block: Block, solution: Solution, start: int, stop: int) -> SparseEntries:
     """The non-zeros in a range of the result."""
     v = dense_chunk(block, solution, start, stop)
-    return SparseEntries(*nonzeros(v, block.offset + start))
+    return SparseEntries(*nonzeros(v, start))
 
 
 def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
@@ -161,18 +191,19 @@ def refuse_overflow(block: Block, solution: Solution, team: Team) -> None:
         v = _result_for(chunk, solution, start)
         return bool((np.isfinite(v) | np.isnan(chunk.d)).all())
 
-    if not team.combine(all(block.sweep(team, is_finite)), min):
+    [overflows] = team.maxima(not all(block.sweep(team, is_finite)))
+    if overflows:
         raise out_of_range()
 
 
-def entries_from_support(block: Block, solution: Solution) -> SparseEntries | None:
+def entries_from_support(solution: Solution) -> SparseEntries | None:
     """This rank's non-zeros with no pass over d, if the search kept all entries that can be non-zero."""
     if solution.support is None:
         return None
     places, chunk = solution.support
     which, values = nonzeros(_result_for(chunk, solution), 0)
     order = np.argsort(places[which], kind="stable")
-    return SparseEntries(places[which[order]] + block.offset, values[order])
+    return SparseEntries(places[which[order]], values[order])
 
 
 def counts_from_search(block: Block, solution: Solution, team: Team) -> dict[int, int] | None:
@@ -198,7 +229,7 @@ def counts_from_search(block: Block, solution: Solution, team: Team) -> dict[int
 
 def sparse_piece(block: Block, solution: Solution, team: Team) -> SparseEntries:
     """This rank's non-zeros. Collective."""
-    entries = entries_from_support(block, solution)
+    entries = entries_from_support(solution)
     if entries is not None:
         return entries
     parts = block.buffered().sweep(team, lambda start, stop, _: sparse_chunk(block, solution, start, stop))
@@ -208,19 +239,21 @@ def sparse_piece(block: Block, solution: Solution, team: Team) -> SparseEntries:
     return SparseEntries(indices, values)
 
 
-def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
-    """This rank's piece of the result, in a contiguous vector that may be d's own memory. Collective."""
-    entries = None if solution.gives_nan else entries_from_support(block, solution)
+def new_result(block: Block) -> tuple[NDArray, bool]:
+    """Room for this rank's piece of a dense result, and whether it holds zeros."""
+    if block.length * block.dtype.itemsize >= _FREE_ZEROS:
+        return np.zeros(block.length, block.dtype), True
+    return np.empty(block.length, block.dtype), False
+
+
+def write_dense(block: Block, solution: Solution, team: Team, v: NDArray, is_zeroed: bool = False) -> None:
+    """Write this rank's piece of the result to a contiguous vector, which may be d's own memory."""
+    entries = None if solution.gives_nan else entries_from_support(solution)
     if entries is None:
-        v = np.empty(block.length, block.dtype) if out is None else out
         block.sweep(
             team, lambda start, stop, _: solution.rebuild(block.read(start, stop), start, v[start:stop])
         )
-        return v
-    if out is None:
-        v = np.zeros(block.length, block.dtype)  # the system gives these for free, until they are touched
-    else:
-        v = out
+        return
+    if not is_zeroed:
         block.sweep(team, lambda start, stop, _: v[start:stop].fill(0))
-    v[entries.indices - block.offset] = entries.values
-    return v
+    v[entries.indices] = entries.values

@@ -7,26 +7,11 @@ from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.kernels import row_lanes, rows
 from mpiproj.kernels.rebuild import rebuild
+from mpiproj.kernels.search import search_rows
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 from mpiproj.solve import variables
-from mpiproj.solve.problem import FindThreshold, Problem, Solution, Threshold, bounds_slack
-
-_LIMITS = {
-    limits.dtype.itemsize: (float(limits.max), float(limits.max) * float(limits.eps) / 8)
-    for limits in (np.finfo(np.float32), np.finfo(np.float64))
-}
-"""By a float's size: the largest one, and a number so small that adding it to any cannot overflow."""
-
-
-def _may_overflow(problem: Problem, threshold: Threshold, tau: float) -> bool:
-    """Whether an entry of the result might pass the largest number of its type."""
-    largest, harmless = _LIMITS[problem.block.dtype.itemsize]
-    if problem.bounded:  # an entry stays under its bounds' size, or under that of d and tau * w
-        return threshold.largest_parameter * max(abs(tau), 1) > harmless
-    if problem.is_exact:
-        return problem.radius > largest / 2
-    return -tau / largest * problem.radius > harmless  # it is at most radius / w, and has gained -tau * w
+from mpiproj.solve.problem import FindThreshold, Problem, Solution, bounds_slack, may_overflow
 
 
 def project_block(
@@ -58,8 +43,7 @@ def project_block(
     def write(chunk: Chunk, start: int, out: NDArray) -> None:
         rebuild(*chunk, onto.magnitudes, threshold.array, out)
 
-    may_overflow = _may_overflow(problem, threshold, tau)
-    return Solution(tau, write, threshold.support, threshold.chunk_counts, may_overflow)
+    return Solution(tau, write, threshold.support, threshold.chunk_counts, may_overflow(problem, threshold))
 
 
 def project_segments(
@@ -130,6 +114,9 @@ def project_segments(
             out,
         )
 
+    if places is not None:
+        return search_rows(d, starts, onto.magnitudes, onto.at_most, radii, places, scratch, taus, out)
+
     # The last kernel takes the vectors whose tau is NaN: all, or those that the lanes could not solve.
     if in_lanes:
         undone = row_lanes.shrink_rows(d, starts, onto.magnitudes, onto.at_most, radii, scratch, taus, out)
@@ -137,6 +124,4 @@ def project_segments(
             return 0
     else:
         taus.fill(np.nan)
-    return rows.shrink_rows(
-        d, w, starts, longest, onto.magnitudes, onto.at_most, radii, places, scratch, taus, out
-    )
+    return rows.shrink_rows(d, w, starts, longest, onto.magnitudes, onto.at_most, radii, scratch, taus, out)

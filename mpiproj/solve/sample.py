@@ -1,16 +1,14 @@
-"""A sample of a block, which every rank gets, so that each can choose the same bracket."""
+"""Where a block is sampled, and the form in which entries reach rank 0."""
 
 import functools
-import itertools
-from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.boxes import ceil_div
 from mpiproj.kernels import sample as kernels
-from mpiproj.parallel.team import HEADER, Delivery, Team
 
 LONGEST_UNSAMPLED = 1024
 """A vector of up to this length is not sampled: the first bracket holds it all."""
@@ -30,66 +28,53 @@ _ONE_PIECE_IN = 16
 _FEWEST_RUNS = 8
 """Fewer tell nothing of the noise."""
 
-_NO_NUMBERS = np.zeros(HEADER)
 
+class EntryForm:
+    """What rank 0 has to know of how the entries in doubt are stored. It takes its own for all ranks'."""
 
-class Sample(NamedTuple):
-    """Entries in runs of neighbours, of which each stands for `scale` entries. Magnitudes have been taken."""
+    def __init__(self, weighted: bool, bounded: bool, on_disk: bool = False, grain: int = 1) -> None:
+        self.weighted = weighted
+        self.bounded = bounded
+        self.on_disk = on_disk
+        self.grain = grain
+        self.is_in_memory = not on_disk and grain == 1
+        self.width = 1 + weighted + 2 * bounded
+        """The floats of one entry as it travels: its value, and its weight and bounds if there are any."""
 
-    entries: Chunk
-    run: int
-    scale: float
+    @classmethod
+    def of(cls, block: Block) -> "EntryForm":
+        _, w, lower, _ = block.columns
+        return cls(w is not None, lower is not None, block.on_disk, block.grain)
+
+    def unpack(self, floats: NDArray) -> tuple[Any, ...]:
+        """The fields of a `Chunk` of entries that have arrived, each contiguous."""
+        if self.width == 1:
+            return floats, None, None, None
+        columns = floats.reshape(-1, self.width).T.copy()
+        if self.weighted:
+            return Chunk(*columns)
+        d, lower, upper = columns
+        return d, None, lower, upper
 
 
 class SamplePlan(NamedTuple):
-    """Where a sample is taken."""
+    """A sample of so many `runs` of `run` entries. Each is from `span` neighbours: all, or some from all over them."""
 
+    runs: int
     run: int
-    """The length of a run."""
-    counts: list[int]
-    """The number of entries from each rank."""
-    places: NDArray
-    """The positions of this rank's entries in its block."""
-
-
-def draw_sample(block: Block, magnitudes: bool, team: Team) -> Sample:
-    """Give all ranks the same sample of their blocks, which is empty for a short vector. Collective."""
-    width = width_of(block)
-    run = kernels.SAMPLE_RUN
-    total = 0
-    if block.size > LONGEST_UNSAMPLED:
-        run, counts, places = plan_sample(block.lengths, team.rank, block.on_disk, block.grain)
-        total = sum(counts)
-
-    inbox = np.empty(width * total)
-    if total:
-        if block.in_place:  # reading it all copies nothing, and the kernel picks the entries
-            d, w, lower, upper = block.read(0, block.length)
-        else:
-            d, w, lower, upper = block.take(places)
-            places = np.arange(places.size)
-        packed = np.empty(width * places.size)
-        kernels.pack(d, w, lower, upper, magnitudes, places, packed)
-
-        # Every rank knows all the counts from the plan, so the meeting need carry no numbers.
-        floats = counts if width == 1 else [width * count for count in counts]
-        delivery = Delivery(floats, to_all=True)
-        team.collect(_NO_NUMBERS, lambda field: delivery, lambda count: packed, inbox)
-        team.gathered += total
-    return Sample(unpack(inbox, block), run, block.size / max(total, 1))
+    span: int
 
 
 @functools.lru_cache(16)
-def plan_sample(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, grain: int = 1) -> SamplePlan:
-    """Where to sample blocks of these lengths. A `grain` over 1 is the length of a file's compressed pieces."""
-    size = sum(lengths)
-    wanted = kernels.size_for(max(lengths))  # the longest block's pass takes longest
+def plan_sample(size: float, longest: float, on_disk: bool = False, grain: int = 1) -> SamplePlan:
+    """The sample of a vector, given its longest block. A `grain` over 1 is the length of a file's compressed pieces."""
+    size = int(size)
+    wanted = kernels.size_for(int(longest))  # the longest block's pass takes longest
     if on_disk:
         wanted = min(_TIMES_MORE_FROM_FILES * wanted, _MOST_FROM_FILES, size // 4)
     else:
         wanted = min(wanted, kernels.LARGEST_SAMPLE, size // 4)
 
-    # A run is taken from `span` neighbours: all of them, or some from all over a compressed piece.
     if grain > 1:
         span = grain
         runs = min(size // grain // _ONE_PIECE_IN, _MOST_PIECES)
@@ -98,36 +83,43 @@ def plan_sample(lengths: tuple[int, ...], rank: int = 0, on_disk: bool = False, 
         run = max(wanted // _MOST_READS, _SHORTEST_READ) if on_disk else kernels.SAMPLE_RUN
         span = run
         runs = wanted // run
-    if runs < _FEWEST_RUNS:
-        runs = 0
-
-    shares = apportion(runs, lengths)
-    runs_by_rank = [min(share, length // span) for share, length in zip(shares, lengths, strict=True)]
-    places = np.empty(runs_by_rank[rank] * run, np.int64)
-    if places.size:
-        kernels.choose_places(lengths[rank], runs_by_rank[rank], run, span, places)
-    return SamplePlan(run, [count * run for count in runs_by_rank], places)
+    return SamplePlan(runs if runs >= _FEWEST_RUNS else 0, run, span)
 
 
-def apportion(total: int, lengths: Sequence[int]) -> list[int]:
-    """Whole numbers in proportion to the lengths, which add up to the total."""
-    whole = sum(lengths)
-    edges = [total * edge // whole for edge in itertools.accumulate(lengths, initial=0)]
-    return [stop - start for start, stop in itertools.pairwise(edges)]
+def choose_places(length: int, runs: int, run: int, span: int) -> NDArray:
+    """The positions of a sample in a block of this length."""
+    places = np.empty(runs * run, np.int64)
+    if runs:
+        kernels.choose_places(length, runs, run, span, places)
+    return places
 
 
-def width_of(block: Block) -> int:
-    """The floats of one packed entry: its value, and its weight and bounds if the block has any."""
-    return len(block.columns) - block.columns.count(None)
+@functools.lru_cache(16)
+def places_in_block(length: int, runs: int, run: float, span: float) -> NDArray:
+    """`choose_places`, for the lengths that come again and again, and with numbers as the state holds them."""
+    return choose_places(length, runs, int(run), int(span))
 
 
-def unpack(floats: NDArray, block: Block) -> Chunk:
-    """Entries of a block that `kernels.pack` wrote, as contiguous columns."""
-    _, w, lower, _ = block.columns
-    if w is None and lower is None:
-        return Chunk(floats)
-    columns = floats.reshape(-1, width_of(block)).T.copy()
-    if w is None:
-        d, lower, upper = columns
-        return Chunk(d, None, lower, upper)
-    return Chunk(*columns)
+@functools.lru_cache(16)
+def places_in_packet(length: int, ranks: int, room: int) -> NDArray:
+    """A block's part of a sample in memory, if all blocks are as long; or none if it has over `room` entries."""
+    runs, run, span = plan_sample(length * ranks, length)
+    own_runs = min(ceil_div(runs, ranks), length // span)
+    if own_runs * run > room or length * ranks <= LONGEST_UNSAMPLED:
+        own_runs = 0
+    return choose_places(length, own_runs, run, span)
+
+
+def places_in_vector(length: int) -> NDArray:
+    """The positions of the sample of a whole vector in memory."""
+    return places_in_block(length, *plan_sample(length, length))
+
+
+def pack_sample(block: Block, magnitudes: bool, places: NDArray, parcel: NDArray) -> None:
+    """Write a block's entries at some places as they travel."""
+    if block.in_place:  # reading it all copies nothing, and the kernel picks the entries
+        d, w, lower, upper = block.read(0, block.length)
+    else:
+        d, w, lower, upper = block.take(places)
+        places = np.arange(places.size)
+    kernels.pack(d, w, lower, upper, magnitudes, places, parcel)

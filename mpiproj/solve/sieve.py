@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk, join_chunks
 from mpiproj.errors import BadEntryError
-from mpiproj.kernels import candidates, learn
+from mpiproj.kernels import candidates, learn, parcels
 from mpiproj.kernels import state as st
 from mpiproj.kernels.exact import SUM_RUN
 from mpiproj.kernels.sift import BAD_ENTRY, sift, sift_bounded
@@ -26,7 +26,7 @@ Each is under the 4 MiB from which NumPy asks for huge pages, so only what is to
 _RAISE_FROM = 1 << 16
 """Raising the floor takes several passes over the candidates, so it waits until there are this many."""
 
-_WORTH_GATHERING = 1 << 12
+WORTH_GATHERING = 1 << 12
 """Up to this many candidates of all ranks cost less to gather than to filter once more."""
 
 
@@ -64,6 +64,7 @@ def run_pass(
     if threads > 1:
         totals = totals.copy()  # the first sieve's own count of its candidates is still needed
         learn.merge(np.array([sieve.totals for sieve in sieves[1:]]), totals)
+    totals[st.ENTRIES] = block.length
     return Pass(sieves, totals)
 
 
@@ -77,6 +78,11 @@ class Pass:
     def candidates(self) -> Chunk:
         """The candidates that were stored, as float64."""
         return join_chunks([sieve.stored() for sieve in self.sieves])
+
+    def interleave(self, out: NDArray) -> None:
+        """Write the candidates that were stored, as they travel."""
+        d, w, lower, upper = self.candidates()
+        parcels.interleave(d, w, lower, upper, d.size, out)
 
     def places(self) -> NDArray:
         """The candidates' positions in the block, in new memory. Not with bounds, nor after thinning."""
@@ -192,7 +198,7 @@ class Sieve:
 
     def close(self, sieve_count: int) -> None:
         """Complete the totals. All ranks together have about `sieve_count` sieves."""
-        if self.can_raise_floor and self.totals.item(st.STORED) * sieve_count > _WORTH_GATHERING:
+        if self.can_raise_floor and self.totals.item(st.STORED) * sieve_count > WORTH_GATHERING:
             self._raise_floor()
         self._sum_new_candidates()
 

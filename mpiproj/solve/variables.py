@@ -1,7 +1,7 @@
 """Changes of variables, by which every set becomes a box cut by one sum, with real entries that are all there."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from mpiproj.arrays.blocks import Block, Chunk, Position
 from mpiproj.errors import BadEntryError, EmptySetError, no_allowed_entry
 from mpiproj.kernels import reflect
 from mpiproj.kernels.reflect import Survey
-from mpiproj.parallel.team import Team
+from mpiproj.parallel.team import SAW_MISSING, SAW_PRESENT, Team
 from mpiproj.sets.description import Description
 from mpiproj.solve.problem import FindThreshold, Problem, Solution, Support
 
@@ -99,18 +99,18 @@ def solve_around_missing(block: Block, onto: Description, solve: Solver, team: T
     """
     no_share = -math.inf if onto.takes_minus_infinity else 0.0
     neutral = {"d": no_share, "w": 1.0, "lower": 0.0, "upper": 0.0}
-    saw_missing = False
-    saw_present = False
+    # Every search makes a pass over all entries and then meets, so these flags reach all ranks at no cost.
+    team.set_flag(SAW_MISSING, is_raised=False)
+    team.set_flag(SAW_PRESENT, is_raised=False)
 
     def replaced(chunk: Chunk, at: Position = 0) -> Chunk:
-        nonlocal saw_missing, saw_present
         is_missing = np.isnan(chunk.d)
         count = np.count_nonzero(is_missing)
         if count < is_missing.size:
-            saw_present = True
+            team.set_flag(SAW_PRESENT)
         if not count:
             return chunk
-        saw_missing = True
+        team.set_flag(SAW_MISSING)
         fields = chunk._asdict().items()
         arrays = (np.where(is_missing, neutral[name], array) for name, array in fields if array is not None)
         return chunk.like(arrays).frozen()
@@ -119,7 +119,8 @@ def solve_around_missing(block: Block, onto: Description, solve: Solver, team: T
         solution: Solution | None = solve(block.through(replaced))
     except EmptySetError:  # raised by all ranks at the same step, after a pass over all entries
         solution = None
-    any_missing, any_present = map(any, team.meet(saw_missing, saw_present))
+    any_missing = team.any_flag(SAW_MISSING)
+    any_present = team.any_flag(SAW_PRESENT)
     if solution is None or not any_present or (any_missing and onto.nan_policy == "propagate"):
         nothing = Support(np.empty(0, np.int64), Chunk(np.empty(0, block.dtype)))
         return Solution(math.nan, lambda chunk, start, out: out.fill(np.nan), nothing, gives_nan=True)
@@ -135,31 +136,29 @@ def solve_around_missing(block: Block, onto: Description, solve: Solver, team: T
     return solution._replace(rebuild=rebuild, gives_nan=True)
 
 
-def _merge_surveys(surveys: Sequence[Survey]) -> Survey:
-    """The survey of all entries, from those of their parts in order."""
-    of_nothing = Survey(valid=True, ones=0, depths=0.0, deepest=-math.inf, place=-1)
-    deepest = max([of_nothing, *surveys], key=lambda survey: survey.deepest)  # of equals, the first
-    return Survey(
-        valid=all(survey.valid for survey in surveys),
-        ones=int(sum(survey.ones for survey in surveys)),
-        depths=math.fsum(survey.depths for survey in surveys),
-        deepest=deepest.deepest,
-        place=int(deepest.place),
-    )
+_OF_NOTHING = Survey(valid=True, ones=0, depths=0.0, deepest=-math.inf, place=-1)
+
+
+def _merge_surveys(table: NDArray) -> Survey:
+    """The survey of all entries, from a row for each of their parts, in order. All of them are valid."""
+    _, ones, depths, deepest, places = table.T
+    part = deepest.argmax()  # of equals, the first
+    return Survey(True, ones.sum(), math.fsum(depths), deepest[part], places[part])
 
 
 def _survey_cube(block: Block, base: float, team: Team) -> Survey:
-    """How the whole vector lies in the cube ``[base, base + 1]``. Collective."""
+    """How the whole vector lies in the cube ``[base, base + 1]``, with a place within this block. Collective."""
+    offset = block.locate(team).start
 
     def work(start: int, stop: int, thread: int) -> Survey:
         survey = reflect.survey(block.read(start, stop).d, base)
         if not survey.valid:
             raise BadEntryError
-        return survey._replace(place=block.offset + start + survey.place)
+        return survey._replace(place=offset + start + survey.place)
 
-    of_this_rank = _merge_surveys(block.sweep(team, work, "survey"))
-    by_field = team.meet(*of_this_rank)
-    return _merge_surveys([Survey._make(fields) for fields in zip(*by_field, strict=True)])
+    of_this_rank = _merge_surveys(np.array([_OF_NOTHING, *block.sweep(team, work, "survey")]))
+    _, ones, depths, deepest, place = team.reduce(of_this_rank, _merge_surveys)
+    return Survey(True, int(ones), depths, deepest, int(place) - offset)
 
 
 def solve_parity(block: Block, base: float, find: FindThreshold, team: Team) -> Solution:
@@ -178,7 +177,7 @@ def solve_parity(block: Block, base: float, find: FindThreshold, team: Team) -> 
     def flipped_place(start: Position) -> int:
         """Where in a chunk the entry is that the odd vertex has on its far face, or a place outside the chunk."""
         if flips_deepest and isinstance(start, int):  # a sample, which only guides the search, does without
-            return survey.place - block.offset - start
+            return survey.place - start
         return -1
 
     def depths_of(chunk: Chunk, start: Position) -> Chunk:

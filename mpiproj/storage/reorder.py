@@ -9,7 +9,7 @@ import contextlib
 import math
 import tempfile
 import threading
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -123,8 +123,9 @@ class Copied(_Reordered):
         self._local = threading.local()
         """Has `held`: the start and the entries of the range that a thread has read ahead."""
 
-    def prepare(self, edges: Sequence[int], team: Team) -> None:
+    def prepare(self, start_of: Callable[[int], int], team: Team) -> None:
         """Collective."""
+        edges = [start_of(rank) for rank in range(team.size + 1)]
         start = edges[team.rank]
         self._stop = edges[team.rank + 1]
         shortage = scratch_shortage((self._stop - start) * self.record.itemsize, team)

@@ -97,12 +97,12 @@ def _check_one_vector(
     file: ResultFile, inputs: Inputs, team: Team, stack: contextlib.ExitStack
 ) -> str | None:
     """Collective."""
-    d, parameters, lengths = share_as_one_vector(inputs, team, stack)
+    d, parameters, extent = share_as_one_vector(inputs, team, stack)
     taus = file.taus.load().astype(np.float64).reshape(1)
     claim = Claim(taus, np.ravel(parameters.radius), np.array([file.value_count]), inputs.dtype, file.blank)
     columns = {"v": file.dense, "d": d, **parameters.arrays}
     read = functools.partial(read_range, columns, parameters, inputs.dtype)
-    block = Block(BlockColumns(d), lengths, team.rank, whole_length=True)
+    block = Block(BlockColumns(d), extent=extent)
     return check_streamed(inputs.onto, claim, block, read, team)
 
 
@@ -116,7 +116,7 @@ def _check_tile(file: ResultFile, inputs: Inputs, tiles: Tiles, number: int) -> 
         claim = Claim(taus, radii, np.array([tiles.length]), inputs.dtype, file.blank)
         columns = {name: tiles.window(name, box) for name in tiles.columns}
         read = functools.partial(read_range, columns, parameters, inputs.dtype)
-        block = Block(BlockColumns(columns["d"]), (tiles.length,))
+        block = Block(BlockColumns(columns["d"]))
         words = check_streamed(inputs.onto, claim, block, read, Team(watch=tiles.team.watch.silent()))
         return None if words is None else (0, words)
 

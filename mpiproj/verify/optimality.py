@@ -371,6 +371,7 @@ def check_streamed(
 
     `block` says which range of the vector is this rank's, and ``read(start, stop)`` gives a part of that range.
     """
+    offset = block.locate(team).start
 
     def merge(earlier: _Findings | None, later: _Findings | None) -> Any:
         """A rank without entries has None."""
@@ -381,7 +382,7 @@ def check_streamed(
     def sweep(examine: _Examine) -> _Findings:
         @np.errstate(all="ignore")
         def work(start: int, stop: int, thread: int) -> _Findings:
-            return examine(read(block.offset + start, block.offset + stop))
+            return examine(read(offset + start, offset + stop))
 
         by_chunk = block.buffered().sweep(team, work, "verify")
         of_this_rank: Any = functools.reduce(merge, by_chunk, None)

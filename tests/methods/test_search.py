@@ -1,5 +1,7 @@
 """What auto costs, counted in passes and entries, and its recovery from a bad bracket."""
 
+import copy
+
 import cases
 import numpy as np
 import oracle
@@ -53,7 +55,8 @@ def test_every_route_of_one_process_gives_the_same_bits(dtype, monkeypatch):
                 for sampled, short in (((0, 10**6), 0), ((0, 0), 10**6), ((0, 0), 0)):
                     monkeypatch.setattr(routes, "SAMPLED", sampled)
                     monkeypatch.setattr(routes, "SHORT", short)
-                    found.add((project(d, onto).tobytes(), threshold(d, onto)))
+                    unplanned = copy.copy(onto)
+                    found.add((project(d, unplanned).tobytes(), threshold(d, unplanned)))
                 assert len(found) == 1, (name, onto)
 
 

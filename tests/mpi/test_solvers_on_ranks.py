@@ -106,7 +106,7 @@ def test_text_is_split_by_its_entries(comm, shared_folder):
 def test_a_small_working_set_takes_its_steps_without_collectives(comm, monkeypatch):
     A, y, norm = generate_text(2000, 4000)
     calls, meet = [], Ranks._operation
-    monkeypatch.setattr(Ranks, "_operation", lambda *arguments: calls.append(1) or meet(*arguments))
+    monkeypatch.setattr(Ranks, "_operation", lambda *given, **named: calls.append(1) or meet(*given, **named))
     counts = []
     for steps in (2, 20):
         with pytest.warns(lasso.ConvergenceWarning):

@@ -1,0 +1,288 @@
+"""A call on an array in memory, from its checks to its result. The public functions and a projector both run it."""
+
+import contextlib
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mpiproj import arguments
+from mpiproj.arrays.blocks import Block, read_only
+from mpiproj.arrays.boxes import Shape
+from mpiproj.arrays.columns import Constant, working_type
+from mpiproj.arrays.parameters import Parameters
+from mpiproj.errors import BadEntryError, InputError, OutOfStepError, out_of_range
+from mpiproj.kernels.rebuild import nonzeros, rebuild
+from mpiproj.kernels.warm import before_any_call
+from mpiproj.parallel.agreement import digest_of
+from mpiproj.parallel.team import NEEDS_CLOSING, Team
+from mpiproj.result import SparseResult
+from mpiproj.sets.base import ConvexSet, describe
+from mpiproj.sets.call import Call, Outcome, block_of, check_input, on_each_vector, own_block, weighting
+from mpiproj.sets.checks import resolve_parameters
+from mpiproj.sets.description import Description
+from mpiproj.solve.batches import Projection
+from mpiproj.solve.held import HELD_SEARCHES, LONGEST_HELD
+from mpiproj.solve.methods import METHODS
+from mpiproj.solve.plan import Plan
+from mpiproj.solve.problem import Warm, new_result, sparse_piece, write_dense
+from mpiproj.solve.routes import KERNEL, choose_route, name_bad_entry, solve_block
+
+T = TypeVar("T")
+
+_Finish = Callable[[Block, float, Shape], T]
+"""Solves one vector and makes the result, given its block, its radius and the shape of its rows. Collective."""
+
+
+def check_call(
+    onto: ConvexSet, method: str, threads: int, team: Team, nan_policy: str = "raise"
+) -> Description:
+    """Check the arguments that all calls share, give the team its threads, and describe the set."""
+    description = describe(onto, nan_policy)
+    if not isinstance(method, str) or method not in METHODS:
+        raise InputError(f"unknown method {method!r}; choose from {', '.join(METHODS)}")
+    if description.bounded and method != "auto":
+        name = description.name.replace("-", " ")
+        if description.magnitudes:
+            name += " in a box"
+        raise InputError(f"the {name} takes only method 'auto', not {method!r}")
+    team.threads = arguments.count(threads, "threads")
+    return description
+
+
+class Caller:
+    """A call's options, unchecked, and its team. Each public method is collective.
+
+    They take the `plan` for d if there is one, which spares the checks. Whether there is never changes a collective.
+
+    As a rule all ranks that share a vector have the same problem. So they start as if they had, and their first
+    meeting tells. If not, they compare their arguments in earnest and, if those only differ harmlessly, start again.
+    """
+
+    def __init__(
+        self,
+        team: Team,
+        method: str,
+        threads: int,
+        axis: Any,
+        offsets: Any,
+        nan_policy: str,
+        warm: Warm | None = None,
+    ) -> None:
+        self.team = team
+        self.method = method
+        self.threads = threads
+        self.axis = axis
+        self.offsets = offsets
+        self.nan_policy = nan_policy
+        self.warm = warm
+        self._is_as_planned = axis is None and type(nan_policy) is str and nan_policy == "raise"
+        """Whether a plan, if there is one, covers all the checks."""
+        self._may_hold = self._is_as_planned and team.size > 1
+
+    def project(self, d: Any, onto: ConvexSet, plan: Plan | None, out: Any) -> NDArray:
+        """As `mpiproj.project`."""
+        target = None
+
+        def finish(block: Block, radius: float, row_shape: Shape) -> NDArray:
+            # With its memory at hand, and nothing to convert or to hand to threads, writing the result cannot fail.
+            is_as_stored = _needs_no_copies(block) and block.dtype.kind == "f" and call.onto.is_bare
+            is_safe = is_as_stored and team.threads == 1 and self.method == "auto"
+            room = _room_for_result(block, target) if is_safe else None
+            self._prepare_search("project", needs_closing=not is_safe)
+            solution = solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True)
+            v, is_zeroed = room or _room_for_result(block, target)
+            write_dense(block, solution, team, v, is_zeroed)
+            return v.reshape(call.d.shape)
+
+        with self.team as team:
+            call = self._check(d, onto, plan)
+            out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
+            result: Any
+            if plan and plan.is_held and self._may_hold:
+                result = np.empty(d.size, d.dtype)
+                if self._search_held(d, plan, "project", result) is None:
+                    result = self._start_again(call, "project", finish)
+            elif self._takes_segments(call):
+                result = self._on_each_vector(call, "project").per_entry
+            else:
+                target = _as_target(out, call.d, call.onto)
+                result = self._on_one_vector(call, plan, "project", finish)
+        # Only now are all ranks known to have succeeded, so only now may a copy reach `out`.
+        if out is None:
+            return result
+        return copy_into(out, result) if target is None else out
+
+    def sparse(self, d: Any, onto: ConvexSet, plan: Plan | None) -> SparseResult:
+        """As `mpiproj.project_sparse`."""
+
+        def placed(entries: tuple[NDArray, NDArray], tau: float, row_shape: Shape) -> SparseResult:
+            indices, values = entries
+            offset, size = team.locate_last(call.d.size)
+            indices += offset
+            shape = call.d.shape if team.size == 1 else (size // math.prod(row_shape), *row_shape)
+            return SparseResult(indices, values, shape, tau, offset, call.d.shape)
+
+        def finish(block: Block, radius: float, row_shape: Shape) -> SparseResult:
+            self._prepare_search("project_sparse", needs_closing=True)
+            solution = solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True)
+            return placed(sparse_piece(block, solution, team), solution.tau, row_shape)
+
+        with self.team as team:
+            call = self._check(d, onto, plan)
+            if plan and plan.is_held and self._may_hold:
+                v = np.empty(d.size, d.dtype)
+                tau: Any = self._search_held(d, plan, "project_sparse", v)
+                if tau is None:
+                    return self._start_again(call, "project_sparse", finish)
+                return placed(nonzeros(v, 0), tau, row_shape=())
+            if not self._takes_segments(call):
+                return self._on_one_vector(call, plan, "project_sparse", finish)
+            taus, piece, offset, shape = self._on_each_vector(call, "project_sparse")
+            assert piece is not None
+            indices, values = nonzeros(piece.ravel(), offset)
+            tau = taus if call.is_many else float(taus)
+            return SparseResult(indices, values, shape, tau, offset, piece.shape)
+
+    def threshold(self, d: Any, onto: ConvexSet, plan: Plan | None) -> Any:
+        """As `mpiproj.threshold`."""
+
+        def finish(block: Block, radius: float, row_shape: Shape) -> float:
+            self._prepare_search("threshold", needs_closing=False)
+            return solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True).tau
+
+        with self.team as team:
+            if plan and plan.is_held and self._may_hold:
+                tau = self._search_held(d, plan, "threshold", None)
+                if tau is not None:
+                    return tau
+                call = self._check(d, onto, plan)
+                return self._start_again(call, "threshold", finish)
+            call = self._check(d, onto, plan)
+            if not self._takes_segments(call):
+                return self._on_one_vector(call, plan, "threshold", finish)
+            taus = self._on_each_vector(call, "threshold").per_vector
+            return taus[()] if call.is_many else float(taus)
+
+    def _check(self, d: Any, onto: ConvexSet, plan: Plan | None) -> Call:
+        if plan and self._is_as_planned:
+            self.team.threads = self.threads
+            return Call(d, plan.onto, None, None)
+        description = check_call(onto, self.method, self.threads, self.team, self.nan_policy)
+        return check_input(d, description, self.axis, self.offsets)
+
+    def _takes_segments(self, call: Call) -> bool:
+        """Whether d goes to the kernels whole, as a batch, and is not streamed as a block."""
+        if call.is_many:
+            return True
+        if self.team.size > 1:
+            return False
+        weighted = call.onto.per_entry.get("weights") is not None
+        # Most calls that come this far need a conversion, an `out` or a sparse result, so all count as making a copy.
+        return choose_route(call.onto, self.method, call.d.size, weighted, copies=True) is KERNEL
+
+    def _on_each_vector(self, call: Call, function: str) -> Outcome:
+        task = Projection(call.onto, self.method, self.team.threads, gives_entries=function != "threshold")
+        return on_each_vector(call, task, {"call": function, "method": self.method}, self.team)
+
+    # One vector
+
+    def _digest(self, function: str, onto: Description, parameters: Parameters, d: NDArray) -> float:
+        row_shape = d.shape[1:] if function == "project_sparse" else ()
+        dtype = working_type(d.dtype).char
+        return digest_of(
+            (function, onto.title, parameters.radius, self.method, dtype, weighting(parameters), row_shape)
+        )
+
+    def _prepare_search(self, function: str, *, needs_closing: bool) -> None:
+        self.team.set_flag(NEEDS_CLOSING, needs_closing)
+        if self.warm:
+            # A result is made from the candidates only on blocks that are too long to be held.
+            self.warm.open_from = (
+                math.inf if function == "threshold" else float(LONGEST_HELD * self.team.size)
+            )
+
+    def _search_held(self, d: NDArray, plan: Plan, function: str, v: NDArray | None) -> float | None:
+        """tau, with the result written to v if there is one; or None if the ranks are out of step."""
+        team = self.team
+        key = (function, d.dtype)
+        if key not in plan.digests:
+            plan.digests[key] = self._digest(function, plan.onto, plan.parameters, d)
+        team.assume(plan.digests[key])
+        self._prepare_search(function, needs_closing=function == "project_sparse")
+
+        d = read_only(d)  # numba would compile anew for a writable one
+        search = HELD_SEARCHES.borrow()
+        try:
+            try:
+                terms = search.find_terms(d, plan.onto, plan.radius, team, self.warm)
+            except BadEntryError as error:
+                raise name_bad_entry(error, own_block(d, d.dtype, plan.parameters), plan.onto, team) from None
+        except OutOfStepError:
+            return None
+        if v is not None:
+            rebuild(d, None, None, None, plan.onto.magnitudes, terms, v)
+        first, rest = terms.tolist()
+        HELD_SEARCHES.give_back(search)
+        tau = rest + first + 0.0
+        if not math.isfinite(tau):
+            raise out_of_range()
+        return tau
+
+    def _on_one_vector(self, call: Call, plan: Plan | None, function: str, finish: _Finish[T]) -> T:
+        d, onto, _, _ = call
+        parameters = plan.parameters if plan and self._is_as_planned else resolve_parameters(onto, d.shape)
+        if self.team.size > 1:
+            self.team.assume(self._digest(function, onto, parameters, d))
+        with contextlib.suppress(OutOfStepError):
+            return finish(own_block(d, working_type(d.dtype), parameters), parameters.radius, d.shape[1:])
+        return self._start_again(call, function, finish)
+
+    def _start_again(self, call: Call, function: str, finish: _Finish[T]) -> T:
+        """Say how the ranks disagree, unless that is harmless, as the type of an empty block is."""
+        block, radius = block_of(call.d, call.onto, self.team, function, self.method)
+        if self.warm:  # a rank that was interrupted may remember other calls than the rest
+            self.warm.memory = before_any_call()
+        row_shape = _common_row_shape(call.d, self.team) if function == "project_sparse" else ()
+        return finish(block, radius, row_shape)
+
+
+def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:
+    """`out` as a vector to write to chunk by chunk, unless that could overwrite what is still to be read."""
+    if out is None or type(out) not in (np.ndarray, np.memmap) or not out.flags.carray or not out.size:
+        return None
+    inputs = [value for value in onto.per_entry.values() if hasattr(value, "__array__")]
+    # If it is the very memory of d, each entry has been read by the time that it is written.
+    is_d_itself = d.flags.c_contiguous and d.ctypes.data == out.ctypes.data and d.itemsize == out.itemsize
+    if not is_d_itself:
+        inputs.append(d)
+    if any(np.may_share_memory(out, array) for array in inputs):
+        return None
+    return np.asarray(out).reshape(-1)
+
+
+def _needs_no_copies(block: Block) -> bool:
+    """A constant is copied once, by the search."""
+    return all(column is None or column.in_place or isinstance(column, Constant) for column in block.columns)
+
+
+def _room_for_result(block: Block, target: NDArray | None) -> tuple[NDArray, bool]:
+    return new_result(block) if target is None else (target, False)
+
+
+def copy_into(out: Any, v: NDArray) -> NDArray:
+    if out.size:  # an empty one may have any type
+        out[...] = v
+    return out
+
+
+def _common_row_shape(d: NDArray, team: Team) -> Shape:
+    """The shape of the rows of all ranks' blocks; if they differ, the blocks are joined as vectors. Collective."""
+    [any_has_rows] = team.maxima(d.size > 0 and d.ndim > 1)
+    if not any_has_rows:
+        return ()
+    own_shapes = {d.shape[1:]} if d.size else set()
+    row_shapes = team.combine(own_shapes, lambda a, b: set(sorted(a | b)[:2]))  # two show that they differ
+    return row_shapes.pop() if len(row_shapes) == 1 else ()
