@@ -16,6 +16,7 @@ __all__ = [
     "InputError",
     "L1Ball",
     "ParityPolytope",
+    "Projector",
     "Simplex",
     "SparseResult",
     "__version__",
@@ -34,6 +35,7 @@ if _typing.TYPE_CHECKING:
     from mpiproj.mixtures.least_squares import least_squares
     from mpiproj.mixtures.least_squares_file import least_squares_file
     from mpiproj.projection import project, project_sparse, threshold
+    from mpiproj.projector import Projector
     from mpiproj.result import SparseResult
     from mpiproj.sets.capped import CappedSimplex
     from mpiproj.sets.l1_ball import L1Ball
@@ -47,6 +49,7 @@ else:
         "CappedSimplex": "sets.capped",
         "L1Ball": "sets.l1_ball",
         "ParityPolytope": "sets.parity",
+        "Projector": "projector",
         "Simplex": "sets.simplex",
         "SparseResult": "result",
         "least_squares": "mixtures.least_squares",
