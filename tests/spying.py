@@ -12,6 +12,7 @@ COLLECTIVES = [
     "Alltoall",
     "Alltoallv",
     "Barrier",
+    "Split",
 ]
 PICKLED = ["allreduce", "bcast", "gather", "allgather"]
 

@@ -4,7 +4,7 @@ A *box* is a slice for each axis, with its start and stop given. A *place* is a 
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -56,24 +56,28 @@ def runs(box: Box, shape: Shape) -> tuple[NDArray, int]:
     return starts.ravel(), math.prod(lengths[last_cut:])
 
 
-def places_in(box: Box, shape: Shape, places: NDArray) -> NDArray:
-    """Places in an array, from places in a box of it."""
+def places_in(box: Box, shape: Shape) -> Callable[[NDArray], NDArray]:
+    """A function from places in a box to those in its array."""
     starts, length = runs(box, shape)
-    if starts.size == 1:
-        return starts[0] + places
-    run, within_run = np.divmod(places, length)
-    return starts[run] + within_run
+
+    def convert(places: NDArray) -> NDArray:
+        if starts.size == 1:
+            return starts[0] + places
+        run, within_run = np.divmod(places, length)
+        return starts[run] + within_run
+
+    return convert
 
 
-def count_before(box: Box, shape: Shape, place: int) -> int:
-    """How many entries of a box come before a place of the array."""
+def count_before(box: Box, shape: Shape, places: Any) -> Any:
+    """How many entries of a box come before a place of the array, or before each of an array of places."""
     count = 0
+    is_cut = True  # whether a layer of the box is cut by the place, on all axes so far
     for axis, side in enumerate(box):
-        index, place = divmod(place, math.prod(shape[axis + 1 :]))
-        layers_before = min(max(index, side.start), side.stop) - side.start
-        count += layers_before * math.prod(sides(box[axis + 1 :]))
-        if not side.start <= index < side.stop:  # no layer of the box is cut by the place
-            break
+        index, places = divmod(places, math.prod(shape[axis + 1 :]))
+        layers_before = np.clip(index, side.start, side.stop) - side.start
+        count += is_cut * layers_before * math.prod(sides(box[axis + 1 :]))
+        is_cut = is_cut & (side.start <= index) & (index < side.stop)
     return count
 
 
@@ -134,6 +138,11 @@ class Grid(NamedTuple):
     def size(self) -> int:
         return math.prod(self.counts)
 
+    @property
+    def tiles_are_ranges(self) -> bool:
+        """Whether the entries of each tile are neighbours in C order."""
+        return slab_of(self.tile, self.shape) == self.tile
+
     def box(self, number: int) -> Box:
         """The tile of this number."""
         last_axis_first = []
@@ -141,6 +150,12 @@ class Grid(NamedTuple):
             number, index = divmod(number, ceil_div(length, side))
             last_axis_first.append(slice(index * side, min((index + 1) * side, length)))
         return tuple(reversed(last_axis_first))
+
+    def first_place(self, number: int) -> int:
+        """The place of a tile's first entry, or the array's size after the last tile."""
+        if number < self.size:
+            return first_place(self.box(number), self.shape)
+        return math.prod(self.shape)
 
     def touched_by(self, box: Box) -> list[int]:
         """The numbers of the tiles that a box overlaps."""

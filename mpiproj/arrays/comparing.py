@@ -101,7 +101,7 @@ def first_difference(column: Column, other: Column, team: Team, tolerance: float
         is_different = differs(values, others, tolerance)
         if is_different.any():
             index = int(is_different.argmax())
-            [place] = places_in(box, column.shape, np.array([index])).tolist() if box else [0]
+            [place] = places_in(box, column.shape)(np.array([index])).tolist() if box else [0]
             found = Difference(place, values[index], others[index])
             break
     return team.first_found(found)

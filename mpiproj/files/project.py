@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from mpiproj.arguments import file_name
-from mpiproj.arrays.boxes import Grid, first_place, sides
+from mpiproj.arrays.boxes import sides
 from mpiproj.arrays.parameters import as_batch, as_block
 from mpiproj.errors import InputError, NotConvergedError, add_location
 from mpiproj.files.inputs import Inputs, input_files, open_inputs
@@ -114,7 +114,8 @@ def _project_each_vector(
     inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
 ) -> Tally:
     """Each rank projects its own tiles by itself, and the ranks write the result together. Collective."""
-    tiles = open_tiles(inputs, team, stack)
+    # Only the exact sums of a plain set give the same bits however a vector is split.
+    tiles = open_tiles(inputs, team, stack, may_share=inputs.onto.is_plain(inputs.parameters.weighted))
     project_tile = _project_long_vector if tiles.is_long else _project_tile
     solve_tile = functools.partial(project_tile, inputs, tiles, method)
     job = TiledJob(inputs, tiles, solve_tile, tiles.grid, tiles.piece, method, label="projecting")
@@ -139,28 +140,28 @@ def _project_tile(inputs: Inputs, tiles: Tiles, method: str, number: int) -> Ite
 
 
 def _project_long_vector(inputs: Inputs, tiles: Tiles, method: str, number: int) -> Iterator[ResultPiece]:
-    """A tile that is one long vector is searched by this rank alone, and its result made a range at a time."""
+    """A tile that is one long vector is streamed through the search, and its result made a range at a time."""
     axes = tiles.axes
     box = tiles.grid.box(number)
     parameters = inputs.parameters.with_radii_of(axes.across(box))
     parameters = parameters.with_arrays(lambda name, array: tiles.window(name, box))
-    block = as_block(tiles.window("d", box), inputs.dtype, parameters)
-    alone = Team(tiles.team.threads, tiles.team.watch.silent())
-    try:
-        solution = solve_block(inputs.onto, block, float(np.ravel(parameters.radius)[0]), method, alone)
-    except (InputError, NotConvergedError) as error:
-        raise add_location(error, tiles.namer(box)(0)) from None
+    extent = tiles.extent_of(tiles.team.rank)
+    block = as_block(tiles.window("d", box), inputs.dtype, parameters, extent)
+    with tiles.team_of(number) as team:
+        try:
+            solution = solve_block(inputs.onto, block, float(np.ravel(parameters.radius)[0]), method, team)
+        except (InputError, NotConvergedError) as error:
+            raise add_location(error, tiles.namer(box)(0)) from None
 
-    ranges = Grid(axes.along(tiles.grid.shape), axes.along(tiles.piece))
-    for index in range(ranges.size):
-        along = ranges.box(index)
-        start = first_place(along, ranges.shape)
-        v = dense_chunk(block, solution, start, start + math.prod(sides(along)))
-        piece_box = axes.with_along(box, along)
-        v = v.reshape(sides(piece_box))
+    pieces = tiles.pieces
+    for index in tiles.pieces_of(tiles.team.rank):
+        start = pieces.first_place(index) - extent.start
+        stop = pieces.first_place(index + 1) - extent.start
+        piece_box = axes.with_along(box, pieces.box(index))
+        v = dense_chunk(block, solution, start, stop).reshape(sides(piece_box))
         if index == 0:
             yield ResultPiece(
-                piece_box, v, np.array([solution.tau]), int(math.isnan(solution.tau)), alone.passes
+                piece_box, v, np.array([solution.tau]), int(math.isnan(solution.tau)), team.passes
             )
         else:
             yield ResultPiece(piece_box, v, taus=None)

@@ -3,7 +3,8 @@
 A tile spans the vectors' axes, and is made of whole stored chunks along the others, so each chunk is read once. Of
 inputs with different chunks the largest sides count, so a tile may cut the smaller chunks. Where a tile would be too
 large to hold, the inputs are seen with the vectors' axes last, and `storage.reorder` serves them in that order.
-A vector that is itself too long is a tile of its own, and is streamed.
+A vector that is itself too long is a tile of its own, and is streamed. If such vectors are fewer than the ranks, a
+group of ranks shares each, where the job allows it.
 """
 
 import contextlib
@@ -15,7 +16,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import share
+from mpiproj.arrays.blocks import Extent, share
 from mpiproj.arrays.boxes import (
     Axes,
     Box,
@@ -57,11 +58,27 @@ class Tiles:
     """Whether the columns are read as ranges, with the vectors' axes last. They may have been stored so."""
     missing: MissingCount
     team: Team
+    may_share: bool
+    """Whether the job's result is the same, however a long vector is split among ranks."""
+
+    @property
+    def is_shared(self) -> bool:
+        """Whether each tile is a long vector that a group of ranks shares."""
+        return self.may_share and self.is_long and self.grid.size < self.team.size
+
+    def tiles_of(self, rank: int) -> range:
+        """The numbers of the tiles that a rank works on."""
+        first, stop = share(self.grid.size, rank, self.team.size)
+        return range(first, first + 1 if self.is_shared else stop)
 
     @property
     def own(self) -> range:
-        """The numbers of this rank's tiles."""
-        return range(*share(self.grid.size, self.team.rank, self.team.size))
+        return self.tiles_of(self.team.rank)
+
+    @property
+    def led(self) -> range:
+        """Those of its `own` tiles of which this rank has the first piece."""
+        return self.own if 0 in self.pieces_of(self.team.rank) else self.own[:0]
 
     @property
     def length(self) -> int:
@@ -79,6 +96,34 @@ class Tiles:
         if not self.is_long:
             return self.grid.tile
         return self.axes.with_along(self.grid.tile, leading_shape(self.axes.along(self.grid.shape), TILE))
+
+    @property
+    def pieces(self) -> Grid:
+        """Those of one vector."""
+        return Grid(self.axes.along(self.grid.shape), self.axes.along(self.piece))
+
+    def pieces_of(self, rank: int) -> range:
+        """The numbers of the pieces that a rank has of each of its vectors."""
+        if not self.is_shared:
+            return range(self.pieces.size)
+        [vector] = self.tiles_of(rank)
+        first_rank = ceil_div(vector * self.team.size, self.grid.size)
+        next_first_rank = ceil_div((vector + 1) * self.team.size, self.grid.size)
+        return range(*share(self.pieces.size, rank - first_rank, next_first_rank - first_rank))
+
+    def extent_of(self, rank: int) -> Extent:
+        """The range that those pieces make up."""
+        numbers = self.pieces_of(rank)
+        return Extent(
+            self.pieces.first_place(numbers.start), self.pieces.first_place(numbers.stop), self.length
+        )
+
+    def team_of(self, number: int) -> contextlib.AbstractContextManager[Team]:
+        """The ranks that work on one of this rank's long vectors, which show no progress. Collective if `is_shared`."""
+        watch = self.team.watch.silent()
+        if self.is_shared:
+            return self.team.split(number, watch)
+        return Team(self.team.threads, watch)
 
     def start_of(self, box: Box) -> int:
         """Where a tile starts when the vectors' axes are last."""
@@ -118,6 +163,8 @@ class Tiles:
         """
         remaining = iter(items)
         turns = items_a_tile * ceil_div(self.grid.size, self.team.size)
+        if self.is_shared:  # the smallest group has the most to do
+            turns = ceil_div(items_a_tile, self.team.size // self.grid.size)
         for turn in range(1, turns + 1):
             self.team.watch.poll()
             yield next(remaining, None)
@@ -156,6 +203,7 @@ def open_tiles(
     stack: contextlib.ExitStack,
     others: Mapping[str, Column] = {},
     growth: int = 1,
+    may_share: bool = False,
 ) -> Tiles:
     """Cut the inputs into tiles, and read those that have to be reordered. Collective.
 
@@ -172,7 +220,7 @@ def open_tiles(
     if is_reordered:  # the unit is then one vector
         unit = axes.with_along((1,) * len(shape), axes.along(shape))
     grid = _even_grid(shape, unit, TILE // growth)
-    tiles = Tiles(columns, axes, grid, is_reordered, inputs.missing, team)
+    tiles = Tiles(columns, axes, grid, is_reordered, inputs.missing, team, may_share)
     if not is_reordered:
         return tiles
 
@@ -180,8 +228,8 @@ def open_tiles(
         """With the vectors' axes last, each rank's tiles are one range of each column."""
         if rank == team.size:
             return math.prod(shape)
-        first_tile, _ = share(grid.size, rank, team.size)
-        return tiles.start_of(grid.box(first_tile))
+        first_tile = grid.box(tiles.tiles_of(rank).start)
+        return tiles.start_of(first_tile) + tiles.extent_of(rank).start
 
     reordered = {}
     for name, column in columns.items():

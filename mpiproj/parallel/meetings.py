@@ -44,6 +44,9 @@ from mpiproj.parallel.team import (
     Team,
 )
 
+MEETING_LENGTH = 2
+"""In collectives."""
+
 _ALL_PACKETS = 1 << 14
 """The floats that rank 0 gets at a meeting, unless that would leave each rank under `_SHORTEST_PACKET`."""
 
@@ -290,7 +293,7 @@ class Meetings(Team):
             self._reply[_VERDICT] = _FAILED  # what rank 0 has decided so far may be half done
             done += starmap(call, self._broadcast)
         if self._reply[_VERDICT] == _GO_ON:
-            done += starmap(call, self._sequel[len(done) - 2 :])
+            done += starmap(call, self._sequel[len(done) - MEETING_LENGTH :])
         self._done = []
 
     def _is_closing(self) -> bool:

@@ -10,8 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
-from mpiproj.parallel.meetings import OTHER, REDUCE, Call, Meetings
-from mpiproj.parallel.team import STATE_LENGTH, Team
+from mpiproj.parallel.meetings import MEETING_LENGTH, OTHER, REDUCE, Call, Meetings
+from mpiproj.parallel.progress import Watch
+from mpiproj.parallel.team import STATE_LENGTH, Arrival, Team
 
 T = TypeVar("T")
 
@@ -114,28 +115,58 @@ class Ranks(Meetings):
 
     def exchange(self, arrays: Sequence[NDArray], counts: NDArray) -> list[NDArray]:
         sent = np.array(counts, np.int64)
-        received = np.empty(self.size, np.int64)
-        self._then((self.comm.Alltoall, sent, received))
-        if self.rank == 0:
-            self.gathered += int(received.sum())
-        return self._send_to_all(arrays, sent, received)
+        received = self._transposed(sent)
+        self.gathered += int(received.sum())
+        return self._send_to_all(arrays, np.cumsum(sent) - sent, sent, received)
 
-    def _send_to_all(self, arrays: Sequence[NDArray], sent: NDArray, received: NDArray) -> list[NDArray]:
-        """`exchange`, once each rank knows how many entries it gets from each."""
-        _check_length(max(sent.sum(), received.sum()))
+    def exchange_in_turns(self, arrays: Sequence[NDArray], counts: NDArray, most: int) -> Iterator[Arrival]:
+        sent = np.array(counts, np.int64)
+        starts = np.cumsum(sent) - sent
+        received = self._transposed(sent)
+        # Each rank gives its senders their turns, in rank order, and as a rule all have the first.
+        receiving_turns = np.where(received > 0, (np.cumsum(received) - received) // most, 0)
+        [last_turn] = self.maxima(receiving_turns.max())
+        sending_turns = self._transposed(receiving_turns) if last_turn else receiving_turns
+        for turn in range(int(last_turn) + 1):
+            sent_now = np.where(sending_turns == turn, sent, 0)
+            received_now = np.where(receiving_turns == turn, received, 0)
+            yield Arrival(received_now, self._send_to_all(arrays, starts, sent_now, received_now))
+
+    def _transposed(self, for_each_rank: NDArray) -> NDArray:
+        """The number that each rank has for this one."""
+        from_each_rank = np.empty(self.size, np.int64)
+        self._then((self.comm.Alltoall, for_each_rank, from_each_rank))
+        return from_each_rank
+
+    def _send_to_all(
+        self, arrays: Sequence[NDArray], starts: NDArray, sent: NDArray, received: NDArray
+    ) -> list[NDArray]:
+        """Send each rank a range of the arrays, once all know how many entries they get from each."""
+        _check_length(max(arrays[0].size, received.sum()))
         joined = [np.empty(received.sum(), array.dtype) for array in arrays]
         calls = []
         for array, target in zip(arrays, joined, strict=True):
-            outbox = [np.ascontiguousarray(array), sent.tolist()]
+            outbox = [np.ascontiguousarray(array), (sent.tolist(), starts.tolist())]
             calls.append((self.comm.Alltoallv, outbox, [target, received.tolist()]))
         self._then(*calls)
         return joined
 
     @contextlib.contextmanager
-    def split(self, group: int) -> Iterator[Team]:
-        comm = self._then((self.comm.Split, group))
+    def split(self, group: int, watch: Watch) -> Iterator[Team]:
+        done = self._done  # the next operation's record
+        failure = None
         try:
-            with Ranks(comm, self.threads, self.watch) as part:
+            self._then((self.comm.Split, group))
+        except BaseException as error:
+            self._finish_operation()
+            if len(done) <= MEETING_LENGTH:
+                raise
+            failure = error  # the rest of the group has gone on, and waits for this rank there
+        comm = done[-1]
+        try:
+            with Ranks(comm, self.threads, watch) as part:
+                if failure:
+                    raise failure
                 yield part
         finally:
             comm.Free()

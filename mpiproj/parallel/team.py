@@ -8,7 +8,7 @@ import functools
 import operator
 from collections.abc import Callable, Iterator, Sequence
 from types import TracebackType
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,6 +34,13 @@ Decide = Callable[[NDArray], None]
 
 ParcelLength = Callable[[Any], int]
 """From the state after a request to the floats that this rank owes. It must not fail."""
+
+
+class Arrival(NamedTuple):
+    """What a rank gets in one turn of an exchange: how many entries from each rank, and those in rank order."""
+
+    counts: NDArray
+    arrays: list[NDArray]
 
 
 class Team:
@@ -187,16 +194,20 @@ class Team:
         """Send the first ``counts[0]`` entries of each vector to rank 0, the next ``counts[1]`` to rank 1..."""
         return list(arrays)
 
+    def exchange_in_turns(self, arrays: Sequence[NDArray], counts: NDArray, most: int) -> Iterator[Arrival]:
+        """`exchange`, in as many turns as keep each rank from getting over `most` entries and one more rank's."""
+        yield Arrival(np.asarray(counts), list(arrays))
+
     # Smaller teams
 
     @contextlib.contextmanager
-    def split(self, group: int) -> Iterator["Team"]:
-        """The team of the ranks that name the same group."""
+    def split(self, group: int, watch: Watch) -> Iterator["Team"]:
+        """The team of the ranks that name the same group. They must not use this team meanwhile."""
         yield self
 
     @contextlib.contextmanager
     def first(self, count: int) -> Iterator["Team | None"]:
         """The first ranks as a team of their own; the others get None."""
         is_among_them = self.rank < count
-        with self.split(int(is_among_them)) as part:
+        with self.split(int(is_among_them), self.watch) as part:
             yield part if is_among_them else None

@@ -124,9 +124,8 @@ class Projection(NamedTuple):
         if self.onto.nan_policy != "raise" and (short := undone_rows & (lengths <= routes.SHORT)).any():
             undone_rows &= ~self._settle_missing(batch, short, taus, out)
         for row in np.flatnonzero(undone_rows).tolist():
-            taus[row], v = self._search(batch.part(row, row + 1))
-            if out is not None:
-                out[segments.start_of(row) : segments.start_of(row + 1)] = v
+            target = None if out is None else out[segments.start_of(row) : segments.start_of(row + 1)]
+            taus[row] = self._search(batch.part(row, row + 1), target)
 
     def _settle_missing(self, batch: Batch, rows: NDArray, taus: NDArray, out: NDArray | None) -> NDArray:
         """Finish those of some vectors that have missing entries or no point, all at once. Returns which they are."""
@@ -149,10 +148,15 @@ class Projection(NamedTuple):
                 out[kept] = v
         return settled
 
-    def _search(self, one: Batch) -> tuple[float, NDArray | None]:
+    def _search(self, one: Batch, out: NDArray | None) -> float:
         entries, _, _, radii, center = one.segments
+        block = Block.holding(entries, center)
+        team = Team(self.threads)
         try:
-            return self.on_block(Block.holding(entries, center=center), float(radii[0]), Team(self.threads))
+            solution = solve_block(self.onto, block, float(radii[0]), self.method, team)
         except (InputError, NotConvergedError) as error:
             refuse_bad_entries(entries, center, self.onto, one.where, has_masks=one.has_masks)
             raise add_location(error, one.name(0)) from None
+        if out is not None:
+            write_dense(block, solution, team, out)
+        return solution.tau

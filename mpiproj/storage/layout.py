@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import h5py
 import numpy as np
 
-from mpiproj.arrays.boxes import Grid, Shape, slab_of
+from mpiproj.arrays.boxes import Grid, Shape
 from mpiproj.arrays.columns import Column
 from mpiproj.storage.netcdf import BARE_DIMENSION
 
@@ -41,7 +41,7 @@ class Dataset(NamedTuple):
     @classmethod
     def in_tiles(cls, grid: Grid, dtype: np.dtype, piece: Shape | None = None) -> "Dataset":
         """One whose tiles, or pieces of them, can each be written at once."""
-        if slab_of(grid.tile, grid.shape) == grid.tile:  # each tile is a range in C order
+        if grid.tiles_are_ranges:
             return cls(grid.shape, dtype)
         return cls(grid.shape, dtype, chunks=piece or grid.tile)
 

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import glob
 import hashlib
-import math
 import mmap
 import os
 import shutil
@@ -64,13 +63,6 @@ def _page_start(offset: int) -> int:
     return offset // mmap.PAGESIZE * mmap.PAGESIZE
 
 
-def _tile_start(grid: Grid, number: int) -> int:
-    """The position of a tile's first entry in C order, or the array's size after the last tile."""
-    if number < grid.size:
-        return first_place(grid.box(number), grid.shape)
-    return math.prod(grid.shape)
-
-
 class Draft:
     """This rank's means to write entries into a new file.
 
@@ -108,14 +100,21 @@ class Draft:
 
         return write
 
-    def tile_writer(self, name: str, grid: Grid, tiles: range) -> Callable[[Box, NDArray], None]:
-        """Claim some tiles of a `Dataset.in_tiles`, and get a function ``write(box, entries)`` for their pieces."""
+    def tile_writer(
+        self, name: str, grid: Grid, tiles: range, part: range | None = None
+    ) -> Callable[[Box, NDArray], None]:
+        """Claim some tiles of a `Dataset.in_tiles`, and get a function ``write(box, entries)`` for their pieces.
+
+        With `part`, only those places of a single tile are claimed.
+        """
         dataset = self._datasets[name]
         chunks = dataset.chunks
         if chunks is None:
-            write_range = self.range_writer(
-                name, _tile_start(grid, tiles.start), _tile_start(grid, tiles.stop)
-            )
+            start = grid.first_place(tiles.start)
+            stop = grid.first_place(tiles.stop)
+            if part is not None:
+                start, stop = start + part.start, start + part.stop
+            write_range = self.range_writer(name, start, stop)
             return lambda box, entries: write_range(first_place(box, dataset.shape), entries)
 
         def write_chunk(box: Box, entries: NDArray) -> None:

@@ -9,13 +9,23 @@ import contextlib
 import math
 import tempfile
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import shares
-from mpiproj.arrays.boxes import Box, Grid, count_before, first_place, sides, slab_of, tile_shape, within
+from mpiproj.arrays.blocks import share_edges
+from mpiproj.arrays.boxes import (
+    Box,
+    Grid,
+    ceil_div,
+    count_before,
+    first_place,
+    sides,
+    slab_of,
+    tile_shape,
+    within,
+)
 from mpiproj.arrays.columns import (
     SHORTEST_RUN,
     Column,
@@ -125,9 +135,8 @@ class Copied(_Reordered):
 
     def prepare(self, start_of: Callable[[int], int], team: Team) -> None:
         """Collective."""
-        edges = [start_of(rank) for rank in range(team.size + 1)]
-        start = edges[team.rank]
-        self._stop = edges[team.rank + 1]
+        start = start_of(team.rank)
+        self._stop = start_of(team.rank + 1)
         shortage = scratch_shortage((self._stop - start) * self.record.itemsize, team)
         if shortage:
             problem = f"{self.name} is not stored by rows, and {shortage}; set TMPDIR to a larger folder"
@@ -136,34 +145,34 @@ class Copied(_Reordered):
             warn(f"{problem}, or it is read many times over")
             return
         file = self.stack.enter_context(tempfile.TemporaryFile(prefix="mpiproj-"))  # noqa: SIM115
-        gathered = team.gathered
+        edges = np.array([start_of(rank) for rank in range(team.size + 1)])
         count = self._fill_scratch(file.fileno(), edges, team)
-        team.gathered = gathered  # that figure is about the search, not about reading
         self._scratch = Raw(file.fileno(), 0, self.record, (count,), "the scratch file")
 
-    def _fill_scratch(self, descriptor: int, edges: Sequence[int], team: Team) -> int:
+    def _fill_scratch(self, descriptor: int, edges: NDArray, team: Team) -> int:
         """Write this rank's range to a file, tile by tile, and return the number of its entries. Collective."""
-        tiles_by_rank = shares(range(self.grid.size), team.size)
-        rounds = max(map(len, tiles_by_rank))
+        first_tiles = share_edges(self.grid.size, team.size)
+        own_tiles = range(first_tiles[team.rank], first_tiles[team.rank + 1])
+        rounds = ceil_div(self.grid.size, team.size)
+        entry_bytes = self.record.itemsize
         written = 0
-        # In each round every rank reads one tile, and hands each rank the part that lies in its range.
-        for turn in range(rounds):
-            numbers = [tiles[turn] if turn < len(tiles) else None for tiles in tiles_by_rank]
-            arrived = self._exchange(numbers[team.rank], edges, team)
-            try:
-                write_all(descriptor, arrived, written * self.record.itemsize)
-            except OSError as error:
-                raise WriteError(f"cannot write to {tempfile.gettempdir()}: {error}; set TMPDIR") from error
-            for number in numbers:
-                if number is None:
-                    continue
-                tile = self.grid.box(number)
-                first = count_before(tile, self.shape, edges[team.rank])
-                last = count_before(tile, self.shape, edges[team.rank + 1])
-                if first < last:
-                    self._origins[number] = written - first
-                    written += last - first
-            team.watch.advance("reordering", turn + 1, rounds)
+        # In each round every rank reads one tile, and hands each rank the part that lies in its range. All those
+        # parts may be for a few ranks, which then take them in turns.
+        for done in range(rounds):
+            outbox, byte_counts = self._parts_of(own_tiles[done] if done < len(own_tiles) else None, edges)
+            for counts, [inbox] in team.exchange_in_turns([outbox], byte_counts, most=LARGEST_SLAB // 4):
+                try:
+                    write_all(descriptor, inbox.data, written * entry_bytes)
+                except OSError as error:
+                    raise WriteError(
+                        f"cannot write to {tempfile.gettempdir()}: {error}; set TMPDIR"
+                    ) from error
+                for sender in np.flatnonzero(counts).tolist():
+                    number = first_tiles[sender] + done
+                    before = count_before(self.grid.box(number), self.shape, edges[team.rank])
+                    self._origins[number] = written - int(before)
+                    written += int(counts[sender]) // entry_bytes
+            team.watch.advance("reordering", done + 1, rounds)
         return written
 
     def _records(self, tile: Box) -> NDArray:
@@ -175,18 +184,13 @@ class Copied(_Reordered):
         records["masked"] = np.ma.getmaskarray(piece)
         return records
 
-    def _exchange(self, number: int | None, edges: Sequence[int], team: Team) -> memoryview:
-        """Send the parts of one tile or none, and return those that arrive, in rank order. Collective."""
+    def _parts_of(self, number: int | None, edges: NDArray) -> tuple[NDArray, NDArray]:
+        """The bytes of one tile or of none, and how many of them lie in each rank's range."""
         if number is None:
-            records = np.empty(0, self.record)
-            cuts = [0] * len(edges)
-        else:
-            tile = self.grid.box(number)
-            records = self._records(tile)
-            cuts = [count_before(tile, self.shape, edge) for edge in edges]
-        byte_counts = np.diff(cuts) * self.record.itemsize
-        [arrived] = team.exchange([np.asarray(bytes_of(records))], byte_counts)
-        return arrived.data
+            return np.empty(0, np.uint8), np.zeros(edges.size - 1, np.int64)
+        tile = self.grid.box(number)
+        cuts = count_before(tile, self.shape, edges)
+        return np.asarray(bytes_of(self._records(tile))), np.diff(cuts) * self.record.itemsize
 
     def box(self, box: Box) -> NDArray:
         """Only for a box that is a range in C order."""

@@ -54,6 +54,9 @@ _REQUIRED_ATTRIBUTES = ("size", "shape", "set", "dataset", "method")
 _WORTH_LOOKING_UP = 1 << 14
 """Finding a range of a sparse result takes about as long as expanding so many entries."""
 
+_EXPANDED_AT_ONCE = 1 << 19
+"""Checking the non-zeros of a range takes four arrays of their number."""
+
 _MOST_AXES = 64
 """NumPy's limit."""
 
@@ -110,8 +113,9 @@ class _Expanded(Column):
         starts, length = runs(box, self.shape)
         result = np.zeros((starts.size, length), self.dtype)
         for run, start in zip(result, starts.tolist(), strict=True):
-            indices, values = self.file.entries(start, start + length)
-            run[indices - start] = values
+            for first in range(start, start + length, _EXPANDED_AT_ONCE):
+                indices, values = self.file.entries(first, min(first + _EXPANDED_AT_ONCE, start + length))
+                run[indices - start] = values
         return result.reshape(sides(box))
 
 

@@ -28,7 +28,7 @@ from mpiproj.sets.base import describe
 from mpiproj.sets.description import Description
 from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.results import FITTED, RULES, DamagedResultError, ResultFile
-from mpiproj.verify.optimality import Checker, Claim, check_streamed, first_broken
+from mpiproj.verify.optimality import Claim, check_held, check_streamed, first_broken
 from mpiproj.verify.slicing import as_rows, make_piece, parameters_in_tile, radii_in, read_range
 
 _Objection = tuple[int, str] | None
@@ -89,7 +89,7 @@ def _check_projection(
         return f"its shape {file.shape} or type is not that of the input, {inputs.d.shape}"
     if inputs.vectors == 1:
         return _check_one_vector(file, inputs, team, stack)
-    tiles = open_tiles(inputs, team, stack, others={"v": file.dense})
+    tiles = open_tiles(inputs, team, stack, others={"v": file.dense}, may_share=True)
     return _first_objection(tiles, functools.partial(_check_tile, file, inputs, tiles))
 
 
@@ -116,8 +116,9 @@ def _check_tile(file: ResultFile, inputs: Inputs, tiles: Tiles, number: int) -> 
         claim = Claim(taus, radii, np.array([tiles.length]), inputs.dtype, file.blank)
         columns = {name: tiles.window(name, box) for name in tiles.columns}
         read = functools.partial(read_range, columns, parameters, inputs.dtype)
-        block = Block(BlockColumns(columns["d"]))
-        words = check_streamed(inputs.onto, claim, block, read, Team(watch=tiles.team.watch.silent()))
+        block = Block(BlockColumns(columns["d"]), extent=tiles.extent_of(tiles.team.rank))
+        with tiles.team_of(number) as team:
+            words = check_streamed(inputs.onto, claim, block, read, team)
         return None if words is None else (0, words)
 
     per_entry = parameters_in_tile(parameters, axes, tiles.length, lambda name: tiles.read(name, box))
@@ -126,7 +127,7 @@ def _check_tile(file: ResultFile, inputs: Inputs, tiles: Tiles, number: int) -> 
     piece = make_piece(0, v, d, inputs.dtype, parameters.masked_as, per_entry)
     del d  # the piece may hold a copy, and the check needs room for many more
     claim = Claim(taus, radii, np.count_nonzero(v, axis=1), inputs.dtype, file.blank)
-    return Checker(inputs.onto, claim, lambda examine: examine(piece)).objection()
+    return check_held(inputs.onto, claim, piece)
 
 
 def _check_fit(

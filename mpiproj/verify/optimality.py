@@ -21,6 +21,9 @@ from mpiproj.sets.description import Description
 _EPS = 2.0**-52
 _NOWHERE = 2**63 - 1
 
+_AT_ONCE = 1 << 16
+"""Entries that are examined together, which takes a few dozen temporary arrays of their size."""
+
 
 class Piece(NamedTuple):
     """Columns from `start` on of the claimed result and of the inputs. A parameter may have one row for all."""
@@ -37,6 +40,14 @@ class Piece(NamedTuple):
     def places(self) -> NDArray:
         """The index of each column in the whole vector."""
         return self.start + np.arange(self.d.shape[1])
+
+    def part(self, rows: slice, columns: slice) -> "Piece":
+        def cut(array: Any) -> Any:
+            if array is None:
+                return None
+            return array[:, columns] if len(array) == 1 else array[rows, columns]
+
+        return Piece(self.start + columns.start, *map(cut, self[1:]))
 
 
 class Claim(NamedTuple):
@@ -362,6 +373,25 @@ class Checker:
             (must_skip & ~self.is_skipped, lambda row: "the vector should have been left out"),
             (self.is_skipped & ~may_skip, lambda row: "the vector was left out, but has a projection"),
         ]
+
+
+def check_held(onto: Description, claim: Claim, whole: Piece) -> tuple[int, str] | None:
+    """The first row of a piece of whole vectors that is not the projection, and why."""
+    height, length = whole.d.shape
+    rows_at_once = max(_AT_ONCE // length, 1)
+
+    def sweep(rows: slice, examine: _Examine) -> _Findings:
+        parts = (whole.part(rows, slice(start, start + _AT_ONCE)) for start in range(0, length, _AT_ONCE))
+        return functools.reduce(_Findings.merge, map(examine, parts))
+
+    for first in range(0, height, rows_at_once):
+        rows = slice(first, first + rows_at_once)
+        of_rows = claim._replace(taus=claim.taus[rows], radii=claim.radii[rows], stored=claim.stored[rows])
+        objection = Checker(onto, of_rows, functools.partial(sweep, rows)).objection()
+        if objection is not None:
+            row, words = objection
+            return first + row, words
+    return None
 
 
 def check_streamed(

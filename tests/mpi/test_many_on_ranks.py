@@ -1,5 +1,6 @@
 """Many vectors under a communicator: whole on each rank, spread over all, and from files."""
 
+import itertools
 import os
 
 import cases
@@ -7,10 +8,13 @@ import numpy as np
 import oracle
 import pytest
 from running import save
+from spying import watched
 
-from mpiproj import InputError, Simplex, load_result, project, project_file, project_sparse, threshold
-from mpiproj.arrays import spread
+from mpiproj import InputError, L1Ball, Simplex, load_result, project, project_file, project_sparse, threshold
+from mpiproj.arrays import columns, spread
+from mpiproj.files import project as project_module
 from mpiproj.files import tiles
+from mpiproj.parallel.ranks import Ranks
 from mpiproj.storage import reorder, spool
 from mpiproj.verify import verify
 
@@ -126,3 +130,104 @@ def test_files(axis, sizes, comm, monkeypatch):
     with pytest.raises(InputError, match="NaN at index"):
         project_file(paths, "none.h5", comm=comm, axis=axis)
     assert not os.path.exists("none.h5")
+
+
+def save_on_rank_0(comm, path, **arrays):
+    comm.bcast(comm.rank or save(path, **arrays))
+
+
+@pytest.mark.usefixtures("shared_folder")
+@pytest.mark.parametrize("axis", [0, 1])
+def test_the_collectives_of_a_sparse_result_are_far_fewer_than_its_tiles(axis, comm, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 40)
+    monkeypatch.setattr(columns, "SHORTEST_RUN", 1)
+    counts = []
+    for vectors in (64 * comm.size, 640 * comm.size):  # a tile each
+        d = np.random.default_rng(0).standard_normal((vectors, 40))
+        d = d if axis else d.T.copy()
+        save_on_rank_0(comm, "d.h5", d=d)
+        names = []
+        project_file(
+            "d.h5", "v.h5", axis=axis, comm=watched(comm, lambda name, _, names=names: names.append(name))
+        )
+        counts.append(len(names))
+        assert np.array_equal(load_result("v.h5").to_dense(), project(d, axis=axis))
+        assert names.count("Alltoallv") == (2 if comm.size > 1 and axis == 0 else 0)
+    assert counts[1] - counts[0] <= (640 - 64) / 8  # the ranks still meet now and then, to hear of faults
+
+
+@pytest.mark.usefixtures("shared_folder")
+@pytest.mark.parametrize(
+    "onto", [Simplex(300), L1Ball(300), Simplex(300, weights=2.0)], ids=["simplex", "ball", "weights"]
+)
+@pytest.mark.parametrize(("shape", "axis"), [((2, 9000), 1), ((9000, 2), 0), ((90, 2, 100), (0, 2))])
+def test_ranks_share_long_vectors_where_that_changes_no_bit(shape, axis, onto, comm, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 1000)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 2000)
+    monkeypatch.setattr(reorder, "LARGEST_SLAB", 6400)
+    d = np.random.default_rng(0).standard_normal(shape)
+    save_on_rank_0(comm, "d.h5", d=d)
+    comm.bcast(comm.rank or project_file("d.h5", "alone.h5", onto, axis=axis))
+    alone = load_result("alone.h5")
+
+    lengths = []
+    solve = project_module.solve_block
+    monkeypatch.setattr(
+        project_module,
+        "solve_block",
+        lambda onto, block, *rest: lengths.append(block.length) or solve(onto, block, *rest),
+    )
+    for dense in (False, True):
+        lengths.clear()
+        done = project_file("d.h5", "v.h5", onto, axis=axis, dense=dense, comm=comm)
+        result = load_result("v.h5")
+        assert (result.to_dense().tobytes(), result.tau.tobytes()) == (
+            alone.to_dense().tobytes(),
+            alone.tau.tobytes(),
+        )
+        assert done.nonzeros == alone.values.size
+        assert verify("d.h5", "v.h5", comm).problem is None
+        busy_ranks = np.count_nonzero(comm.allgather(sum(lengths)))
+        assert busy_ranks == (comm.size if onto.weights is None else min(comm.size, 2))
+
+    d.flat[-1] = np.nan
+    save_on_rank_0(comm, "d.h5", d=d)
+    with pytest.raises(InputError, match="NaN at index 8999 of row 1;"):
+        project_file("d.h5", "none.h5", onto, axis=axis, comm=comm)
+    assert "in row 1, the entry at index 8999" in verify("d.h5", "v.h5", comm).problem
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.usefixtures("shared_folder")
+def test_a_fault_at_any_collective_of_a_job_on_shared_vectors_is_one_error_on_all(comm, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 100)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 200)
+    monkeypatch.setattr(reorder, "LARGEST_SLAB", 6400)
+    save_on_rank_0(comm, "d.h5", d=np.random.default_rng(0).standard_normal((600, 2)))
+    names = []
+    project_file("d.h5", "v.h5", axis=0, comm=watched(comm, lambda name, _: names.append(name)))
+    assert ("Split" in names) == (comm.size > 2)
+    # The result's own context ends with a meeting, so only the call's last `Bcast` is beyond the others' hearing.
+    for number in range(len(names) - 1):
+        calls = itertools.count()
+
+        def strike(name, arguments, number=number, calls=calls):
+            if comm.rank == number % comm.size and next(calls) == number:
+                raise MemoryError("made up")
+
+        with pytest.raises(MemoryError, match="made up"):
+            project_file("d.h5", "v.h5", axis=0, comm=watched(comm, strike))
+
+
+@pytest.mark.mpi(min_size=2)
+def test_an_exchange_in_turns_keeps_every_inbox_small(comm):
+    """All ranks send nearly everything to rank 0, as in reordering a few long vectors."""
+    counts = np.full(comm.size, comm.rank)
+    counts[0] = 100
+    outbox = np.arange(counts.sum()) + 1000 * comm.rank
+    with Ranks(comm) as team:
+        turns = list(team.exchange_in_turns([outbox], counts, most=100))
+        [at_once] = team.exchange([outbox], counts)
+    assert len(turns) == comm.size
+    assert max(inbox.size for _, [inbox] in turns) <= 100
+    assert np.array_equal(np.concatenate([inbox for _, [inbox] in turns]), at_once)
