@@ -30,7 +30,7 @@ def command(*arguments, ranks=0, before=""):
     """`before` is Python that each rank runs first, with RANK set; tests use it to make a fault happen."""
     program = ["-m", "mpiproj"]
     if before:
-        head = "import os, sys, time; from mpiproj.cli import main, launcher; RANK = launcher.rank()"
+        head = "import os, sys, time; from mpiproj.cli import main; from mpiproj.launch import rank; RANK = rank()"
         program = ["-c", f"{head}\n{before}\nsys.exit(main())"]
     return [*(["mpiexec", "-n", str(ranks)] if ranks else []), sys.executable, *program, *map(str, arguments)]
 

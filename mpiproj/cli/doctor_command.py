@@ -19,7 +19,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.bench.measure import installed_version
-from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import Commands, add_command, whole_number
 from mpiproj.cli.report import report
@@ -27,6 +26,7 @@ from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
 from mpiproj.files.project import project_file
 from mpiproj.kernels.compiler import cache_folder, cpu
+from mpiproj.launch import launch
 from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.library import library_version
 from mpiproj.parallel.team import Team
@@ -151,7 +151,7 @@ def _check_mpi(diagnosis: _Diagnosis, team: Team) -> None:
         library = _output_of(sys.executable, "-c", probe)
     diagnosis.facts["mpi_library"] = library or None
     diagnosis.facts["mpirun"] = mpirun
-    diagnosis.facts["launcher"] = str(launcher.launch() or "none")
+    diagnosis.facts["launcher"] = str(launch() or "none")
 
     if not library:
         diagnosis.notes.append(

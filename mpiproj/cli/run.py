@@ -8,6 +8,7 @@ import traceback
 import warnings
 from collections.abc import Sequence
 
+from mpiproj import launch
 from mpiproj.cli import launcher
 from mpiproj.cli.console import Console
 from mpiproj.errors import (
@@ -30,7 +31,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     # A pool of idle threads on each rank would crowd a full node. BLAS reads these when NumPy is imported.
     for name in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(name, "1")
-    console = Console(speaks=launcher.rank() == 0)
+    console = Console(speaks=launch.rank() == 0)
 
     def show_warning(message: Warning | str, *_: object, **__: object) -> None:
         console.say(f"warning: {message}")

@@ -31,7 +31,7 @@ from running import (
     wait_for,
 )
 
-from mpiproj.cli import launcher
+from mpiproj.launch import launch
 
 D = np.random.default_rng(0).standard_normal(400_000)
 
@@ -75,7 +75,7 @@ def test_a_lone_copy_is_refused_whatever_an_outer_launcher_has_left(env):
 )
 def test_the_innermost_launcher_counts(variables, rank, size, monkeypatch):
     monkeypatch.setattr(os, "environ", dict(each.split("=") for each in variables.split()))
-    assert launcher.launch()[1:] == (rank, size)
+    assert launch()[1:] == (rank, size)
 
 
 def test_mpich_is_not_started_under_a_launcher_that_speaks_only_pmix():
