@@ -29,6 +29,7 @@ from running import (
     started,
     summary,
     wait_for,
+    without_notice,
 )
 
 from mpiproj.launch import launch
@@ -210,7 +211,7 @@ def batch_job(env, *words):
     record = execute(["scontrol", "show", "job", job], env).stdout
     ended = re.search(r"JobState=(?:COMPLETED|FAILED) .* ExitCode=(\d+):0", record, re.DOTALL)
     assert ended, record
-    return int(ended[1]), Path("out").read_text(), Path("errors").read_text()
+    return int(ended[1]), Path("out").read_text(), without_notice(Path("errors").read_text())
 
 
 def test_under_slurm(slurm):
@@ -243,6 +244,16 @@ def test_under_slurm(slurm):
     assert (status, json.loads(out)["ranks"], json.loads(out)["converged"]) == (0, 2, True), errors
     status, out, errors = submit("bench.sbatch", "E3", "-n", "1e4", "--json", options=("-n", "2"))
     assert (status, {row["ranks"] for row in json.loads(out)["suites"]["E3"]["rows"]}) == (0, {2}), errors
+
+
+@pytest.mark.parametrize(("launcher_name", "cpus"), [("srun", "4"), ("mpiexec", "")])
+def test_the_job_script_gives_the_cpus_of_a_task_only_to_srun(launcher_name, cpus, tmp_path):
+    stand_in = tmp_path / launcher_name
+    stand_in.write_text('#!/bin/sh\nprintf %s "$SRUN_CPUS_PER_TASK"\n')
+    stand_in.chmod(0o755)
+    env = {"MPIPROJ_LAUNCHER": str(stand_in), "SLURM_CPUS_PER_TASK": "4"}
+    done = execute(["bash", ROOT / "jobs/project.sbatch", "d.h5", "v.h5"], env)
+    assert (done.returncode, done.stdout) == (0, cpus)
 
 
 def test_across_two_hosts():
