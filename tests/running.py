@@ -3,6 +3,7 @@
 import contextlib
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -58,9 +59,14 @@ def started(words, env=None, **options):
                     os.killpg(job.pid, signal.SIGKILL)
 
 
+def without_notice(stderr):
+    """Whether a job says that it compiles depends on the tests that ran before it."""
+    return stderr and re.sub(r"mpiproj(:| is) compiling its kernels.*\n", "", stderr)
+
+
 def finish(job, timeout=240):
     stdout, stderr = job.communicate(timeout=timeout)
-    return subprocess.CompletedProcess(job.args, job.returncode, stdout, stderr)
+    return subprocess.CompletedProcess(job.args, job.returncode, stdout, without_notice(stderr))
 
 
 def execute(words, env=None, **options):

@@ -1,6 +1,7 @@
 """The job's side of the terminal or log: messages, progress and signals."""
 
 import contextlib
+import logging
 import os
 import signal
 import sys
@@ -57,6 +58,21 @@ class Console(Watch):
         """Write a message to stderr."""
         if self.speaks:
             print(f"mpiproj: {printable(message)}", file=sys.stderr, flush=True)
+
+    def tell(self, message: str) -> None:
+        """`say` something that is no warning or error, unless the job is to be quiet."""
+        if not self.quiet:
+            self.say(message)
+
+    @contextlib.contextmanager
+    def telling_the_log(self) -> Iterator[None]:
+        """Show what the library logs as the command's own messages."""
+        handler = _Teller(self)
+        logging.getLogger("mpiproj").addHandler(handler)
+        try:
+            yield
+        finally:
+            logging.getLogger("mpiproj").removeHandler(handler)
 
     def show(self, text: str) -> None:
         """Write a result to stdout. A reader that has had enough, like ``head``, is no fault."""
@@ -159,3 +175,12 @@ class Console(Watch):
             time.sleep(0.2)  # for it to pass the message on
             os.kill(os.getpid(), signal.SIGKILL)
         os._exit(1)
+
+
+class _Teller(logging.Handler):
+    def __init__(self, console: Console) -> None:
+        super().__init__()
+        self.console = console
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.console.tell(record.getMessage().removeprefix("mpiproj is "))

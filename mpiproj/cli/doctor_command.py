@@ -3,42 +3,31 @@
 import argparse
 import contextlib
 import dataclasses
-import itertools
 import os
 import platform
 import shutil
 import socket
 import subprocess
 import sys
-import tempfile
 import uuid
 from collections import Counter
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.bench.measure import installed_version
 from mpiproj.cli.console import Console
 from mpiproj.cli.options import Commands, add_command, whole_number
+from mpiproj.cli.precompile import precompile
 from mpiproj.cli.report import report
 from mpiproj.errors import InputError, WriteError
 from mpiproj.files.generate import draw, generate
-from mpiproj.files.project import project_file
 from mpiproj.kernels.compiler import cache_folder, cpu
 from mpiproj.launch import launch
 from mpiproj.parallel.host import binding_fault
 from mpiproj.parallel.library import library_version
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project
-from mpiproj.sets.base import ConvexSet, describe
-from mpiproj.sets.call import block_of
-from mpiproj.sets.capped import CappedSimplex
-from mpiproj.sets.parity import ParityPolytope
-from mpiproj.sets.simplex import Simplex
-from mpiproj.solve.problem import Bracket, Problem
-from mpiproj.solve.search import search
-from mpiproj.solve.sieve import CAPACITY
 from mpiproj.storage.source import open_array
 from mpiproj.storage.stored import Address
 from mpiproj.version import __version__
@@ -96,13 +85,13 @@ def add_commands(commands: Commands) -> None:
         help="the threads that each rank should have CPUs for (default: SLURM_CPUS_PER_TASK, or 1)",
     )
     parser.add_argument(
-        "--compile", action="store_true", help="first fill the cache of compiled code for large jobs"
+        "--compile", action="store_true", help="first fill the cache of compiled code, for every command"
     )
 
 
 def _run_doctor(options: argparse.Namespace, team: Team, console: Console) -> int:
     if options.compile:
-        team.decide(lambda: _precompile(team))
+        team.decide(lambda: precompile(console) if cache_folder() else None)
     diagnosis = _Diagnosis()
     _record_versions(diagnosis)
     _check_mpi(diagnosis, team)
@@ -262,41 +251,3 @@ def _try_shared_write(folder: str, team: Team) -> str | None:
         return str(error)
     finally:
         team.watch.discard_drafts()
-
-
-def _precompile(team: Team) -> None:
-    """Fill the cache of compiled code before a large job, whose ranks would otherwise all compile.
-
-    This process alone runs what `auto` needs for one long vector of either type, from a file or from memory.
-    """
-    size = CAPACITY + CAPACITY // 4
-    sets = [
-        Simplex(),
-        Simplex(weights=2.0),
-        CappedSimplex(upper=1.0),
-        CappedSimplex(upper=1.0, weights=2.0),
-        ParityPolytope(),
-    ]
-    jobs = list(itertools.product((np.float64, np.float32), sets))
-    with tempfile.TemporaryDirectory() as folder:
-        source = os.path.join(folder, "d.npy")
-        target = os.path.join(folder, "v.h5")
-        for done, (dtype, onto) in enumerate(jobs):
-            team.watch.advance("compiling", done, len(jobs))
-            team.watch.poll()
-            d = draw("uniform", size, dtype=dtype)
-            if isinstance(onto, ParityPolytope):
-                d = d[1:] + 1  # an odd number of ones, so that clipping is not enough
-                project(d[1:], onto)  # an even number, which is only clipped
-            np.save(source, d)
-            project_file(source, target, onto)
-            project(d, onto)
-            if not isinstance(onto, ParityPolytope):
-                _search_crowded_brackets(d, onto)
-
-
-def _search_crowded_brackets(d: NDArray, onto: ConvexSet) -> None:
-    """Brackets that overfill the buffers reach the steps of the search that only some data needs."""
-    block, radius = block_of(d, describe(onto), Team(), "precompile")
-    for stop in (2.0, np.inf):
-        search(Problem(block, radius), Team(), [Bracket(-2.0, stop)])

@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             require_posix()
             stack.enter_context(console.catching_signals())
+            stack.enter_context(console.telling_the_log())
             return _run(arguments, console)
         except Exception as error:
             console.close()

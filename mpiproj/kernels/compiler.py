@@ -27,6 +27,7 @@ from numba.core.runtime import rtsys
 from mpiproj.errors import UnsupportedError
 from mpiproj.kernels.folders import trusted_folders
 from mpiproj.kernels.linking import connect, links_in
+from mpiproj.kernels.notice import while_compiling
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -183,7 +184,8 @@ class _KernelCompiler(compiler.Compiler):
         was_collecting = gc.isenabled()
         gc.disable()
         try:
-            return super().compile_extra(function)
+            with while_compiling():
+                return super().compile_extra(function)
         finally:
             if was_collecting:
                 gc.enable()

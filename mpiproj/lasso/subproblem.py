@@ -73,7 +73,7 @@ def _extend(array: NDArray, more: NDArray) -> NDArray:
     return array
 
 
-class _SparseRowCache:
+class SparseRowCache:
     """Keeps this rank's rows of every column chosen so far, as most are chosen again. So no entry travels twice."""
 
     def __init__(self, columns: Sparse, team: Team) -> None:
@@ -139,7 +139,7 @@ def _choose_row_sharing(columns: Columns, team: Team) -> ShareRows:
     assert isinstance(columns, Sparse)
     if team.size == 1:
         return functools.partial(RowShare, columns)
-    return _SparseRowCache(columns, team).share_rows
+    return SparseRowCache(columns, team).share_rows
 
 
 # The working set

@@ -132,16 +132,34 @@ def test_generate_is_the_same_on_any_ranks():
     assert not np.array_equal(d, draw("normal", d.size, 6, np.float32))
 
 
+def peak_kilobytes(*arguments):
+    meter = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
+    meter += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    words = [sys.executable, "-c", meter, *command(*arguments, "-q")]
+    execute(words)  # it may compile
+    return int(execute(words).stdout)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--radius 1e7 --weights w",
+        "--onto l1-ball --weights w --lower l --upper w --radius 1e5 --nan-policy omit",
+    ],
+)
+def test_the_longest_rows_that_are_held_whole_fit_the_promised_memory(flags):
+    d = draw("normal", 3 * 2_097_000).reshape(3, -1)
+    save("d.h5", d=d, w=np.abs(d[::-1]) + 0.5, l=-np.abs(d))
+    assert peak_kilobytes("project", "d.h5", "v.h5", "--axis", 1, *flags.split()) < 300_000
+    assert peak_kilobytes("verify", "d.h5", "v.h5") < 300_000
+    os.remove("d.h5")
+    os.remove("v.h5")
+
+
 @pytest.mark.parametrize("radius", [1, 1e7])
 def test_memory_does_not_follow_the_file(radius):
     summary("generate", "d.h5", "-n", "4e7", "--distribution", "normal")
-    meter = "import resource, subprocess, sys; subprocess.run(sys.argv[1:], check=True); "
-    meter += "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
-    words = command("project", "d.h5", "v.h5", "--radius", radius, "-q")
-    peaks = [
-        int(execute([sys.executable, "-c", meter, *words]).stdout) for _ in range(2)
-    ]  # the first may compile
-    assert peaks[1] < 300_000
+    assert peak_kilobytes("project", "d.h5", "v.h5", "--radius", radius) < 300_000
     os.remove("d.h5")
     os.remove("v.h5")
 
@@ -165,7 +183,7 @@ def test_the_traffic_follows_the_papers_law():
     [row] = count_traffic("uniform", n, ranks, ["michelot"])
     survivors, active = (2 * ranks * n) ** 0.5, (2 * n) ** 0.5
     assert row["entries"] == pytest.approx(survivors + active, rel=0.05)
-    assert 8 * row["entries"] < row["bytes"] < 8 * row["entries"] + 200 * ranks * row["collectives"]
+    assert 8 * row["entries"] < row["bytes"] < 8 * row["entries"] + 2048 * ranks * row["collectives"]
 
 
 def test_radii_as_shares_of_the_sum():

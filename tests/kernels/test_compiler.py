@@ -11,7 +11,17 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from running import assert_one_error, assert_right, command, execute, finish, run, save, started, summary
+from running import (
+    ROOT,
+    assert_one_error,
+    assert_right,
+    command,
+    execute,
+    run,
+    save,
+    started,
+    summary,
+)
 
 import mpiproj
 from mpiproj.kernels import compiler
@@ -28,7 +38,10 @@ def test_two_jobs_of_several_ranks_share_a_cold_cache(tmp_path):
             )
             for t in ("f4", "f8")
         ]
-        assert [finish(job).returncode for job in jobs] == [0, 0]
+        outputs = [job.communicate(timeout=240) for job in jobs]
+        assert [job.returncode for job in jobs] == [0, 0]
+    for _, errors in outputs:  # from one of the two ranks
+        assert errors.count("mpiproj: compiling its kernels") == errors.count("compiling") == 1
     entries = {path: path.stat().st_mtime_ns for path in tmp_path.glob("cache/mpiproj/*")}
     for t in ("f4", "f8"):
         assert_right(f"v{t}.h5", D.astype(t))
@@ -51,12 +64,71 @@ def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
     shutil.copytree(
         compiler.cache_folder(), cache, ignore=shutil.ignore_patterns(".*", "*-sift.*", "*-candidates.*")
     )
-    assert summary("doctor", "--compile", env=env)["ok"]
+    done = run("doctor", "--compile", env=env)
+    assert (done.returncode, "compiled 14 of 14" in done.stderr) == (0, True), done.stderr
     entries = set(cache.iterdir())
-    save("d.h5", d=np.tile(D, 10).astype("f4"), w=np.abs(np.tile(D, 10)[::-1]))
-    for flags in ("--radius 1e6", "--onto l1-ball --weights w --dense", "--onto capped-simplex --upper 0.1"):
-        summary("project", "d.h5", "v.h5", *flags.split(), env=env, ranks=2)
-    assert set(cache.iterdir()) == entries
+
+    d = np.tile(D, 10).astype("f4")
+    rows = d[:12_000].reshape(-1, 300)
+    save("d.h5", d=d, w=np.abs(d[::-1]), rows=rows, A=rows[:9].T)
+    data = ROOT / "data"
+    for words in (
+        "project d.h5 v.h5 --radius 1e6",
+        "project d.h5 v.h5 --onto l1-ball --weights w --dense",
+        "project d.h5 v.h5 --onto capped-simplex --upper 0.1",
+        "project d.h5 v.h5 --method sort-scan",
+        "project d.h5 v.h5 --dataset rows --axis 0",
+        "project d.h5 v.h5 --dataset rows --axis 1 --onto l1-ball --upper 0.1",
+        "verify d.h5 v.h5",
+        "least-squares d.h5 v.h5 --dataset rows --axis 1 --matrix A",
+        "verify d.h5 v.h5",
+        f"lasso {data}/train.libsvm model.h5 --cv 3",
+        f"predict model.h5 {data}/test.libsvm predictions.txt",
+    ):
+        summary(*words.split(), env=env, ranks=2)
+        assert {path.name for path in set(cache.iterdir()) - entries} == set(), words
+
+
+def test_the_library_logs_once_that_it_compiles_and_only_on_rank_0(tmp_path):
+    script = """if True:
+        import logging
+        import numpy as np
+        from mpiproj.kernels import classic, notice
+        logging.basicConfig(format="%(name)s %(levelname)s %(message)s")
+        notice.while_compiling.__self__._seconds_left = 0.01
+        classic.michelot(np.ones(2), None, 1.0)
+        classic.michelot(np.ones(2), np.ones(2), 1.0)
+    """
+    for folder, rank, lines in (
+        ("one", "0", 1),
+        ("one", "0", 0),
+        ("other", "1", 0),
+    ):  # the second finds the cache
+        env = {"NUMBA_CACHE_DIR": str(tmp_path / folder), "PMI_RANK": rank}
+        with started([sys.executable, "-c", script], env) as job:
+            _, errors = job.communicate(timeout=240)
+        assert errors.count("mpiproj WARNING mpiproj is compiling") == len(errors.splitlines()) == lines, (
+            errors
+        )
+
+
+def test_a_linked_kernel_is_loaded_with_its_caller_and_compiled_once(tmp_path):
+    script = """if True:
+        import numpy as np
+        from mpiproj.kernels import bracket, learn, narrowing, state
+        known, ends = np.empty(64), np.array([0.0, 1.0, np.nan, 1.0])
+        learn.begin_search(1.0, False, False, True, True, known)
+        known[[state.BELOW, state.BELOW + 1, state.ABOVE, state.ABOVE + 1, state.IN_DOUBT]] = 0, 3, 1, -1, 8
+        assert narrowing.narrow_by_the_sums(known, 2.0, ends)
+        assert ends[:2].tolist() == [0.625, 0.875]
+        bracket.set_bracket(known, 0.0, 1.0, 0.5, 0.5, ends)
+    """
+    for remove in ("", "", "bracket", "narrowing"):
+        for path in tmp_path.glob(f"cache/mpiproj/*-{remove}.*"):
+            path.unlink()
+        done = execute([sys.executable, "-c", script], {"NUMBA_CACHE_DIR": str(tmp_path / "cache")})
+        assert done.returncode == 0, done.stderr
+        assert len(list(tmp_path.glob("cache/mpiproj/*-bracket.set_bracket-*"))) == 1
 
 
 def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
@@ -83,7 +155,8 @@ def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
 def test_kernels_import_each_other_only_in_ways_that_the_cache_sees():
     for path in Path(compiler.__file__).parent.glob("*.py"):
         nodes = [node for node in ast.walk(ast.parse(path.read_text())) if "Import" in type(node).__name__]
-        nodes = [node for node in nodes if getattr(node, "module", "") != "mpiproj.errors"]  # not compiled
+        not_compiled = ("mpiproj.errors", "mpiproj.launch")
+        nodes = [node for node in nodes if getattr(node, "module", "") not in not_compiled]
         ours = [node for node in nodes if "mpiproj" in ast.unparse(node) or getattr(node, "level", 0)]
         assert len(ours) == len(compiler._KERNEL_IMPORT.findall(path.read_text())), path.name
 
