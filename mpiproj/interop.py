@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,28 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError, require
+from mpiproj.parallel.threads import Pool
 from mpiproj.projection import UNIT_SIMPLEX, project
+from mpiproj.projector import Projector
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.l1_ball import L1Ball
 
 __all__ = ["copt_prox", "project_distributed", "pylops_mpi_operator", "pyproximal_operator", "spgl1_project"]
+
+_OPTIONS_OF_A_PROJECTOR = {"comm", "threads", "axis", "offsets", "nan_policy"}
+
+
+def _for_any_thread(onto: ConvexSet, **options: Any) -> Callable[[ArrayLike], NDArray]:
+    """A projector's call. Threads that make it at the same time each get a projector of their own."""
+    projectors = Pool(lambda: Projector(onto, **options))
+
+    def call(x: ArrayLike) -> NDArray:
+        projector = projectors.borrow()
+        v = projector(x)
+        projectors.give_back(projector)
+        return v
+
+    return call
 
 
 def spgl1_project(x: ArrayLike, weights: ArrayLike | None, radius: float) -> NDArray:
@@ -70,8 +88,17 @@ class _Prox:
     onto: ConvexSet
     options: dict[str, Any]
 
+    @functools.cached_property
+    def _project(self) -> Callable[[ArrayLike], NDArray]:
+        if self.options.keys() <= _OPTIONS_OF_A_PROJECTOR:
+            return _for_any_thread(self.onto, **self.options)
+        return functools.partial(project, onto=self.onto, **self.options)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"onto": self.onto, "options": self.options}
+
     def __call__(self, x: ArrayLike, step_size: float | None = None, *_: Any) -> NDArray:
-        return project(x, self.onto, **self.options)
+        return self._project(x)
 
 
 def pyproximal_operator(
@@ -107,6 +134,7 @@ def pyproximal_operator(
     (array([0.75, 0.25]), True)
     """
     base: Any = require("pyproximal", "pyproximal_operator()").ProxOperator
+    projector = _for_any_thread(onto, axis=axis, threads=threads)
 
     def shaped(x: NDArray) -> NDArray:
         if dims is not None and np.size(x) != np.prod(dims):
@@ -118,12 +146,17 @@ def pyproximal_operator(
             return bool(np.all(onto.contains(shaped(x), axis=axis)))
 
         def prox(self, x: NDArray, tau: float, **_: Any) -> NDArray:
-            return project(shaped(x), onto, axis=axis, threads=threads).reshape(np.shape(x))
+            return projector(shaped(x)).reshape(np.shape(x))
 
         def __reduce__(self) -> tuple:
             return functools.partial(pyproximal_operator, dims=dims, axis=axis, threads=threads), (onto,)
 
     return Indicator(Op=None, hasgrad=False)
+
+
+def _arguments_of(onto: Any) -> dict[str, Any]:
+    """Those of a set. What is no set has none, and the projection refuses it."""
+    return onto.__getstate__() if isinstance(onto, ConvexSet) else {}
 
 
 def _local(x: Any, onto: ConvexSet) -> tuple[ConvexSet, Any]:
@@ -132,7 +165,7 @@ def _local(x: Any, onto: ConvexSet) -> tuple[ConvexSet, Any]:
     if not isinstance(x, pylops_mpi.DistributedArray) or x.engine != "numpy":
         raise InputError("x must be a pylops_mpi.DistributedArray with the NumPy engine")
     if isinstance(onto, ConvexSet):
-        parameters = vars(onto).items()
+        parameters = _arguments_of(onto).items()
         local = {name: value.local_array for name, value in parameters if isinstance(value, type(x))}
         onto = dataclasses.replace(onto, **local)  # type: ignore[type-var]
     comm = x.sub_comm if x.partition is pylops_mpi.Partition.SCATTER else None
@@ -170,7 +203,11 @@ def project_distributed(
     array([0.75, 0.25, 0.  , 0.  ])
     """
     onto, comm = _local(x, onto)
-    v = project(x.local_array, onto, method=method, comm=comm, threads=threads)
+    return _laid_out_like(x, project(x.local_array, onto, method=method, comm=comm, threads=threads))
+
+
+def _laid_out_like(x: Any, v: NDArray) -> Any:
+    """A distributed array whose local entries are v."""
     layout = {name: getattr(x, name) for name in ("global_shape", "base_comm", "partition", "axis", "mask")}
     result = type(x)(**layout, local_shapes=x.local_shapes, dtype=v.dtype)
     result.local_array[...] = v
@@ -208,13 +245,21 @@ def pylops_mpi_operator(onto: ConvexSet = UNIT_SIMPLEX, *, threads: int = 1) -> 
 
         def __init__(self) -> None:
             """The base would wrap an operator that acts on each rank alone."""
+            self._last: Any = None
+            """The communicator and the local parameters of the last call, and its projector."""
 
         def __call__(self, x: Any) -> bool:
             local, comm = _local(x, onto)
             return local.contains(x.local_array, comm=comm)
 
         def prox(self, x: Any, tau: float, **_: Any) -> Any:
-            return project_distributed(x, onto, threads=threads)
+            local, comm = _local(x, onto)
+            given = [comm, *_arguments_of(local).values()]
+            last = self._last
+            if last is None or not all(map(operator.is_, given, last[0])):
+                last = self._last = given, _for_any_thread(local, comm=comm, threads=threads)
+            _, projector = last
+            return _laid_out_like(x, projector(x.local_array))
 
         def proxdual(self, x: Any, tau: float, **_: Any) -> Any:
             return x - self.prox(x * (1 / tau), 1 / tau) * tau

@@ -19,10 +19,11 @@ def main(plot):
     truth = np.array([TRUTH.get(j, 0.0) for j in mine])
     y = comm.allreduce(A @ truth)
 
+    projector = mpiproj.Projector(mpiproj.Simplex(), comm=comm)
     x, errors = np.full(mine.size, 1 / COLUMNS), []
     for _ in range(STEPS):
         residual = comm.allreduce(A @ x) - y
-        mpiproj.project(x - 0.4 * (residual @ A), comm=comm, out=x)
+        projector(x - 0.4 * (residual @ A), out=x)
         errors.append(comm.allreduce(np.abs(x - truth).sum()))
 
     if comm.rank == 0:
