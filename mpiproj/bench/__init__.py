@@ -5,6 +5,7 @@ from collections.abc import Callable
 from mpiproj.bench import (
     experiments,
     fit_suites,
+    loops,
     many_vectors,
     model,
     processes,
@@ -21,7 +22,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
     "inputs": speed.inputs,
     "methods": speed.methods,
     "small": sizes.small,
-    "ranks": processes.ranks,
+    "ranks": loops.ranks,
     "sizes": sizes.sizes,
     "many": many_vectors.many,
     "parallel": processes.parallel,

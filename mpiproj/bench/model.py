@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import share
+from mpiproj.arrays.blocks import Block, Chunk, share
 from mpiproj.bench.measure import (
     Setting,
     check_threshold,
@@ -25,15 +25,25 @@ from mpiproj.bench.measure import (
 from mpiproj.bench.tables import Plot, Row, Table
 from mpiproj.bench.traffic import MOST_REAL_RANKS, count_traffic, find_tau, most_useful_ranks
 from mpiproj.files.generate import draw
+from mpiproj.parallel.host import free_bytes
 from mpiproj.parallel.ranks import Ranks
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import threshold
+from mpiproj.sets.base import describe
+from mpiproj.sets.simplex import Simplex
+from mpiproj.solve.problem import Warm
+from mpiproj.solve.routes import solve_block
 
-_RANK_COUNTS = (1, 2, 8, MOST_REAL_RANKS, 1000)
+_RANK_COUNTS = (1, 2, 8, MOST_REAL_RANKS, 1024, 4096)
 
 _METHODS = ("auto", "michelot", "condat")
 """The other methods take minutes."""
+
+_WARM = "a warm projector"
+
+_EARLIER_RADII = (1.03, 0.97)
+"""Of that projector's last calls. They move tau about as far as noise of 1% in d would, and take no second vector."""
 
 _LATENCY = 10e-6
 """Seconds for one level of a collective's tree."""
@@ -49,7 +59,7 @@ _ENOUGH_SECONDS = 0.1
 
 
 def model(setting: Setting) -> Table:
-    """a model of the time on up to 1,000 ranks; under a launcher, only the real runs that check it"""
+    """a model of the time on up to 4,096 ranks; under a launcher, only the real runs that check it"""
     n = setting.choose_size()
     if setting.team.size > 1:
         with setting.team.first(2) as pair:
@@ -59,17 +69,23 @@ def model(setting: Setting) -> Table:
     d = draw("normal", n)
     tau = threshold(d)
     check_threshold(d, 1.0, tau)
+    # The real ranks draw d again, and the other methods copy it.
+    methods = _METHODS if free_bytes() > 3 * d.nbytes else ("auto",)
+    warm = Warm()
+    for radius in _EARLIER_RADII:
+        solve_block(describe(Simplex(radius)), Block.holding(Chunk(d)), radius, "auto", Team(), warm)
     rows: dict[tuple[str, int], Row] = {}
     for ranks in _RANK_COUNTS:
         if ranks > most_useful_ranks(n):
             break
-        setting.show_progress("model", len(rows), len(_METHODS) * len(_RANK_COUNTS))
+        setting.show_progress("model", len(rows), (len(_METHODS) + 1) * len(_RANK_COUNTS))
         real_counts = {}
-        if 1 < ranks <= MOST_REAL_RANKS and has_launcher():
-            real_counts = {row["method"]: row for row in count_traffic("normal", n, ranks, _METHODS)}
-        for method in _METHODS:
+        if 1 < ranks <= MOST_REAL_RANKS and has_launcher() and methods == _METHODS:
+            real_counts = {row["method"]: row for row in count_traffic("normal", n, ranks, methods)}
+        rows[_WARM, ranks] = _estimate(d, tau, "auto", ranks, None, setting.repeats, warm) | {"method": _WARM}
+        for method in methods:
             rows[method, ranks] = _estimate(d, tau, method, ranks, real_counts.get(method), setting.repeats)
-    if has_launcher():
+    if has_launcher() and methods == _METHODS:
         for real_row in rerun_on_two_ranks("model", n, setting.repeats):
             rows[real_row["method"], 2] |= real_row
 
@@ -93,12 +109,24 @@ def _time_real_ranks(n: int, repeats: int, pair: Team) -> list[Row]:
     return rows
 
 
-def _estimate(d: NDArray, tau: float, method: str, ranks: int, real_counts: Row | None, repeats: int) -> Row:
+def _estimate(
+    d: NDArray,
+    tau: float,
+    method: str,
+    ranks: int,
+    real_counts: Row | None,
+    repeats: int,
+    warm: Warm | None = None,
+) -> Row:
     """A method's time on so many ranks. `real_counts` is the traffic of a real run on them, if there was one."""
 
     def solve(team: Team) -> float:
         start, stop = share(d.size, team.rank, ranks)
-        return find_tau(d[start:stop], method, team)
+        own_warm = None
+        if warm:  # a call changes it
+            own_warm = Warm()
+            own_warm.memory[:] = warm.memory
+        return find_tau(d[start:stop], method, team, own_warm)
 
     if ranks == 1:
         seconds, result = time_call(lambda: solve(Team()), repeats if method == "auto" else 1)
@@ -167,8 +195,7 @@ def _record(call: Callable[[Team], Any], ranks: int) -> tuple[Any, _Transcript]:
             return transcript[-1]
 
         try:
-            with Ranks(_SimulatedComm(rank, ranks, exchange)) as team:
-                return call(team)
+            return call(Ranks(_SimulatedComm(rank, ranks, exchange)))
         except BaseException:
             barrier.abort()  # or the other threads would wait for ever
             raise
@@ -181,8 +208,7 @@ def _replay(call: Callable[[Team], Any], rank: int, ranks: int, transcript: _Tra
     """Run one rank's part of a call on the recorded messages. Returns the communicator, which has the times."""
     messages = iter(transcript)
     comm = _SimulatedComm(rank, ranks, exchange=lambda value: next(messages))
-    with Ranks(comm) as team:
-        call(team)
+    call(Ranks(comm))
     return comm
 
 
@@ -238,8 +264,16 @@ class _SimulatedComm:
         self.bytes[-1] = joined.nbytes
 
     @_collective
-    def Allgather(self, data: NDArray, target: NDArray) -> None:
-        self._receive(self.exchange(data.copy()), target)
+    def Gather(self, data: NDArray, target: NDArray | None) -> None:
+        parts = self.exchange(data.copy())
+        if target is not None:
+            self._receive(parts, target)
+
+    @_collective
+    def Bcast(self, data: NDArray) -> None:
+        parts = self.exchange(None if self.rank else data.copy())
+        if self.rank:
+            self._receive(parts[:1], data)
 
     @_collective
     def Gatherv(self, data: NDArray, target: list | None) -> None:
@@ -248,25 +282,15 @@ class _SimulatedComm:
             inbox, *_ = target
             self._receive(parts, inbox)
 
-    Allgatherv = Gatherv  # the same, with a target on every rank
-
     @_collective
     def Exscan(self, data: NDArray, target: NDArray) -> None:
         parts = self.exchange(data.copy())
-        target[...] = sum(parts[: self.rank])
+        target[...] = np.sum(parts[: self.rank], axis=0)
 
     @_collective
-    def Alltoall(self, data: NDArray, target: NDArray) -> None:
-        parts = self.exchange(data.copy())
-        self._receive([part[self.rank : self.rank + 1] for part in parts], target)
-
-    @_collective
-    def Alltoallv(self, data: list, target: list) -> None:
-        outbox, counts, *_ = data
-        inbox, *_ = target
-        sent = self.exchange((outbox, np.cumsum([0, *counts])))
-        parts = [array[starts[self.rank] : starts[self.rank + 1]] for array, starts in sent]
-        self._receive(parts, inbox)
+    def gather(self, value: Any) -> list[Any] | None:
+        values = self.exchange(value)
+        return None if self.rank else values
 
     @_collective
     def allreduce(self, value: Any, op: Callable[[Any, Any], Any]) -> Any:

@@ -1,4 +1,4 @@
-"""More than one thread or process: the suites parallel and ranks, and the whole command in command and file."""
+"""More than one thread or process: the suite parallel, and the whole command in command and file."""
 
 import contextlib
 import functools
@@ -17,7 +17,6 @@ from mpiproj.bench.measure import (
     check_result,
     has_launcher,
     launcher_command,
-    looping,
     require_right,
     rerun_on_two_ranks,
     time_commands_in_turns,
@@ -25,20 +24,11 @@ from mpiproj.bench.measure import (
 )
 from mpiproj.bench.tables import Row, Table
 from mpiproj.files.generate import draw, generate
-from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
-from mpiproj.projection import project, project_sparse, threshold
-from mpiproj.sets.base import ConvexSet
-from mpiproj.sets.capped import CappedSimplex
+from mpiproj.projection import project_sparse, threshold
 from mpiproj.sets.simplex import Simplex
 from mpiproj.verify import verify
-
-_TARGETS = {
-    1: {10**5: 6, 3 * 10**5: 5, 10**6: 4.5, 10**7: 1.8},
-    2: {10**4: 10, 10**5: 10, 10**6: 6, 10**7: 2.4},
-}
-"""For the suite ranks: the time over the floor, by the number of ranks and the size."""
 
 
 def parallel(setting: Setting) -> Table:
@@ -95,82 +85,6 @@ def _time_two_against_one(n: int, radius: float, repeats: int, team: Team) -> Ro
         "ratio": on_two / on_one,
         "d.max()'s ratio": floor_on_two / floor_on_one,
     }
-
-
-def ranks(setting: Setting) -> Table:
-    """threshold on one and two ranks, from 1e4 to 1e7 entries"""
-    rows = []
-    with setting.team.first(2) as team:
-        if team is not None:
-            targets = _TARGETS[team.size]
-            sizes = list(targets)
-            if setting.size:
-                sizes = [n for n in sizes if n <= setting.size] or [setting.size]
-            for done, n in enumerate(sizes):
-                setting.show_progress("ranks", done, len(targets))
-                rows.append(_time_size(n, setting.repeats, team))
-    if setting.team.size == 1 and has_launcher():
-        rows += rerun_on_two_ranks("ranks", setting.size or max(_TARGETS[2]), setting.repeats)
-    note = (
-        "On ranks the floor is d.max() and one Allreduce. The columns weights and bounds give the worst time over "
-        "the plain simplex's; their targets are 2 and 4."
-    )
-    return Table("threshold over d.max(): float64, radius 1 unless given", rows, (note,))
-
-
-def _time_size(n: int, repeats: int, team: Team) -> Row:
-    """The search on each kind of input, against the least that any must do. Collective."""
-    targets = _TARGETS[team.size]
-    with_parameters = team.size > 1 and n <= min(targets)
-    over_floor = {}
-    worst_over_plain: dict[str, float] = {}
-    for kind, (blocks, radius) in _draw_blocks(n, team).items():
-        other_sets: dict[str, ConvexSet] = {}
-        if with_parameters:
-            weights = np.random.default_rng(team.rank).uniform(0.5, 1.5, blocks[0].size)
-            other_sets["weights"] = Simplex(radius, weights=weights)
-            other_sets["bounds"] = CappedSimplex(radius, upper=min(0.5, 100 * radius / n))
-        floor, plain, *others = _time_sets([Simplex(radius), *other_sets.values()], blocks, repeats, team)
-        over_floor[kind] = plain / floor
-        for name, seconds in zip(other_sets, others, strict=True):
-            worst_over_plain[name] = max(worst_over_plain.get(name, 0.0), seconds / plain)
-    target = targets.get(n, "")
-    return {"ranks": team.size, "n": n, "floor": floor, **over_floor, "target": target, **worst_over_plain}
-
-
-def _draw_blocks(n: int, team: Team) -> dict[str, tuple[list[NDArray], float]]:
-    """Several different blocks of each kind, so that branch prediction cannot learn one, and the radius."""
-    random = np.random.default_rng(team.rank)
-    count = max(1, min(20, 10**6 // n))
-    shape = (count, n // team.size)
-    normal = random.standard_normal(shape)
-    nearly_feasible = (random.exponential(size=shape) + 0.3 * normal) / n
-    uniform = random.random(shape)
-    return {
-        "normal": (list(normal), 1.0),
-        "normal, n / 10": (list(normal), n / 10),
-        "uniform": (list(uniform), 1.0),
-        "nearly feasible": (list(nearly_feasible), 1.0),
-    }
-
-
-def _global_max(team: Team) -> Callable[[NDArray], object]:
-    """The floor: one read of a block, and one collective."""
-    if team.size == 1:
-        return np.ndarray.max
-    MPI = load_mpi()
-    return lambda d: team.comm.Allreduce(MPI.IN_PLACE, d.max(keepdims=True), MPI.MAX)
-
-
-def _time_sets(sets: list[ConvexSet], blocks: list[NDArray], repeats: int, team: Team) -> list[float]:
-    """The floor's time for one block, and that of `threshold` on each set. Collective."""
-    calls = [looping(_global_max(team), blocks)]
-    for onto in sets:
-        calls.append(looping(functools.partial(threshold, onto=onto, comm=team.comm), blocks))
-    times, (_, *taus) = time_in_turns(calls, 3 * repeats, team)
-    for onto, tau in zip(sets, taus, strict=True):
-        check_result(blocks[-1], onto, project(blocks[-1], onto, comm=team.comm), tau, team)
-    return [seconds / len(blocks) for seconds in times]
 
 
 def command(setting: Setting) -> Table:

@@ -27,10 +27,10 @@ from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import Ranks
 from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX
-from mpiproj.sets.base import describe
-from mpiproj.sets.call import block_of
+from mpiproj.solve.caller import Caller
 from mpiproj.solve.methods import METHODS
-from mpiproj.solve.routes import solve_block
+from mpiproj.solve.plan import plan_for
+from mpiproj.solve.problem import Warm
 
 MOST_REAL_RANKS = 64
 """Each takes 150 MB."""
@@ -89,20 +89,26 @@ def main() -> None:
     taus = set()
     for method in methods:
         comm = _CountingComm(world)
-        with Ranks(comm) as team:
-            taus.add(find_tau(d, method, team))
-        counts = {"entries": team.gathered, "bytes": comm.bytes, "collectives": comm.collectives}
+        team = Ranks(comm)
+        taus.add(find_tau(d, method, team))
+        most_elsewhere = world.allreduce(comm.bytes if world.rank else 0, op=max)
+        counts = {
+            "entries": team.gathered,
+            "bytes": comm.bytes,
+            "bytes to another rank": most_elsewhere,
+            "collectives": comm.collectives,
+        }
         rows.append({"method": method, "ranks": world.size, **counts})
     require_right(len(taus) == 1, "a method")
     if world.rank == 0:
         json.dump(rows, sys.stdout)
 
 
-def find_tau(d: NDArray, method: str, team: Team) -> float:
-    """`threshold`, on the team itself, which then has the counts."""
-    onto = describe(UNIT_SIMPLEX)
-    block, radius = block_of(d, onto, team, "threshold", method)
-    return solve_block(onto, block, radius, method, team).tau
+def find_tau(d: NDArray, method: str, team: Team, warm: Warm | None = None) -> float:
+    """`threshold`, or with `warm` a projector's, on the team itself, which then has the counts. Collective."""
+    caller = Caller(team, method, threads=1, axis=None, offsets=None, nan_policy="raise", warm=warm)
+    plan = plan_for(d, UNIT_SIMPLEX, axis=None) if method == "auto" else None
+    return caller.threshold(d, UNIT_SIMPLEX, plan)
 
 
 class _CountingComm:
@@ -120,9 +126,11 @@ class _CountingComm:
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return functools.partial(self._run_collective, name)
 
-    def _run_collective(self, name: str, *arguments: Any) -> Any:
-        result = getattr(self.comm, name)(*arguments)
+    def _run_collective(self, name: str, *arguments: Any, **options: Any) -> Any:
+        result = getattr(self.comm, name)(*arguments, **options)
         self.collectives += 1
+        if name.lower() == "bcast" and self.comm.rank == 0:
+            return result  # it only sends
         if name.islower():  # mpi4py's collectives of pickled objects
             self.bytes += len(pickle.dumps(result))
         else:

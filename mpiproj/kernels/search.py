@@ -37,6 +37,38 @@ _one_place = ln.on_the_stack(1, types.int64)
 
 
 @jit
+def begin(
+    radius: float,
+    magnitudes: bool,
+    at_most: bool,
+    memory: NDArray | None,
+    open_from: float,
+    known: NDArray,
+    ends: NDArray,
+) -> bool:
+    """Write down the problem. Returns whether a projector's `memory` has given a bracket its ends; see `warm`."""
+    _begin_search(radius, magnitudes, at_most, False, False, known)
+    if memory is None:
+        return False
+    return _recall_bracket(memory, open_from, known, ends)
+
+
+@jit
+def end(answer: NDArray, known: NDArray, memory: NDArray | None) -> float:
+    """Give an answer two terms, and return tau."""
+    if answer[st.TERM_COUNT] == 1:
+        answer[st.TERMS + 1] = 0.0
+    tau = answer[st.TERMS + 1] + answer[st.TERMS] + 0.0  # the last turns -0 into 0
+    if memory is not None:
+        _remember(memory, known, tau)
+    return tau
+
+
+_begin = linked(begin)
+_end = linked(end)
+
+
+@jit
 def filter_into_packet(
     d: NDArray,
     known: NDArray,
@@ -54,7 +86,7 @@ def filter_into_packet(
     totals = packet[: st.TOTALS_LENGTH]
     _begin_pass(ends, totals)
     totals[st.ENTRIES] = d.size
-    done, _ = _sift(d, None, 0, known, ends, totals, d.size, places[:0], x, None)
+    done, _ = _sift(read_only(d), None, 0, known, ends, totals, d.size, places[:0], x, None)
     if done == sift.BAD_ENTRY:
         return done
     if ends[st.STOP] == np.inf and totals[st.STORED] > most_unraised:
@@ -99,10 +131,7 @@ def search_vector(
     no_places = _one_place()[:0]
     scale = d.size / places.size
 
-    _begin_search(radius, magnitudes, at_most, False, False, known)
-    has_bracket = False
-    if memory is not None:
-        has_bracket = _recall_bracket(memory, np.inf, known, ends)
+    has_bracket = _begin(radius, magnitudes, at_most, memory, np.inf, known, ends)
     has_sample = False
     outcome = st.MISS
     while outcome == st.MISS:  # at most two brackets miss
@@ -120,23 +149,19 @@ def search_vector(
         _add_candidates(x, None, None, None, known, ends, totals)
         outcome = _learn(known, ends, totals.reshape(1, ln.SMALL), merged_totals)
 
-    terms = answer[st.TERMS : st.TERMS + 2]
     if outcome == st.SOLVED:
-        terms[0] = known[st.LOW]
-        terms[1] = 0.0
+        answer[st.TERM_COUNT] = 1
+        answer[st.TERMS] = known[st.LOW]
     elif outcome == st.HIT or outcome == st.ALL_ON_THE_LINE:
         count: Any = np.int64(totals[st.STORED]) if outcome == st.HIT else 0
-        terms[1] = 0.0  # the answer may have only one term
         _answer_exactly(x[:count], known, answer)
         if answer[st.TERM_COUNT] < 1:
             return np.nan
     else:
         return np.nan
-    if memory is not None:
-        _remember(memory, known, terms[0])
+    tau = _end(answer, known, memory)
     if out.size:
-        _rebuild(entries, None, None, None, magnitudes, terms, out)
-    tau = terms[1] + terms[0]
+        _rebuild(entries, None, None, None, magnitudes, answer[st.TERMS : st.TERMS + 2], out)
     return tau if abs(tau) < np.inf else np.nan
 
 

@@ -26,7 +26,7 @@ _ENTRIES_IF_SPARSE = 5  # the length of d if few entries were active, and else 0
 _MOVES = 4.0
 """A bracket reaches so many times tau's last move to each side."""
 
-_FADING = 0.8
+_FADING = 0.9
 """What is left of its reach after a call in which tau has moved less."""
 
 _LEAST_REACH = 1e-9

@@ -109,12 +109,16 @@ class Meetings(Team):
         packet = np.zeros(room + _HEADER)
         self.packet = packet[:room]
         reply = np.zeros(STATE_LENGTH + _HEADER)
-        self._packets: Any = None if self.rank else np.empty((self.size, packet.size))
-        self._gather = [(comm.Gather, packet, self._packets)]
+        self._packets = np.empty((0 if self.rank else self.size, packet.size))
+        self._gather = [(comm.Gather, packet, None if self.rank else self._packets)]
         self._broadcast = [(comm.Bcast, reply)]
         # A memoryview's items and slices cost a fraction of NumPy's, which counts in a call of 20 microseconds.
         self._packet: Any = packet.data
         self._reply: Any = reply.data
+        self._own_header = self._packet[-_HEADER:]
+        self._reply_header = self._reply[-_HEADER:]
+        self._reply_state = self._reply[:STATE_LENGTH]
+        self._headers = self._packets[:, -_HEADER:]
 
         # What a rank that fails has to know.
         self._done: list[Any] = []
@@ -156,16 +160,16 @@ class Meetings(Team):
     def _read_headers(self) -> bool:
         """On rank 0: write the reply's header, and return whether all ranks have come for the same."""
         reply = self._reply
-        own = self._packet[-_HEADER:]
-        headers = self._packets[:, -_HEADER:]
+        own = self._own_header
+        headers = self._headers
         if headers.tobytes() == own.tobytes() * self.size:  # the usual case, in a fraction of the time
-            reply[-_HEADER:] = own
+            self._reply_header[:] = own
             reply[_VERDICT] = _GO_ON
             return True
 
         largest = headers.max(axis=0)
         least = headers.min(axis=0)
-        reply[-_HEADER:] = largest.data
+        self._reply_header[:] = largest.data
         if (headers[:, _PURPOSE] == _FAULT).any():
             reply[_VERDICT] = _FAILED
         elif least[_PURPOSE] != largest[_PURPOSE] or least[_DIGEST] != largest[_DIGEST]:
@@ -176,18 +180,17 @@ class Meetings(Team):
 
     def _hear_reply(self, state: Any) -> None:
         """Broadcast the verdict, and with it rank 0's `state` if there is one."""
-        reply = self._reply
         if state is not None and self.rank == 0:
-            reply[:STATE_LENGTH] = state
+            self._reply_state[:] = state
         self._done += starmap(call, self._broadcast)
-        verdict = reply[_VERDICT]
+        verdict = self._reply[_VERDICT]
         if verdict == _FAILED:
             raise self._exchange_errors(None)
         if verdict == _OUT_OF_STEP:
             self._done = []
             raise OutOfStepError
         if state is not None and self.rank:
-            state[:] = reply[:STATE_LENGTH]
+            state[:] = self._reply_state
 
     def consult(self, topic: int, decide: Decide, state: Any, parcel_length: ParcelLength) -> None:
         self.watch.poll()

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj import arguments
-from mpiproj.arrays.blocks import Block, read_only
+from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import Constant, working_type
 from mpiproj.arrays.parameters import Parameters
-from mpiproj.errors import BadEntryError, InputError, OutOfStepError, out_of_range
-from mpiproj.kernels.rebuild import nonzeros, rebuild
+from mpiproj.errors import BadEntryError, InputError, OutOfStepError
+from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.kernels.warm import before_any_call
 from mpiproj.parallel.agreement import digest_of
 from mpiproj.parallel.team import NEEDS_CLOSING, Team
@@ -32,8 +32,8 @@ from mpiproj.solve.routes import KERNEL, choose_route, name_bad_entry, solve_blo
 
 T = TypeVar("T")
 
-_Finish = Callable[[Block, float, Shape], T]
-"""Solves one vector and makes the result, given its block, its radius and the shape of its rows. Collective."""
+_Finish = Callable[[Description, Block, float, Shape], T]
+"""Solves one vector and makes the result, given its set, block and radius, and the shape of its rows. Collective."""
 
 
 def check_call(
@@ -86,13 +86,13 @@ class Caller:
         """As `mpiproj.project`."""
         target = None
 
-        def finish(block: Block, radius: float, row_shape: Shape) -> NDArray:
+        def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> NDArray:
             # With its memory at hand, and nothing to convert or to hand to threads, writing the result cannot fail.
-            is_as_stored = _needs_no_copies(block) and block.dtype.kind == "f" and call.onto.is_bare
+            is_as_stored = _needs_no_copies(block) and block.dtype.kind == "f" and onto.is_bare
             is_safe = is_as_stored and team.threads == 1 and self.method == "auto"
             room = _room_for_result(block, target) if is_safe else None
             self._prepare_search("project", needs_closing=not is_safe)
-            solution = solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True)
+            solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
             v, is_zeroed = room or _room_for_result(block, target)
             write_dense(block, solution, team, v, is_zeroed)
             return v.reshape(call.d.shape)
@@ -125,9 +125,9 @@ class Caller:
             shape = call.d.shape if team.size == 1 else (size // math.prod(row_shape), *row_shape)
             return SparseResult(indices, values, shape, tau, offset, call.d.shape)
 
-        def finish(block: Block, radius: float, row_shape: Shape) -> SparseResult:
+        def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> SparseResult:
             self._prepare_search("project_sparse", needs_closing=True)
-            solution = solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True)
+            solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
             return placed(sparse_piece(block, solution, team), solution.tau, row_shape)
 
         with self.team as team:
@@ -148,23 +148,21 @@ class Caller:
 
     def threshold(self, d: Any, onto: ConvexSet, plan: Plan | None) -> Any:
         """As `mpiproj.threshold`."""
-
-        def finish(block: Block, radius: float, row_shape: Shape) -> float:
-            self._prepare_search("threshold", needs_closing=False)
-            return solve_block(call.onto, block, radius, self.method, team, self.warm, ends_call=True).tau
-
-        with self.team as team:
+        with self.team:
             if plan and plan.is_held and self._may_hold:
                 tau = self._search_held(d, plan, "threshold", None)
-                if tau is not None:
-                    return tau
-                call = self._check(d, onto, plan)
-                return self._start_again(call, "threshold", finish)
+                if tau is None:
+                    return self._start_again(self._check(d, onto, plan), "threshold", self._find_tau)
+                return tau
             call = self._check(d, onto, plan)
             if not self._takes_segments(call):
-                return self._on_one_vector(call, plan, "threshold", finish)
+                return self._on_one_vector(call, plan, "threshold", self._find_tau)
             taus = self._on_each_vector(call, "threshold").per_vector
             return taus[()] if call.is_many else float(taus)
+
+    def _find_tau(self, onto: Description, block: Block, radius: float, row_shape: Shape) -> float:
+        self._prepare_search("threshold", needs_closing=False)
+        return solve_block(onto, block, radius, self.method, self.team, self.warm, ends_call=True).tau
 
     def _check(self, d: Any, onto: ConvexSet, plan: Plan | None) -> Call:
         if plan and self._is_as_planned:
@@ -213,22 +211,15 @@ class Caller:
         team.assume(plan.digests[key])
         self._prepare_search(function, needs_closing=function == "project_sparse")
 
-        d = read_only(d)  # numba would compile anew for a writable one
         search = HELD_SEARCHES.borrow()
         try:
             try:
-                terms = search.find_terms(d, plan.onto, plan.radius, team, self.warm)
+                tau = search.find_tau(d, plan.onto, plan.radius, team, self.warm, v)
             except BadEntryError as error:
                 raise name_bad_entry(error, own_block(d, d.dtype, plan.parameters), plan.onto, team) from None
         except OutOfStepError:
             return None
-        if v is not None:
-            rebuild(d, None, None, None, plan.onto.magnitudes, terms, v)
-        first, rest = terms.tolist()
         HELD_SEARCHES.give_back(search)
-        tau = rest + first + 0.0
-        if not math.isfinite(tau):
-            raise out_of_range()
         return tau
 
     def _on_one_vector(self, call: Call, plan: Plan | None, function: str, finish: _Finish[T]) -> T:
@@ -237,7 +228,9 @@ class Caller:
         if self.team.size > 1:
             self.team.assume(self._digest(function, onto, parameters, d))
         with contextlib.suppress(OutOfStepError):
-            return finish(own_block(d, working_type(d.dtype), parameters), parameters.radius, d.shape[1:])
+            return finish(
+                onto, own_block(d, working_type(d.dtype), parameters), parameters.radius, d.shape[1:]
+            )
         return self._start_again(call, function, finish)
 
     def _start_again(self, call: Call, function: str, finish: _Finish[T]) -> T:
@@ -246,7 +239,7 @@ class Caller:
         if self.warm:  # a rank that was interrupted may remember other calls than the rest
             self.warm.memory = before_any_call()
         row_shape = _common_row_shape(call.d, self.team) if function == "project_sparse" else ()
-        return finish(block, radius, row_shape)
+        return finish(call.onto, block, radius, row_shape)
 
 
 def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:

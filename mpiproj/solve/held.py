@@ -4,14 +4,16 @@ Python's share of such a call is most of its time. So this takes the caller's ar
 read a `Block` through sieves. The rounds are the same, and so other ranks may take either way.
 """
 
+import math
+
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import BUFFERED_STEP, read_only
-from mpiproj.errors import BadEntryError
-from mpiproj.kernels import learn, sample, search
+from mpiproj.errors import BadEntryError, out_of_range
+from mpiproj.kernels import sample, search
 from mpiproj.kernels import state as st
-from mpiproj.kernels.warm import recall_bracket, remember
+from mpiproj.kernels.rebuild import rebuild
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
 from mpiproj.sets.description import Description
@@ -39,7 +41,7 @@ class HeldSearch:
 
     def __init__(self) -> None:
         self._rounds = Rounds()
-        self._d = self._nothing = np.empty(0)
+        self._d = np.empty(0)
         self._candidates = np.empty(LONGEST_HELD)
         self._spare = np.empty(LONGEST_HELD)
         """Holds the entries in doubt, once those are the candidates of a hit."""
@@ -48,31 +50,31 @@ class HeldSearch:
         self._stored = 0
         self._terms = self._rounds.state.answer[st.TERMS : st.TERMS + 2]
 
-    def find_terms(
-        self, d: NDArray, onto: Description, radius: float, team: Team, warm: Warm | None
-    ) -> NDArray:
-        """tau's two terms, valid until the next search, whose last step ends the call. d is read-only. Collective."""
+    def find_tau(
+        self, d: NDArray, onto: Description, radius: float, team: Team, warm: Warm | None, v: NDArray | None
+    ) -> float:
+        """Search, and write the result to v if there is one. The search's last step ends the call. Collective."""
         state = self._rounds.state
         self._d = d
         self._magnitudes = onto.magnitudes
         self.length = d.size
-        learn.begin_search(radius, onto.magnitudes, onto.at_most, False, False, state.known)
-        has_bracket = warm is not None and recall_bracket(
-            warm.memory, warm.open_from, state.known, state.bracket
+        memory = warm.memory if warm else None
+        open_from = warm.open_from if warm else math.inf
+        has_bracket = search.begin(
+            radius, onto.magnitudes, onto.at_most, memory, open_from, state.known, state.bracket
         )
-        try:
-            self._rounds.run(self, team, has_bracket, _is_always_final)
-        finally:
-            self._d = self._nothing  # the caller's memory must not be kept alive
-        terms = self._terms
-        if state.answer.item(st.TERM_COUNT) == 1:
-            terms[1] = 0.0
-        if warm is not None:
-            remember(warm.memory, state.known, terms.item(0))
-        return terms
+        self._rounds.run(self, team, has_bracket, _is_always_final)
+        self._d = self._spare  # the caller's memory must not be kept alive
+
+        tau = search.end(state.answer, state.known, memory)
+        if not math.isfinite(tau):
+            raise out_of_range()
+        if v is not None:
+            rebuild(read_only(d), None, None, None, onto.magnitudes, self._terms, v)
+        return tau
 
     def pack_sample(self, places: NDArray, parcel: NDArray) -> None:
-        sample.pack(self._d, None, None, None, self._magnitudes, places, parcel)
+        sample.pack(read_only(self._d), None, None, None, self._magnitudes, places, parcel)
 
     def filter(self, state: State, team: Team) -> None:
         most_unraised = sieve.WORTH_GATHERING // team.size
@@ -98,7 +100,7 @@ class HeldSearch:
 
     def after_hit(self, state: State) -> None:
         if state.order[st.STEP] != st.STOP_SEARCHING:
-            self._d = read_only(self._candidates[: self._stored])
+            self._d = self._candidates[: self._stored]
             self.length = self._stored
             self._candidates, self._spare = self._spare, self._candidates
 
