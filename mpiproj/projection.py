@@ -88,7 +88,8 @@ def project(
     if plan and comm is None and (plan.takes_kernel if out is None else plan.takes_kernel_for_a_copy):
         solved = plan.run_kernel(d, dense=True)
         if solved:
-            return dense_result(solved, out)
+            _, v = solved
+            return v if out is None else copy_to_out(v, out)
     return _run(Caller.project, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan, out)
 
 
@@ -205,19 +206,19 @@ def _run(function: Callable[..., T], comm: Any, options: tuple[Any, ...], *argum
 
 def is_planned(method: Any, threads: Any, offsets: Any, nan_policy: Any) -> bool:
     """Whether these options are good, and of the kind that a plan is for."""
-    if type(method) is not str or type(threads) is not int or type(nan_policy) is not str:
-        return False
-    return method == "auto" and threads >= 1 and offsets is None and nan_policy in NAN_POLICIES
+    is_auto = type(method) is str and method == "auto"
+    return (
+        is_auto and type(threads) is int and threads >= 1 and offsets is None and nan_policy in NAN_POLICIES
+    )
 
 
-def dense_result(solved: tuple[Any, NDArray], out: Any) -> NDArray:
-    """What `project` returns, from a kernel's tau and result."""
-    _, v = solved
-    return v if out is None else copy_into(arguments.output(out, v.shape, v.dtype), v)
+def copy_to_out(v: NDArray, out: Any) -> NDArray:
+    """Check `out`, and give it a kernel's result."""
+    return copy_into(arguments.output(out, v.shape, v.dtype), v)
 
 
 def sparse_result(solved: tuple[Any, NDArray]) -> SparseResult:
     """What `project_sparse` returns, from a kernel's tau and result."""
     tau, v = solved
-    indices, values = nonzeros(v.ravel(), 0)
+    indices, values = nonzeros(v if v.ndim == 1 else v.ravel(), 0)
     return SparseResult(indices, values, v.shape, tau)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
-from mpiproj.projection import UNIT_SIMPLEX, dense_result, is_planned, sparse_result
+from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, is_planned, sparse_result
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet
 from mpiproj.solve.caller import Caller
@@ -104,7 +104,8 @@ class Projector:
         if plan and self._is_alone and (plan.takes_kernel if out is None else plan.takes_kernel_for_a_copy):
             solved = plan.run_kernel(d, dense=True, memory=self._warm.memory)
             if solved:
-                return dense_result(solved, out)
+                _, v = solved
+                return v if out is None else copy_to_out(v, out)
         return self._caller.project(d, onto, plan, out)
 
     def threshold(self, d: ArrayLike, *, radius: Any = None) -> Any:

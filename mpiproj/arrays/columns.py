@@ -124,7 +124,7 @@ class InMemory(Column):
         self.array = data
 
     def read(self, start: int, stop: int) -> NDArray:
-        if self.in_place:
+        if self.array.ndim == 1 and not self.masks:
             return self.array[start:stop]
         return super().read(start, stop)
 

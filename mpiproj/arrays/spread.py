@@ -19,7 +19,7 @@ from mpiproj.arrays.columns import FLOAT64, InMemory, filled, is_masked
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters, as_batch, as_block
 from mpiproj.arrays.segments import Namer, Task, row_namer
 from mpiproj.errors import InputError, NotConvergedError, add_location
-from mpiproj.parallel.agreement import agree, refuse_disagreement
+from mpiproj.parallel.agreement import agreeing, refuse_disagreement
 from mpiproj.parallel.team import Team
 
 A_ROUND = 1 << 17
@@ -49,12 +49,12 @@ def _agree_on_parameters(parameters: Parameters, has_entries: bool, team: Team) 
     radius = parameters.radius
     if not np.isscalar(radius):
         radius = f"an array of checksum {zlib.crc32(radius.tobytes())}"
-    agree(team, {"radius": radius})
 
     own = {name: getattr(parameters, name) for name in PER_ENTRY} | dict.fromkeys(parameters.arrays, _VARIES)
     # A rank without entries has no say.
     votes = {name: {value} if has_entries else set() for name, value in own.items()}
-    votes = team.combine(votes, lambda a, b: {name: a[name] | b[name] for name in PER_ENTRY})
+    with agreeing(team, {"radius": radius}):
+        votes = team.combine(votes, lambda a, b: {name: a[name] | b[name] for name in PER_ENTRY})
     if None in votes["weights"] and len(votes["weights"]) > 1:
         weights = "none" if parameters.weights is None else "some"
         refuse_disagreement(team, {"weights": weights} if has_entries else {})
@@ -83,7 +83,7 @@ def _as_matrices(d: NDArray, dtype: np.dtype, parameters: Parameters, axes: Axes
         d=as_matrix(d, dtype, fill),
         dtype=dtype,
         parameters=Parameters(radii, parameters.masked_as, **per_entry),
-        has_masks=team.combine(is_masked(d), max),
+        has_masks=any(team.maxima(is_masked(d))),
         name=row_namer(vectors),
     )
 

@@ -41,5 +41,8 @@ def narrow_by_the_sums(known: NDArray, to_keep: float, ends: NDArray) -> bool:
         u -= (at_stop + (linear + bend) * u) / (linear + power * bend)
     guess = stop - u * width
     reach = width * to_keep / known[st.IN_DOUBT] / 2
+    if known[st.BOUNDED]:
+        # Upper bounds bend the sum the other way, so the model is only its chord. This is how far off that can be.
+        reach = max(reach, width * curved / (linear + curved) / 4)
     _set_bracket(known, guess - reach, guess + reach, np.nan, guess, ends)
     return True

@@ -59,15 +59,22 @@ def count_entries(packets: NDArray) -> tuple[float, float]:
 
 @jit
 def interleave(
-    x: NDArray, w: NDArray | None, lower: NDArray | None, upper: NDArray | None, count: int, out: NDArray
-) -> None:
-    """Write the first `count` candidates as they travel."""
-    to = np.uint64(0)  # an unsigned index spares numba's test for a negative one
+    x: NDArray,
+    w: NDArray | None,
+    lower: NDArray | None,
+    upper: NDArray | None,
+    count: int,
+    out: NDArray,
+    start: int,
+) -> int:
+    """Write the first `count` candidates as they travel, from `start` on. Returns where they end."""
+    to = np.uint64(start)  # an unsigned index spares numba's test for a negative one
     for k in range(np.uint64(count)):
         to = _append(x, k, out, to)
         to = _append(w, k, out, to)
         to = _append(lower, k, out, to)
         to = _append(upper, k, out, to)
+    return np.int64(to)  # type: ignore[return-value]
 
 
 @inline

@@ -20,6 +20,7 @@ Collectives are made through `starmap`: no Python then runs between one and its 
 them.
 """
 
+import functools
 import pickle
 import socket
 import traceback
@@ -115,6 +116,7 @@ class Meetings(Team):
         # A memoryview's items and slices cost a fraction of NumPy's, which counts in a call of 20 microseconds.
         self._packet: Any = packet.data
         self._reply: Any = reply.data
+        self._reply_numbers = reply[:STATE_LENGTH]
         self._own_header = self._packet[-_HEADER:]
         self._reply_header = self._reply[-_HEADER:]
         self._reply_state = self._reply[:STATE_LENGTH]
@@ -215,13 +217,16 @@ class Meetings(Team):
     def end(self) -> None:
         self._reply[_VERDICT] = _CLOSE if self._reply[NEEDS_CLOSING] else _LAST
 
+    @functools.cached_property
+    def _closing_sums(self) -> tuple[NDArray, ...]:
+        return tuple(np.zeros((3, 2), np.int64))
+
     def _close(self, length: int, failed: bool) -> tuple[int, int]:
         """Make what is left of the closing pair. Returns the sum of the lower ranks' lengths, and of all."""
+        own, before, total = self._closing_sums
         if not self._done:
-            own = np.array([length, 0], np.int64)
-            self._sequel = [(self.comm.Exscan, own, np.zeros(2, np.int64))]
-            self._sequel += [(self.comm.Allreduce, own, np.zeros(2, np.int64))]
-        (_, own, before), (_, _, total) = self._sequel
+            self._sequel = [(self.comm.Exscan, own, before), (self.comm.Allreduce, own, total)]
+            own[_LENGTH] = length
         own[_FAULTS] = failed
         self._done += starmap(call, self._sequel[len(self._done) :])
         self._reply[_VERDICT] = _FAILED if total[_FAULTS] else _LAST

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mpiproj.errors import InputError
 from mpiproj.parallel.meetings import MEETING_LENGTH, OTHER, REDUCE, Call, Meetings
 from mpiproj.parallel.progress import Watch
-from mpiproj.parallel.team import STATE_LENGTH, Arrival, Team
+from mpiproj.parallel.team import Arrival, Team
 
 T = TypeVar("T")
 
@@ -33,14 +33,14 @@ class Ranks(Meetings):
     ) -> list[float]:
         self.watch.poll()
         count = len(numbers)
-        state = np.empty(STATE_LENGTH)
+        merged = self._reply_numbers[:count]
 
         def decide(packets: NDArray) -> None:
-            state[:count] = merge(packets[:, :count])
+            merged[:] = merge(packets[:, :count])
 
         self.packet[:count] = numbers
-        self._operation(REDUCE, sequel, decide, state.data)
-        return state[:count].tolist()
+        self._operation(REDUCE, sequel, decide)
+        return merged.tolist()
 
     def check(self) -> None:
         self._then()
@@ -54,12 +54,11 @@ class Ranks(Meetings):
     def maxima(self, *numbers: float) -> list[float]:
         return self._reduce(numbers, np.maximum.reduce)
 
-    def locate(self, length: int) -> tuple[int, int]:
-        before = np.zeros(1, np.int64)
-        [total] = self._reduce(
-            [length], _add_rows, [(self.comm.Exscan, np.array([length], np.int64), before)]
-        )
-        return before.item() if self.rank else 0, int(total)
+    def locate_each(self, *lengths: int) -> list[tuple[int, int]]:
+        own = np.array(lengths, np.int64)
+        before = np.zeros(len(lengths), np.int64)
+        totals = self._reduce(lengths, np.add.reduce, [(self.comm.Exscan, own, before)])
+        return list(zip(before.tolist() if self.rank else [0] * own.size, map(int, totals), strict=True))
 
     def all_lengths(self, length: int) -> NDArray:
         lengths = np.empty(self.size, np.int64)
@@ -99,7 +98,7 @@ class Ranks(Meetings):
 
         def note_counts(table: NDArray) -> NDArray:
             counts.extend(table[:, 0].astype(np.int64).tolist())
-            return _add_rows(table)
+            return np.add.reduce(table)
 
         total = int(self._reduce([arrays[0].size], note_counts)[0])
         _check_length(total)
@@ -116,12 +115,13 @@ class Ranks(Meetings):
     def exchange(self, arrays: Sequence[NDArray], counts: NDArray) -> list[NDArray]:
         sent = np.array(counts, np.int64)
         received = self._transposed(sent)
-        self.gathered += int(received.sum())
-        return self._send_to_all(arrays, np.cumsum(sent) - sent, sent, received)
+        joined = self._send_to_all(arrays, sent.tolist(), received.tolist())
+        self.gathered += joined[0].size
+        return joined
 
     def exchange_in_turns(self, arrays: Sequence[NDArray], counts: NDArray, most: int) -> Iterator[Arrival]:
         sent = np.array(counts, np.int64)
-        starts = np.cumsum(sent) - sent
+        starts = (np.cumsum(sent) - sent).tolist()
         received = self._transposed(sent)
         # Each rank gives its senders their turns, in rank order, and as a rule all have the first.
         receiving_turns = np.where(received > 0, (np.cumsum(received) - received) // most, 0)
@@ -130,7 +130,8 @@ class Ranks(Meetings):
         for turn in range(int(last_turn) + 1):
             sent_now = np.where(sending_turns == turn, sent, 0)
             received_now = np.where(receiving_turns == turn, received, 0)
-            yield Arrival(received_now, self._send_to_all(arrays, starts, sent_now, received_now))
+            joined = self._send_to_all(arrays, (sent_now.tolist(), starts), received_now.tolist())
+            yield Arrival(received_now, joined)
 
     def _transposed(self, for_each_rank: NDArray) -> NDArray:
         """The number that each rank has for this one."""
@@ -138,16 +139,13 @@ class Ranks(Meetings):
         self._then((self.comm.Alltoall, for_each_rank, from_each_rank))
         return from_each_rank
 
-    def _send_to_all(
-        self, arrays: Sequence[NDArray], starts: NDArray, sent: NDArray, received: NDArray
-    ) -> list[NDArray]:
-        """Send each rank a range of the arrays, once all know how many entries they get from each."""
-        _check_length(max(arrays[0].size, received.sum()))
-        joined = [np.empty(received.sum(), array.dtype) for array in arrays]
+    def _send_to_all(self, arrays: Sequence[NDArray], sent: Any, received: list[int]) -> list[NDArray]:
+        """Send each rank a range of the arrays. `sent` is their lengths, or a pair of those and their starts."""
+        _check_length(max(arrays[0].size, sum(received)))
+        joined = [np.empty(sum(received), array.dtype) for array in arrays]
         calls = []
         for array, target in zip(arrays, joined, strict=True):
-            outbox = [np.ascontiguousarray(array), (sent.tolist(), starts.tolist())]
-            calls.append((self.comm.Alltoallv, outbox, [target, received.tolist()]))
+            calls.append((self.comm.Alltoallv, [np.ascontiguousarray(array), sent], [target, received]))
         self._then(*calls)
         return joined
 

@@ -142,8 +142,13 @@ class Team:
 
     def locate(self, length: int) -> tuple[int, int]:
         """The sum of the lower ranks' lengths, and of all."""
+        [place] = self.locate_each(length)
+        return place
+
+    def locate_each(self, *lengths: int) -> list[tuple[int, int]]:
+        """`locate` for several kinds of length at once."""
         self.watch.poll()
-        return 0, length
+        return [(0, length) for length in lengths]
 
     def all_lengths(self, length: int) -> NDArray:
         """Every rank's length, for work that sends something to each rank anyway."""

@@ -1,5 +1,6 @@
 """A call on an array in memory: d and its set are checked, agreed among the ranks, and handed to a task."""
 
+import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -75,9 +76,16 @@ def block_of(
     """This rank's block of one vector and the radius, once all ranks are known to have the same problem. Collective."""
     parameters = resolve_parameters(onto, d.shape)
     dtype = working_type(d.dtype)
-    if team.size > 1:
-        facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
-        dtype, parameters = _agree_on_blocks(d.size, dtype, parameters, facts, team)
+    if team.size == 1:
+        return own_block(d, dtype, parameters), parameters.radius
+
+    facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
+    with contextlib.suppress(OutOfStepError):  # as a rule even empty blocks are alike, and one meeting does
+        team.assume(digest_of((*facts.values(), dtype, weighting(parameters))))
+        block = own_block(d, dtype, parameters)
+        block.locate(team)
+        return block, parameters.radius
+    dtype, parameters = _agree_on_blocks(d.size, dtype, parameters, facts, team)
     return own_block(d, dtype, parameters), parameters.radius
 
 
@@ -135,22 +143,25 @@ class _Stack(NamedTuple):
     first_row: int
     """Of this rank's block."""
     rows: int
+    first_vector: int
+    """Of this rank's, where offsets cut the blocks."""
     dtype: np.dtype
 
 
-def _stack_blocks(d: NDArray, facts: dict[str, Any], team: Team) -> _Stack:
+def _stack_blocks(d: NDArray, facts: dict[str, Any], team: Team, vector_count: int = 0) -> _Stack:
     """Check that the ranks' blocks can be stacked. Collective."""
     dtype = working_type(d.dtype)
     if team.size == 1:
-        return _Stack(0, len(d) if d.ndim else 1, dtype)
+        return _Stack(0, len(d) if d.ndim else 1, 0, dtype)
     facts = facts | {"shape of d after its first axis": d.shape[1:]}
     try:  # as a rule even empty blocks have the same type, and one meeting does
         team.assume(digest_of((*facts.values(), dtype)))
-        first_row, rows = team.locate(len(d))
+        places = team.locate_each(len(d), vector_count)
     except OutOfStepError:
         dtype = _agree_on_type(d.size > 0, dtype, facts, team)
-        first_row, rows = team.locate(len(d))
-    return _Stack(first_row, rows, dtype)
+        places = team.locate_each(len(d), vector_count)
+    (first_row, rows), (first_vector, _) = places
+    return _Stack(first_row, rows, first_vector, dtype)
 
 
 def on_each_vector(call: Call, task: Task, facts: dict[str, Any], team: Team) -> Outcome:
@@ -169,9 +180,8 @@ def _between_offsets(call: Call, task: Task, facts: dict[str, Any], team: Team) 
     d = call.d
     starts = offsets_of(call.offsets, d.shape)
     count = starts.size - 1
-    stack = _stack_blocks(d, facts | {"axis": "offsets"}, team)
-    first_vector, _ = team.locate(count)
-    name = row_namer((count,), origin=(first_vector,))
+    stack = _stack_blocks(d, facts | {"axis": "offsets"}, team, count)
+    name = row_namer((count,), origin=(stack.first_vector,))
     parameters = resolve_parameters(call.onto, d.shape, vectors=(count,), name=name)
     batch = as_batch(d, stack.dtype, parameters.shaped(d.shape), Axes(inner=(0,), outer=()), name, starts)
     values, v = task.on_batch(batch)

@@ -83,11 +83,15 @@ class Projection(NamedTuple):
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, NDArray | None]:
         batch = without_nan_radii(batch, self.onto)
-        segments, d = batch.segments, batch.segments.entries.d
-        taus, out = np.empty(segments.rows), np.empty(d.size, d.dtype) if self.gives_entries else None
-        threads = (
-            1 if self.method != "auto" else max(1, min(self.threads, segments.rows, d.size // PER_THREAD))
-        )
+        segments = batch.segments
+        d = segments.entries.d
+        taus = np.empty(segments.rows)
+        out = np.empty(d.size, d.dtype) if self.gives_entries else None
+        if self.threads == 1 and 0 < d.size < _PER_CALL:  # there is nothing to share out
+            self._solve(batch, taus, out)
+            return taus, out
+        threads = min(self.threads, segments.rows, d.size // PER_THREAD) if self.method == "auto" else 1
+        threads = max(threads, 1)
         # Threads within a vector would change the order of sums that are not exact, and so the bits.
         is_plain = self.onto.is_plain(segments.entries.w is not None)
         inner = self._replace(threads=self.threads // threads if is_plain else 1)

@@ -88,8 +88,15 @@ class Caller:
 
         def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> NDArray:
             # With its memory at hand, and nothing to convert or to hand to threads, writing the result cannot fail.
-            is_as_stored = _needs_no_copies(block) and block.dtype.kind == "f" and onto.is_bare
-            is_safe = is_as_stored and team.threads == 1 and self.method == "auto"
+            is_as_stored = (
+                (block.in_place or _has_only_constants_to_copy(block))
+                and block.dtype.kind == "f"
+                and onto.is_bare
+            )
+            has_room = (
+                self.method == "auto" or block.length <= LONGEST_HELD
+            )  # the others check their memory first
+            is_safe = is_as_stored and team.threads == 1 and has_room
             room = _room_for_result(block, target) if is_safe else None
             self._prepare_search("project", needs_closing=not is_safe)
             solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
@@ -256,8 +263,8 @@ def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | 
     return np.asarray(out).reshape(-1)
 
 
-def _needs_no_copies(block: Block) -> bool:
-    """A constant is copied once, by the search."""
+def _has_only_constants_to_copy(block: Block) -> bool:
+    """The search makes their copies, and the result uses those again."""
     return all(column is None or column.in_place or isinstance(column, Constant) for column in block.columns)
 
 

@@ -106,6 +106,14 @@ def load_values(problem: Problem, team: Team) -> Values:
     return values if all_finite else values.pick(np.isfinite(ratios))
 
 
+def _solve_and_broadcast(solve: Callable[[], float], team: Team) -> float:
+    """Find tau on rank 0. It travels in the reply of a meeting, and so needs no pickling. Collective."""
+    if team.size == 1:
+        return solve()
+    [tau] = team.reduce([math.nan], lambda _: [solve()])
+    return tau
+
+
 # The pivot methods
 
 Serial = Callable[[Values, float], float]
@@ -145,7 +153,7 @@ def distributed_pivot(serial: Serial, values: Values, radius: float, team: Team)
     def solve() -> float:
         return serial(survivors, radius) if survivors.size else math.nan
 
-    return team.decide(solve)
+    return _solve_and_broadcast(solve, team)
 
 
 # Condat's method
@@ -182,4 +190,4 @@ def condat(values: Values, radius: float, team: Team) -> float:
     else:
         own_survivors = condat_survivors(values, radius)
         survivors = own_survivors.gather(team)
-    return team.decide(lambda: condat_finish(survivors, radius))
+    return _solve_and_broadcast(lambda: condat_finish(survivors, radius), team)

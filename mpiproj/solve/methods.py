@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Chunk, Position
 from mpiproj.parallel.host import require_memory
@@ -19,7 +18,7 @@ from mpiproj.solve import classic, sorting
 from mpiproj.solve.bounded import search_bounded
 from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, can_borrow_d, load_values
 from mpiproj.solve.problem import Bracket, Problem, Threshold
-from mpiproj.solve.search import search
+from mpiproj.solve.search import IsFinal, search
 
 _PROBE = 1 << 14
 """Evenly spaced entries that show how many are active, and how large."""
@@ -61,14 +60,14 @@ NAMED = {
 METHODS = ("auto", *NAMED)
 
 
-def run_named(method: str, problem: Problem, team: Team) -> Threshold:
+def run_named(method: str, is_final: IsFinal | None, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
     if problem.above_lower:
         # This is a ball about a centre. It has no upper bounds, so the heights over the lower ones have the same
         # tau, and no bounds for a named method to know of.
         heights = Problem(problem.block.through(_heights_over_lower), problem.radius, at_most=True)
-        return search_bounded(problem, team, _estimate_brackets(method, heights, team))
-    return search(problem, team, _estimate_brackets(method, problem, team))
+        return search_bounded(problem, team, _estimate_brackets(method, heights, team), is_final=is_final)
+    return search(problem, team, _estimate_brackets(method, problem, team), is_final=is_final)
 
 
 @np.errstate(all="ignore")
@@ -108,15 +107,10 @@ def _brackets_around(tau: float, values: Values, size: int, team: Team) -> list[
     stride = 1 + size // _PROBE
     probe = values.ratios[::stride]
     active = probe[probe >= tau]
-    with np.errstate(all="ignore"):
-        own_scale = abs(active.sum()) / max(active.size, 1)
+    own_sum = abs(np.einsum("i->", active))  # unlike `sum`, it overflows without a warning
+    active_count, probe_size, active_sum = team.totals(active.size, probe.size, own_sum)
 
-    def merge(table: NDArray) -> list[float]:
-        active_counts, probe_sizes, scales = table.T
-        return [active_counts.sum(), probe_sizes.sum(), scales.max()]
-
-    active_count, probe_size, largest_scale = team.reduce([active.size, probe.size, own_scale], merge)
-    scale = max(abs(tau), largest_scale)
+    scale = max(abs(tau), active_sum / max(active_count, 1))
     slack = min(_ESTIMATE_ERROR * scale, _MOST_SLACK) + _LEAST_SLACK
     tight = Bracket(tau - slack, tau + slack)
     if active_count <= probe_size * _SPARSE:

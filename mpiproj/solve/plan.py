@@ -18,9 +18,12 @@ from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 from mpiproj.solve import held, reduction, routes
-from mpiproj.solve.routes import KERNEL, LANES, PER_THREAD, SCRATCH, choose_route, places_for
+from mpiproj.solve.routes import LANES, PER_THREAD, SCRATCH, SEARCH, choose_route, places_for
 
 _FLOATS = (FLOAT32, FLOAT64)
+
+_KernelArguments = tuple[NDArray | None, ...]
+"""The weights, the lower and the upper bounds, and the places of a sample."""
 
 
 class Plan:
@@ -32,40 +35,29 @@ class Plan:
     def __init__(self, onto: Description, length: int) -> None:
         self.onto = onto
         self.length = length
-        self.parameters = resolve_parameters(onto, (length,))
-        self.radius = self.parameters.radius
-        self.weighted = self.parameters.weighted
-        self.takes_kernel = length > 0 and self._route(copies=False) is KERNEL
-        self.takes_kernel_for_a_copy = length > 0 and self._route(copies=True) is KERNEL
-        """For a call that only wants the kernel's dense result as a step to something else."""
-        self.is_held = length <= held.LONGEST_HELD and onto.is_plain(self.weighted)
+        self.parameters = parameters = resolve_parameters(onto, (length,))
+        self.radius = parameters.radius
+        self.weighted = weighted = parameters.weighted
+        self.is_held = length <= held.LONGEST_HELD and onto.is_plain(weighted)
         """Whether a rank searches it by `solve.held`."""
         self.digests: dict[tuple[str, np.dtype], float] = {}
         """By the function and the type of d: what ranks that share a vector must all have."""
 
-    def _route(self, *, batched: bool = False, copies: bool) -> routes.Route:
-        return choose_route(self.onto, "auto", self.length, self.weighted, batched=batched, copies=copies)
+        route = choose_route(onto, "auto", length, weighted, batched=True)
+        self.takes_kernel = length > 0 and route is not SEARCH
+        self.takes_kernel_for_a_copy = self.takes_kernel and length <= routes.SPARE_COPY
+        """For a call that only wants the kernel's dense result as a step to something else."""
+        self._rows_take_lanes = route is LANES
+        self._has_own_kernel = onto.parity_base is not None or onto.bounded
+        self._arguments: _KernelArguments | None = None
+        """Only a call that takes a kernel makes them."""
 
-    # Only a route that takes them makes the kernels' arguments.
-
-    @functools.cached_property
-    def _vectors(self) -> list[NDArray | None]:
-        """The weights and bounds."""
+    def _make_arguments(self) -> _KernelArguments:
+        length = self.length
         given: Any = self.parameters.in_effect[:3]
-        return [np.full(self.length, each) if isinstance(each, float) else each for each in given]
-
-    @functools.cached_property
-    def places(self) -> NDArray | None:
-        """Where the kernel samples a vector, if it does."""
-        return places_for(self.onto, self.length, self.weighted)
-
-    @functools.cached_property
-    def _has_own_kernel(self) -> bool:
-        return self.onto.is_parity or self.onto.bounded
-
-    @functools.cached_property
-    def _in_lanes(self) -> bool:
-        return self._route(batched=True, copies=False) is LANES
+        w, lower, upper = [np.full(length, each) if isinstance(each, float) else each for each in given]
+        self._arguments = w, lower, upper, places_for(self.onto, length, self.weighted)
+        return self._arguments
 
     @functools.cached_property
     def _starts_and_radii(self) -> tuple[NDArray, NDArray]:
@@ -81,10 +73,10 @@ class Plan:
         onto = self.onto
         # With weights, only the result shows an overflow.
         v = np.empty(self.length if dense or self.weighted else 0, d.dtype)
-        places = self.places
+        w, _, _, places = self._arguments or self._make_arguments()
         scratch = SCRATCH.borrow()
         if places is None:
-            tau = project_vector(d, self._vectors[0], onto.magnitudes, onto.at_most, self.radius, scratch, v)
+            tau = project_vector(d, w, onto.magnitudes, onto.at_most, self.radius, scratch, v)
         else:
             tau = search_vector(d, onto.magnitudes, onto.at_most, self.radius, places, memory, scratch, v)
         SCRATCH.give_back(scratch)
@@ -96,11 +88,12 @@ class Plan:
         taus = np.empty(len(d) if is_many else 1)
         v = np.empty(d.size, d.dtype)
         starts, radii = self._starts_and_radii
-        segments = Segments(Chunk(flat, *self._vectors), starts, taus.size, radii)
+        w, lower, upper, places = self._arguments or self._make_arguments()
+        segments = Segments(Chunk(flat, w, lower, upper), starts, taus.size, radii)
         scratch = SCRATCH.borrow()
-        in_lanes = is_many and self._in_lanes
+        in_lanes = is_many and self._rows_take_lanes
         undone = reduction.project_segments(
-            self.onto, segments, in_lanes, self.length, self.places, scratch, taus, v
+            self.onto, segments, in_lanes, self.length, places, scratch, taus, v
         )
         SCRATCH.give_back(scratch)
         if undone:

@@ -27,7 +27,7 @@ from mpiproj.solve.problem import (
     refuse_overflow,
 )
 from mpiproj.solve.sample import places_in_vector
-from mpiproj.solve.search import search
+from mpiproj.solve.search import IsFinal, search
 
 SHORT = 1 << 16
 """Up to this length, passes of Newton's method over a whole vector cost less than the search's steps in Python."""
@@ -110,10 +110,10 @@ def _is_final(problem: Problem, threshold: Threshold) -> bool:
     return not may_overflow(problem, threshold)
 
 
-def _run_auto(warm: Warm | None, ends_call: bool, problem: Problem, team: Team) -> Threshold:
+def _run_auto(warm: Warm | None, is_final: IsFinal | None, problem: Problem, team: Team) -> Threshold:
     """Find tau by the search. Collective."""
     run = search_bounded if problem.bounded else search
-    return run(problem, team, (), warm, _is_final if ends_call else None)
+    return run(problem, team, (), warm, is_final)
 
 
 def solve_block(
@@ -131,11 +131,12 @@ def solve_block(
     With `ends_call`, the caller makes no further collective but `Team.locate_last`.
     """
     radius = radius_of_block(block, radius, onto, team)
+    is_final = _is_final if ends_call and team.size > 1 else None
     find: FindThreshold
     if method == "auto":
-        find = functools.partial(_run_auto, warm, ends_call)
+        find = functools.partial(_run_auto, warm, is_final)
     else:
-        find = functools.partial(methods.run_named, method)
+        find = functools.partial(methods.run_named, method, is_final)
     try:
         solution = reduction.project_block(onto, block, radius, find, team)
     except BadEntryError as error:

@@ -81,8 +81,10 @@ class Pass:
 
     def interleave(self, out: NDArray) -> None:
         """Write the candidates that were stored, as they travel."""
-        d, w, lower, upper = self.candidates()
-        parcels.interleave(d, w, lower, upper, d.size, out)
+        start = 0
+        for sieve in self.sieves:
+            count = int(sieve.totals.item(st.STORED))
+            start = parcels.interleave(sieve.d, sieve.w, sieve.lower, sieve.upper, count, out, start)
 
     def places(self) -> NDArray:
         """The candidates' positions in the block, in new memory. Not with bounds, nor after thinning."""

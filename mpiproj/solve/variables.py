@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk, Position
-from mpiproj.errors import BadEntryError, EmptySetError, no_allowed_entry
+from mpiproj.errors import BadEntryError, EmptySetError, empty_input, no_allowed_entry
 from mpiproj.kernels import reflect
 from mpiproj.kernels.reflect import Survey
 from mpiproj.parallel.team import SAW_MISSING, SAW_PRESENT, Team
@@ -136,29 +136,36 @@ def solve_around_missing(block: Block, onto: Description, solve: Solver, team: T
     return solution._replace(rebuild=rebuild, gives_nan=True)
 
 
-_OF_NOTHING = Survey(valid=True, ones=0, depths=0.0, deepest=-math.inf, place=-1)
+def _merge_surveys(surveys: list[Survey]) -> Survey:
+    """The survey of a block, from those of its chunks in order."""
+    of_nothing = Survey(valid=True, ones=0, depths=0.0, deepest=-math.inf, place=-1)
+    deepest = max([of_nothing, *surveys], key=lambda survey: survey.deepest)  # of equals, the first
+    ones = sum(survey.ones for survey in surveys)
+    depths = math.fsum(survey.depths for survey in surveys)
+    return Survey(True, ones, depths, deepest.deepest, deepest.place)
 
 
-def _merge_surveys(table: NDArray) -> Survey:
-    """The survey of all entries, from a row for each of their parts, in order. All of them are valid."""
-    _, ones, depths, deepest, places = table.T
-    part = deepest.argmax()  # of equals, the first
-    return Survey(True, ones.sum(), math.fsum(depths), deepest[part], places[part])
+def _merge_over_ranks(table: NDArray) -> tuple[float, ...]:
+    """From each rank's length, ones, depths and deepest entry to those of all, and the first rank that has that."""
+    lengths, ones, depths, deepest, _ = table.T.tolist()
+    return sum(lengths), sum(ones), math.fsum(depths), max(deepest), deepest.index(max(deepest))
 
 
 def _survey_cube(block: Block, base: float, team: Team) -> Survey:
-    """How the whole vector lies in the cube ``[base, base + 1]``, with a place within this block. Collective."""
-    offset = block.locate(team).start
+    """How the whole vector lies in the cube ``[base, base + 1]``. The place is in this block, or -1. Collective."""
 
     def work(start: int, stop: int, thread: int) -> Survey:
         survey = reflect.survey(block.read(start, stop).d, base)
         if not survey.valid:
             raise BadEntryError
-        return survey._replace(place=offset + start + survey.place)
+        return survey._replace(place=start + survey.place)
 
-    of_this_rank = _merge_surveys(np.array([_OF_NOTHING, *block.sweep(team, work, "survey")]))
-    _, ones, depths, deepest, place = team.reduce(of_this_rank, _merge_surveys)
-    return Survey(True, int(ones), depths, deepest, int(place) - offset)
+    own = _merge_surveys(block.sweep(team, work, "survey"))
+    numbers = [block.length, own.ones, own.depths, own.deepest, team.rank]
+    size, ones, depths, deepest, owner = team.reduce(numbers, _merge_over_ranks)
+    if not size:
+        raise empty_input()
+    return Survey(True, int(ones), depths, deepest, own.place if owner == team.rank else -1)
 
 
 def solve_parity(block: Block, base: float, find: FindThreshold, team: Team) -> Solution:
