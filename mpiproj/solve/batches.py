@@ -15,7 +15,7 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries, without_nan_radii
 from mpiproj.solve import reduction, routes
-from mpiproj.solve.problem import new_result, write_dense
+from mpiproj.solve.problem import write_dense
 from mpiproj.solve.routes import (
     LANES,
     NAMED,
@@ -75,11 +75,7 @@ class Projection(NamedTuple):
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
         """Collective."""
         solution = solve_block(self.onto, block, radius, self.method, team)
-        if not self.gives_entries:
-            return solution.tau, None
-        v, is_zeroed = new_result(block)
-        write_dense(block, solution, team, v, is_zeroed)
-        return solution.tau, v
+        return solution.tau, write_dense(block, solution, team, None) if self.gives_entries else None
 
     def on_batch(self, batch: Batch) -> tuple[NDArray, NDArray | None]:
         batch = without_nan_radii(batch, self.onto)

@@ -27,7 +27,7 @@ from mpiproj.solve.batches import Projection
 from mpiproj.solve.held import HELD_SEARCHES, LONGEST_HELD
 from mpiproj.solve.methods import METHODS
 from mpiproj.solve.plan import Plan
-from mpiproj.solve.problem import Warm, new_result, sparse_piece, write_dense
+from mpiproj.solve.problem import Warm, sparse_piece, write_dense
 from mpiproj.solve.routes import KERNEL, choose_route, name_bad_entry, solve_block
 
 T = TypeVar("T")
@@ -87,22 +87,13 @@ class Caller:
         target = None
 
         def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> NDArray:
-            # With its memory at hand, and nothing to convert or to hand to threads, writing the result cannot fail.
-            is_as_stored = (
-                (block.in_place or _has_only_constants_to_copy(block))
-                and block.dtype.kind == "f"
-                and onto.is_bare
-            )
-            has_room = (
-                self.method == "auto" or block.length <= LONGEST_HELD
-            )  # the others check their memory first
-            is_safe = is_as_stored and team.threads == 1 and has_room
-            room = _room_for_result(block, target) if is_safe else None
-            self._prepare_search("project", needs_closing=not is_safe)
+            may_fail_late = team.size > 1 and not self._is_safe_to_write(onto, block)
+            self._prepare_search("project", needs_closing=may_fail_late)
+            # No rank would hear of a lack of memory after the search, so it is held until the result takes it.
+            reserve = np.empty(block.length if team.size > 1 and target is None else 0, block.dtype)
             solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
-            v, is_zeroed = room or _room_for_result(block, target)
-            write_dense(block, solution, team, v, is_zeroed)
-            return v.reshape(call.d.shape)
+            del reserve
+            return write_dense(block, solution, team, target).reshape(call.d.shape)
 
         with self.team as team:
             call = self._check(d, onto, plan)
@@ -209,6 +200,15 @@ class Caller:
                 math.inf if function == "threshold" else float(LONGEST_HELD * self.team.size)
             )
 
+    def _is_safe_to_write(self, onto: Description, block: Block) -> bool:
+        """Whether a dense result needs nothing to be converted, copied or handed to threads, and so cannot fail."""
+        if self.team.threads > 1 or block.dtype.kind == "c" or not onto.is_bare:
+            return False
+        # The search has made the copies of a constant, and the result uses those again.
+        return block.in_place or all(
+            column is None or column.in_place or isinstance(column, Constant) for column in block.columns
+        )
+
     def _search_held(self, d: NDArray, plan: Plan, function: str, v: NDArray | None) -> float | None:
         """tau, with the result written to v if there is one; or None if the ranks are out of step."""
         team = self.team
@@ -261,15 +261,6 @@ def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | 
     if any(np.may_share_memory(out, array) for array in inputs):
         return None
     return np.asarray(out).reshape(-1)
-
-
-def _has_only_constants_to_copy(block: Block) -> bool:
-    """The search makes their copies, and the result uses those again."""
-    return all(column is None or column.in_place or isinstance(column, Constant) for column in block.columns)
-
-
-def _room_for_result(block: Block, target: NDArray | None) -> tuple[NDArray, bool]:
-    return new_result(block) if target is None else (target, False)
 
 
 def copy_into(out: Any, v: NDArray) -> NDArray:

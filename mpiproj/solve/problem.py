@@ -13,9 +13,6 @@ from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
 from mpiproj.kernels.warm import before_any_call
 from mpiproj.parallel.team import Team
 
-_FREE_ZEROS = 1 << 25
-"""From so many bytes on, new memory comes straight from the system, whose zeros cost nothing until they are touched."""
-
 
 class Problem(NamedTuple):
     """Find the tau with ``sum(w * clip(d - tau * w, lower, upper)) == radius``; by default the bounds are 0, inf."""
@@ -239,21 +236,19 @@ def sparse_piece(block: Block, solution: Solution, team: Team) -> SparseEntries:
     return SparseEntries(indices, values)
 
 
-def new_result(block: Block) -> tuple[NDArray, bool]:
-    """Room for this rank's piece of a dense result, and whether it holds zeros."""
-    if block.length * block.dtype.itemsize >= _FREE_ZEROS:
-        return np.zeros(block.length, block.dtype), True
-    return np.empty(block.length, block.dtype), False
-
-
-def write_dense(block: Block, solution: Solution, team: Team, v: NDArray, is_zeroed: bool = False) -> None:
-    """Write this rank's piece of the result to a contiguous vector, which may be d's own memory."""
+def write_dense(block: Block, solution: Solution, team: Team, out: NDArray | None) -> NDArray:
+    """This rank's piece of the result, in a contiguous vector that may be d's own memory."""
     entries = None if solution.gives_nan else entries_from_support(solution)
     if entries is None:
+        v = np.empty(block.length, block.dtype) if out is None else out
         block.sweep(
             team, lambda start, stop, _: solution.rebuild(block.read(start, stop), start, v[start:stop])
         )
-        return
-    if not is_zeroed:
+        return v
+    if out is None:
+        v = np.zeros(block.length, block.dtype)  # the system gives these for free, until they are touched
+    else:
+        v = out
         block.sweep(team, lambda start, stop, _: v[start:stop].fill(0))
     v[entries.indices] = entries.values
+    return v

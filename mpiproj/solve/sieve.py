@@ -18,7 +18,7 @@ CAPACITY = 1 << 21
 """The most candidates that a rank keeps from a file. Of an array in memory it may keep a sixteenth."""
 
 _POOLED = 500_000
-"""Buffers for up to this many are used again; a longer pass dwarfs the cost of new ones.
+"""A pass starts with buffers for so many, which are used again. Few passes need larger ones.
 
 Each is under the 4 MiB from which NumPy asks for huge pages, so only what is touched takes memory.
 """
@@ -133,21 +133,32 @@ class Sieve:
         self.capacity = capacity
         self.counted: dict[int, tuple[int, int]] = {}
 
-        buffers = _POOL.borrow() if min(capacity, block.length) <= _POOLED else _SieveBuffers(capacity)
+        self._use(_POOL.borrow())
+        self.totals = self.buffers.totals
+
+        self.can_raise_floor = self.lower is None and bracket.item(st.STOP) == math.inf
+        self.limit = capacity
+        """With more candidates than this, it is time to make room."""
+        if self.can_raise_floor:
+            self.limit = min(capacity, max(_RAISE_FROM, block.length // 128))
+
+    def _use(self, buffers: _SieveBuffers) -> None:
         self.buffers = buffers
-        self.totals = buffers.totals
         # The kernels take None for the columns that the block lacks.
-        _, w, lower, _ = block.columns
+        _, w, lower, _ = self.block.columns
         self.d = buffers.d
         self.w = None if w is None else buffers.w
         self.lower = None if lower is None else buffers.lower
         self.upper = None if lower is None else buffers.upper
 
-        self.can_raise_floor = lower is None and bracket.item(st.STOP) == math.inf
-        self.limit = capacity
-        """With more candidates than this, it is time to make room."""
-        if self.can_raise_floor:
-            self.limit = min(capacity, max(_RAISE_FROM, block.length // 128))
+    def _grow(self) -> None:
+        """Move the candidates to buffers of the full capacity."""
+        candidates = self.stored()
+        places = self.buffers.places[: candidates.d.size]
+        self._use(_SieveBuffers(self.capacity))
+        self.buffers.places[: places.size] = places
+        for source, target in zip(candidates.arrays, self.stored().arrays, strict=True):
+            target[:] = source
 
     def feed(self, start: int, stop: int) -> float:
         """Sift a range of the block, and return a value that none of its ratios is over."""
@@ -159,14 +170,15 @@ class Sieve:
             ties_before = totals[st.TIE_MASS]
             over_before = totals[st.LINE_SLOPE]
 
-        buffers = self.buffers
         maximum = -math.inf
         first = start
         while True:  # a kernel stops early when it passes the limit
+            buffers = self.buffers
+            limit = min(self.limit, buffers.capacity)
             d, w, lower, upper = chunk
             if lower is None or upper is None:
                 done, top = sift(
-                    d, w, first, self.known, self.bracket, totals, self.limit, buffers.places, self.d, self.w
+                    d, w, first, self.known, self.bracket, totals, limit, buffers.places, self.d, self.w
                 )
             else:
                 done, top = sift_bounded(
@@ -176,7 +188,7 @@ class Sieve:
                     upper,
                     self.bracket,
                     totals,
-                    self.limit,
+                    limit,
                     self.d,
                     self.w,
                     buffers.lower,
@@ -188,6 +200,8 @@ class Sieve:
             first += done
             if totals.item(st.STORED) > self.limit:
                 self._make_room()
+            if totals.item(st.STORED) > buffers.capacity:
+                self._grow()
             if first == stop:
                 break
             chunk = chunk.pick(slice(done, None))

@@ -11,6 +11,8 @@ from mpiproj import CappedSimplex, L1Ball, Simplex, project, threshold
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.files.generate import DISTRIBUTIONS, draw
 from mpiproj.parallel.team import Team
+from mpiproj.sets.base import describe
+from mpiproj.sets.call import block_of
 from mpiproj.solve import routes, sieve
 from mpiproj.solve.problem import Bracket, Problem
 from mpiproj.solve.search import search
@@ -122,3 +124,17 @@ def test_a_bracket_may_end_at_any_scale_of_the_grid():
     terms, _ = solve(d, 1 - 5e-14)
     for exponent in range(-110, -40):
         assert solve(d, 1 - 5e-14, [Bracket(0.0, (1 + 2.0**-52) * 2.0**exponent)])[0] == terms
+
+
+@pytest.mark.parametrize(
+    "onto", [Simplex(5), Simplex(5, weights=2.0), CappedSimplex(5, upper=0.5, weights=2.0)]
+)
+def test_candidates_outgrow_the_first_buffers(onto):
+    d = draw("uniform", 700_000)
+    block, radius = block_of(d, describe(onto), Team(), "test")
+    team = Team()
+    found = search(Problem(block, radius), team, [Bracket(-1.0, 2.0)])
+    assert team.passes == 1
+    assert found.tau == pytest.approx(threshold(d, onto), rel=1e-13)
+    if found.support:
+        assert np.array_equal(d[found.support.places], found.support.chunk.d)
