@@ -14,6 +14,14 @@ _STEPS = 4
 _set_bracket = linked(bracket.set_bracket)
 
 
+def doubt_of_the_sums(candidates: float, known: NDArray) -> float:
+    """Among how many of an unweighted hit's candidates the sums place tau, with room to spare."""
+    # tau lies between the roots of the tangent and the chord, and so among about this share of them.
+    share = candidates / (candidates + known.item(st.OUTSIDE + st.SLOPE))
+    # The model finds it within that, the better the more of the slope comes from the line.
+    return candidates * share * max(1 / 256, share**4 / 2)
+
+
 @jit
 def narrow_by_the_sums(known: NDArray, to_keep: float, ends: NDArray) -> bool:
     """Replace the ends of the last bracket by those of one that holds about so many of its candidates.

@@ -47,7 +47,8 @@ def begin(
     ends: NDArray,
 ) -> bool:
     """Write down the problem. Returns whether a projector's `memory` has given a bracket its ends; see `warm`."""
-    _begin_search(radius, magnitudes, at_most, False, False, known)
+    weighted = bounded = False
+    _begin_search(radius, magnitudes, at_most, weighted, bounded, known)
     if memory is None:
         return False
     return _recall_bracket(memory, open_from, known, ends)

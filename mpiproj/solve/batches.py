@@ -104,7 +104,8 @@ class Projection(NamedTuple):
 
     def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:
         """Each vector's route depends on its own length and radius alone, and so do its bits."""
-        segments, weighted = batch.segments, batch.segments.entries.w is not None
+        segments = batch.segments
+        weighted = segments.entries.w is not None
         route = choose_route(
             self.onto, self.method, segments.length or 1, weighted, batched=not batch.is_lone
         )
@@ -112,7 +113,8 @@ class Projection(NamedTuple):
             taus[:] = np.nan
         else:
             places = places_for(self.onto, segments.length or 0, weighted)
-            longest, scratch = segments.length or routes.SHORT, SCRATCH.borrow()
+            longest = segments.length or routes.SHORT
+            scratch = SCRATCH.borrow()
             undone = reduction.project_segments(
                 self.onto, segments, route is LANES, longest, places, scratch, taus, out
             )
@@ -134,12 +136,15 @@ class Projection(NamedTuple):
             segments.entries, segments.center, self.onto, batch.where, has_masks=batch.has_masks
         )
         missing = np.isnan(segments.entries.d)
-        partial = rows & segments.reduce(np.logical_or, missing, False)
-        settled = partial | (rows & _has_no_point(self.onto, segments)) if (rows > partial).any() else partial
+        partial = rows & segments.reduce(np.logical_or, missing, initial=False)
+        settled = partial
+        if (rows & ~partial).any():
+            settled = partial | (rows & _has_no_point(self.onto, segments))
         if out is not None:
             out[segments.repeat(settled)] = np.nan
         if self.onto.nan_policy == "omit" and partial.any():
-            kept, numbers = segments.repeat(partial) > missing, np.flatnonzero(partial)
+            kept = segments.repeat(partial) & ~missing
+            numbers = np.flatnonzero(partial)
             rest = batch._replace(
                 segments=segments.select(partial, kept), name=lambda row: batch.name(numbers[row])
             )

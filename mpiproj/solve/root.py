@@ -11,7 +11,7 @@ from mpiproj.errors import empty_input
 from mpiproj.kernels import answering, learn, newton, parcels
 from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK, choose_bracket, set_bracket
-from mpiproj.kernels.narrowing import narrow_by_the_sums
+from mpiproj.kernels.narrowing import doubt_of_the_sums, narrow_by_the_sums
 from mpiproj.kernels.sample import LARGEST_SAMPLE, SMALLEST_SAMPLE
 from mpiproj.parallel.team import STATE_LENGTH, Team
 from mpiproj.solve import sample as sampling
@@ -26,17 +26,11 @@ _SAMPLE_ONE_IN = 128
 
 _LARGEST_NARROWING_SAMPLE = 1 << 12
 
-_NARROWED_TO = 1 / 8
-"""Of `MOST_GATHERED`: the candidates that a bracket is meant to hold if it is guessed from the sums alone."""
-
 _WORTH_NARROWING = 1024
 """More candidates than this take longer to deliver and to solve on than another round does."""
 
 _FIT_A_PACKET = 128.0
 """So many candidates of a narrowed bracket come in the packets, and need no delivery."""
-
-_MODEL_ERROR = 1 / 64
-"""The guess from the sums is within this share of the gap between tangent and chord, as a rule by far."""
 
 
 class State:
@@ -165,37 +159,39 @@ class Root:
         has_all = not state.totals.item(st.THINNING)
         self._sample = None
         state.order[st.STEP] = st.FILTER
-        if has_all and found <= MOST_GATHERED:
-            if self._could_narrow_to_a_packet(found) and narrow_by_the_sums(
-                state.known, _FIT_A_PACKET, state.bracket
-            ):
-                return
+        can_gather = has_all and found <= MOST_GATHERED
+        if has_all and not self._hints and self._narrow_without_a_sample(found, can_gather):
+            return
+        if can_gather:
             self._write_request(st.SEND_CANDIDATES, runs=found, among=found)
             self._request(packets)
         elif outcome == st.TOO_FINE:
             state.order[st.STEP] = st.LOOK_BETWEEN_FLOATS
         elif has_all and self._hints:
             self._choose_bracket()
-        elif has_all and narrow_by_the_sums(state.known, _NARROWED_TO * MOST_GATHERED, state.bracket):
-            return
         else:
             size = max(found // _SAMPLE_ONE_IN, SMALLEST_SAMPLE)
             size = min(size, _LARGEST_NARROWING_SAMPLE, MOST_GATHERED)
             self._write_request(st.SEND_CANDIDATES, runs=size, among=found)
             self._request(packets)
 
-    def _could_narrow_to_a_packet(self, candidates: float) -> bool:
-        """Whether the first hit's candidates are worth a round in place of a delivery, and one round would do."""
-        if (
-            self.form.width > 1
-            or candidates <= _WORTH_NARROWING
-            or self._team.packet.size < 1.5 * _FIT_A_PACKET
-        ):
+    def _narrow_without_a_sample(self, candidates: float, can_gather: bool) -> bool:
+        """Choose the next bracket from the sums, if that is likely to be the quickest way. Returns whether it has."""
+        state = self._state
+        if state.order[st.OUTCOME] == st.TOO_FINE or (can_gather and candidates <= _WORTH_NARROWING):
             return False
-        known = self._state.known
-        between_tangent_and_chord = candidates**2 / (candidates + known.item(st.OUTSIDE + st.SLOPE))
-        is_first = candidates == known.item(st.FIRST_CANDIDATES)
-        return is_first and _MODEL_ERROR * between_tangent_and_chord <= _FIT_A_PACKET
+        is_plain = self.form.width == 1
+        to_keep = MOST_GATHERED / 8  # with weights or bounds the model is crude
+        if is_plain:
+            to_keep = max(doubt_of_the_sums(candidates, state.known), min(_FIT_A_PACKET, to_keep))
+
+        if can_gather:  # a round is then quicker than a delivery only if none follows it
+            is_first_hit = candidates == state.known.item(st.FIRST_CANDIDATES)
+            has_room = self._team.packet.size >= 1.5 * _FIT_A_PACKET
+            pays = is_plain and is_first_hit and has_room and to_keep <= _FIT_A_PACKET
+        else:
+            pays = to_keep <= max(MOST_GATHERED / 2, candidates / 16)
+        return pays and narrow_by_the_sums(state.known, to_keep, state.bracket)
 
     def _write_request(self, step: int, runs: float, among: float, run: int = 1, span: int = 1) -> None:
         """Ask for about so many runs from `among` entries, to which each rank adds in proportion."""

@@ -142,7 +142,7 @@ def _merge_surveys(surveys: list[Survey]) -> Survey:
     deepest = max([of_nothing, *surveys], key=lambda survey: survey.deepest)  # of equals, the first
     ones = sum(survey.ones for survey in surveys)
     depths = math.fsum(survey.depths for survey in surveys)
-    return Survey(True, ones, depths, deepest.deepest, deepest.place)
+    return deepest._replace(ones=ones, depths=depths)
 
 
 def _merge_over_ranks(table: NDArray) -> tuple[float, ...]:
@@ -165,7 +165,8 @@ def _survey_cube(block: Block, base: float, team: Team) -> Survey:
     size, ones, depths, deepest, owner = team.reduce(numbers, _merge_over_ranks)
     if not size:
         raise empty_input()
-    return Survey(True, int(ones), depths, deepest, own.place if owner == team.rank else -1)
+    place = own.place if owner == team.rank else -1
+    return Survey(valid=True, ones=int(ones), depths=depths, deepest=deepest, place=place)
 
 
 def solve_parity(block: Block, base: float, find: FindThreshold, team: Team) -> Solution:
