@@ -2,12 +2,14 @@
 
 import contextlib
 import functools
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -156,7 +158,7 @@ def precompile(console: Console) -> None:
     waiting = list(_tasks())
     total = len(waiting)
     at_once = min(len(usable_cpus()), total)
-    running: dict[str, subprocess.Popen] = {}
+    running: dict[str, _Running] = {}
     console.tell(f"compiling in {total} parts, {at_once} at a time")
     with contextlib.ExitStack() as stack:
         while waiting or running:
@@ -165,24 +167,33 @@ def precompile(console: Console) -> None:
                 running[name] = _start(name, stack)
             time.sleep(0.05)
             console.poll()
-            for name in [name for name, process in running.items() if process.poll() is not None]:
+            for name in [name for name, task in running.items() if task.process.poll() is not None]:
                 _refuse_failure(name, running.pop(name))
                 console.tell(f"compiled {total - len(waiting) - len(running)} of {total}: {name}")
 
 
-def _start(name: str, stack: contextlib.ExitStack) -> subprocess.Popen:
+class _Running(NamedTuple):
+    process: subprocess.Popen
+    log: Path
+
+
+def _start(name: str, stack: contextlib.ExitStack) -> _Running:
     """A task's process, which is ended and whose folder is removed when the stack closes."""
     folder = stack.enter_context(tempfile.TemporaryDirectory())
-    process = subprocess.Popen(
-        main_command(__name__, name, folder), stdin=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True
-    )
+    environment = dict(os.environ)
+    if environment.get("NUMBA_CACHE_DIR"):  # the task works in another folder
+        environment["NUMBA_CACHE_DIR"] = os.path.abspath(environment["NUMBA_CACHE_DIR"])
+    log = Path(folder, "log")
+    with log.open("w") as errors:
+        process = subprocess.Popen(
+            main_command(__name__, name, folder), stdin=subprocess.DEVNULL, stderr=errors, env=environment
+        )
     stack.enter_context(process)
     stack.callback(process.kill)
-    return process
+    return _Running(process, log)
 
 
-def _refuse_failure(name: str, process: subprocess.Popen) -> None:
-    if process.returncode:
-        _, errors = process.communicate()
-        last_line = errors.strip().rpartition("\n")[2]
-        raise OSError(f"compiling {name} failed with status {process.returncode}: {last_line}")
+def _refuse_failure(name: str, task: _Running) -> None:
+    if task.process.returncode:
+        last_line = task.log.read_text(errors="replace").strip().rpartition("\n")[2]
+        raise OSError(f"compiling {name} failed with status {task.process.returncode}: {last_line}")

@@ -64,7 +64,7 @@ def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
     shutil.copytree(
         compiler.cache_folder(), cache, ignore=shutil.ignore_patterns(".*", "*-sift.*", "*-candidates.*")
     )
-    done = run("doctor", "--compile", env=env)
+    done = run("doctor", "--compile", env={"NUMBA_CACHE_DIR": "cache"})  # the same folder, by a relative path
     assert (done.returncode, "compiled 14 of 14" in done.stderr) == (0, True), done.stderr
     entries = set(cache.iterdir())
 
