@@ -79,7 +79,7 @@ class BadEntryError(InputError):
 
 
 class OutOfStepError(InputError):
-    """The ranks have come to a meeting for different things. All of them raise it at that step."""
+    """The ranks have come to a meeting for different things. All raise it at that step, and then meet again."""
 
     def __init__(
         self, message: str = "the ranks disagree on the call; all must make the same ones, in order"

@@ -84,7 +84,7 @@ def project(
     >>> mpiproj.project([1.0, 0.5, 7.0, float("nan")], offsets=[0, 2, 4], nan_policy="omit")
     array([0.75, 0.25, 1.  ,  nan])
     """
-    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and (plan.takes_kernel if out is None else plan.takes_kernel_for_a_copy):
         solved = plan.run_kernel(d, dense=True)
         if solved:
@@ -126,7 +126,7 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
-    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and plan.takes_kernel_for_a_copy:
         solved = plan.run_kernel(d, dense=True)
         if solved:
@@ -169,7 +169,7 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
-    plan = plan_for(d, onto, axis) if is_planned(method, threads, offsets, nan_policy) else None
+    plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and plan.takes_kernel:
         solved = plan.run_kernel(d, dense=False)
         if solved:
@@ -204,7 +204,7 @@ def _run(function: Callable[..., T], comm: Any, options: tuple[Any, ...], *argum
     return result
 
 
-def is_planned(method: Any, threads: Any, offsets: Any, nan_policy: Any) -> bool:
+def takes_plans(method: Any, threads: Any, offsets: Any, nan_policy: Any) -> bool:
     """Whether these options are good, and of the kind that a plan is for."""
     is_auto = type(method) is str and method == "auto"
     return (

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
-from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, is_planned, sparse_result
+from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, sparse_result, takes_plans
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet
 from mpiproj.solve.caller import Caller
@@ -61,7 +61,7 @@ class Projector:
         self._options = {"threads": threads, "axis": axis, "offsets": offsets, "nan_policy": nan_policy}
         self._warm = Warm()
         self._caller = Caller(team_for(comm), "auto", threads, axis, offsets, nan_policy, self._warm)
-        self._is_planned = is_planned("auto", threads, offsets, nan_policy)
+        self._takes_plans = takes_plans("auto", threads, offsets, nan_policy)
         self._is_alone = self._caller.team.size == 1
         # A set keeps one plan, and others may use this one at other lengths.
         self._own_set = _copy_of(onto)
@@ -163,7 +163,7 @@ class Projector:
         if self._comm is not None and not self._comm:
             team_for(self._comm)  # it has been freed since, and this says so
         onto = self._own_set if radius is None else self._with_radius(radius)
-        return onto, plan_for(d, onto, self._caller.axis) if self._is_planned else None
+        return onto, plan_for(d, onto, self._caller.axis) if self._takes_plans else None
 
     def _with_radius(self, radius: Any) -> Any:
         if not hasattr(self._onto, "radius"):

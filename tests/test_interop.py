@@ -6,6 +6,7 @@ pylops-mpi's adapter is in tests/mpi.
 import pickle
 import sys
 import types
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ import pytest
 from peers import copt, pylops, pyproximal, spgl1
 from running import assert_one_error, run, summary
 
-from mpiproj import CappedSimplex, L1Ball, Simplex, project
+from mpiproj import CappedSimplex, InputError, L1Ball, Simplex, project
 from mpiproj.bench.peers import capped_peers, simplex_peers
 from mpiproj.interop import copt_prox, pyproximal_operator, spgl1_project
 
@@ -115,3 +116,21 @@ def test_the_adapters_can_be_pickled():
         assert np.array_equal(
             getattr(pickle.loads(pickle.dumps(adapter)), call)(TARGET, 1.0), project(TARGET, L1Ball(2))
         )
+
+
+def test_threads_share_a_prox_and_it_pickles_after_use():
+    vectors = np.random.default_rng(0).standard_normal((8, 5000))
+    prox = copt_prox(Simplex(50), threads=1)
+
+    def iterate(d):
+        return all(
+            prox(d * (1 + step / 1000)).tobytes() == project(d * (1 + step / 1000), Simplex(50)).tobytes()
+            for step in range(30)
+        )
+
+    with ThreadPoolExecutor(4) as threads:
+        assert all(threads.map(iterate, vectors))
+    assert set(vars(pickle.loads(pickle.dumps(prox)))) == {"onto", "options"}
+    assert copt_prox(method="condat")([1.0, 0.5]).tolist() == [0.75, 0.25]
+    with pytest.raises(InputError, match="unknown method"):
+        copt_prox(method="none")([1.0])

@@ -79,3 +79,9 @@ def test_functions(name):
         if name.startswith(f"mpiproj.{framework}."):
             differentiable.need(framework)
     assert released(name) is pkgutil.resolve_name(name)
+
+
+def test_a_projector():
+    """`formats/projector.pickle` is of an l1 ball of radius 2 along axis 0, with missing entries omitted."""
+    projector = pickle.loads((ROOT / "tests" / "formats" / "projector.pickle").read_bytes())
+    np.testing.assert_array_equal(projector([[3.0], [np.nan], [-2.0]]), [[1.5], [np.nan], [-0.5]])

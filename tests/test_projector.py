@@ -130,3 +130,12 @@ def test_unrelated_vectors_soon_go_back_to_sampling(monkeypatch):
     samples, passes = count_samples(vectors, monkeypatch)
     assert samples >= 90
     assert passes <= 108
+
+
+def test_weights_that_are_resized_in_place_are_refused():
+    weights = np.ones(6)
+    projector = Projector(Simplex(3, weights=weights))
+    assert projector(np.ones(6)).tolist() == [0.5] * 6
+    weights.resize(3, refcheck=False)
+    with pytest.raises(InputError, match="one value for each"):
+        projector(np.ones(6))

@@ -1,10 +1,16 @@
-"""The check that all ranks were given the same problem."""
+"""The check that all ranks were given the same problem.
+
+A call starts as if they had been, and a digest in its first packet tells. If not, every rank gets `OutOfStepError`,
+and then calls `compare_calls`, whichever function it is in. So even ranks in different functions stay in step.
+"""
 
 import contextlib
 import functools
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
+
+import numpy as np
 
 from mpiproj.errors import InputError, OutOfStepError
 from mpiproj.parallel.team import Team
@@ -28,8 +34,23 @@ def agreeing(team: Team, facts: dict[str, Any]) -> Iterator[None]:
     try:
         yield
     except OutOfStepError:
+        compare_calls(team, facts)
+        raise
+
+
+def compare_calls(team: Team, facts: dict[str, Any], votes: Sequence[float] = ()) -> list[tuple[int, int]]:
+    """After `OutOfStepError`: raise if the ranks' facts differ, and else give the range of each vote. Collective.
+
+    A vote of NaN does not count. If no rank has another, its range is (0, 0).
+    """
+    team.assume(digest_of(tuple(facts.values())))
+    try:
+        maxima = team.reduce([*votes, *(-vote for vote in votes)], np.fmax.reduce)
+    except OutOfStepError:
         refuse_disagreement(team, facts)
         raise
+    largest, negated_least = np.nan_to_num(maxima).astype(int).reshape(2, -1).tolist()
+    return [(-negated, most) for negated, most in zip(negated_least, largest, strict=True)]
 
 
 def agree(team: Team, facts: dict[str, Any]) -> None:

@@ -16,6 +16,9 @@ OUT_OF_STEP all ranks raise `OutOfStepError`, as they came for different things;
 FAILED      the exchange of errors
 =========== ========================================================================================================
 
+Say that a rank fails between its ``Gather`` and the ``Bcast``. It joins the ``Bcast``, and hears DELIVER. So it sends a
+parcel of NaN, on which rank 0 fails too and answers FAILED; all then exchange errors, and raise the first rank's.
+
 Collectives are made through `starmap`: no Python then runs between one and its record, so not even a signal can part
 them.
 """
@@ -321,6 +324,8 @@ class Meetings(Team):
         if failure.is_bad_entry and digest is None:  # the ranks may not even be in the same function
             return OutOfStepError()
         error = mine.error if mine and failure.rank == self.rank else failure.error
+        if isinstance(error, OutOfStepError):  # that type tells a rank to meet again, and some may now leave
+            error = InputError(*error.args)
         error._shared_by = self.comm.handle  # type: ignore[union-attr]
         return error
 

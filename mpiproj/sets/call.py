@@ -1,6 +1,5 @@
 """A call on an array in memory: d and its set are checked, agreed among the ranks, and handed to a task."""
 
-import contextlib
 import math
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ from mpiproj.arrays.parameters import Parameters, as_batch, as_block
 from mpiproj.arrays.segments import Task, row_namer
 from mpiproj.arrays.spread import on_spread_vectors
 from mpiproj.errors import InputError, OutOfStepError, empty_input
-from mpiproj.parallel.agreement import agreeing, digest_of, refuse_disagreement
+from mpiproj.parallel.agreement import compare_calls, digest_of, refuse_disagreement
 from mpiproj.parallel.team import Team
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
@@ -79,13 +78,39 @@ def block_of(
     if team.size == 1:
         return own_block(d, dtype, parameters), parameters.radius
 
-    facts = {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
-    with contextlib.suppress(OutOfStepError):  # as a rule even empty blocks are alike, and one meeting does
+    facts = _facts_of_one_vector(call, onto, parameters, method)
+    try:  # as a rule even empty blocks are alike, and one meeting does
         team.assume(digest_of((*facts.values(), dtype, weighting(parameters))))
         block = own_block(d, dtype, parameters)
         block.locate(team)
         return block, parameters.radius
-    dtype, parameters = _agree_on_blocks(d.size, dtype, parameters, facts, team)
+    except OutOfStepError:
+        return reconciled_block(d, onto, team, call, method)
+
+
+def _facts_of_one_vector(
+    call: str, onto: Description, parameters: Parameters, method: str | None
+) -> dict[str, Any]:
+    return {"call": call, "set": onto.title, "radius": parameters.radius, "method": method}
+
+
+def reconciled_block(
+    d: NDArray, onto: Description, team: Team, call: str, method: str | None
+) -> tuple[Block, float]:
+    """`block_of` after `OutOfStepError`. It says how the ranks disagree, unless that is harmless. Collective."""
+    parameters = resolve_parameters(onto, d.shape)
+    votes = [_vote_on_type(d), weighting(parameters) if d.size else _NO_SAY]
+    types, (least, largest) = compare_calls(team, _facts_of_one_vector(call, onto, parameters, method), votes)
+    dtype = _common_type(d, types, team)
+    if least == _NO_WEIGHTS and largest != _NO_WEIGHTS:
+        weights = "none" if parameters.weights is None else "some"
+        refuse_disagreement(team, {"weights": weights} if d.size else {})
+
+    # Candidates travel with their weights, so a rank whose weights are all 1 cannot leave them out alone.
+    if largest == _WEIGHTED and not parameters.weighted:
+        parameters = parameters._replace(weights=Constant(1.0, d.size))
+    elif largest != _WEIGHTED and parameters.weighted:
+        parameters = parameters._replace(weights=None)
     return own_block(d, dtype, parameters), parameters.radius
 
 
@@ -100,41 +125,16 @@ def weighting(parameters: Parameters) -> int:
     return _WEIGHTED if parameters.weighted else _UNIT_WEIGHTS
 
 
-def _range_of_votes(vote: float, team: Team) -> tuple[int, int]:
-    """The least and the largest vote of the ranks that have a say, or 0 if none has. Collective."""
-
-    def merge(table: NDArray) -> NDArray:
-        return np.fmax.reduce(table)  # it passes over NaN
-
-    negated_least, largest = np.nan_to_num(team.reduce([-vote, vote], merge))
-    return -int(negated_least), int(largest)
+def _vote_on_type(d: NDArray) -> float:
+    return _TYPES.index(working_type(d.dtype)) if d.size else _NO_SAY
 
 
-def _agree_on_type(has_entries: bool, dtype: np.dtype, facts: dict[str, Any], team: Team) -> np.dtype:
-    """The type of the ranks' entries, once they are known to have the same, and the same facts. Collective."""
-    with agreeing(team, facts):
-        least, largest = _range_of_votes(_TYPES.index(dtype) if has_entries else _NO_SAY, team)
+def _common_type(d: NDArray, votes: tuple[int, int], team: Team) -> np.dtype:
+    """The type of all ranks' entries, from the range of their votes. Collective."""
+    least, largest = votes
     if least != largest:
-        refuse_disagreement(team, {"type of d": dtype.name} if has_entries else {})
+        refuse_disagreement(team, {"type of d": working_type(d.dtype).name} if d.size else {})
     return _TYPES[largest]
-
-
-def _agree_on_blocks(
-    length: int, dtype: np.dtype, parameters: Parameters, facts: dict[str, Any], team: Team
-) -> tuple[np.dtype, Parameters]:
-    """The ranks' type, and parameters that have weights on all ranks or on none. Collective."""
-    dtype = _agree_on_type(length > 0, dtype, facts, team)
-    least, largest = _range_of_votes(weighting(parameters) if length else _NO_SAY, team)
-    if least == _NO_WEIGHTS and largest != _NO_WEIGHTS:
-        weights = "none" if parameters.weights is None else "some"
-        refuse_disagreement(team, {"weights": weights} if length else {})
-
-    # Candidates travel with their weights, so a rank whose weights are all 1 cannot leave them out alone.
-    if largest == _WEIGHTED and not parameters.weighted:
-        parameters = parameters._replace(weights=Constant(1.0, length))
-    elif largest != _WEIGHTED and parameters.weighted:
-        parameters = parameters._replace(weights=None)
-    return dtype, parameters
 
 
 class _Stack(NamedTuple):
@@ -158,7 +158,8 @@ def _stack_blocks(d: NDArray, facts: dict[str, Any], team: Team, vector_count: i
         team.assume(digest_of((*facts.values(), dtype)))
         places = team.locate_each(len(d), vector_count)
     except OutOfStepError:
-        dtype = _agree_on_type(d.size > 0, dtype, facts, team)
+        [types] = compare_calls(team, facts, [_vote_on_type(d)])
+        dtype = _common_type(d, types, team)
         places = team.locate_each(len(d), vector_count)
     (first_row, rows), (first_vector, _) = places
     return _Stack(first_row, rows, first_vector, dtype)

@@ -1,6 +1,7 @@
 """A call on an array in memory, from its checks to its result. The public functions and a projector both run it."""
 
 import contextlib
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -20,20 +21,28 @@ from mpiproj.parallel.agreement import digest_of
 from mpiproj.parallel.team import NEEDS_CLOSING, Team
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet, describe
-from mpiproj.sets.call import Call, Outcome, block_of, check_input, on_each_vector, own_block, weighting
+from mpiproj.sets.call import (
+    Call,
+    Outcome,
+    check_input,
+    on_each_vector,
+    own_block,
+    reconciled_block,
+    weighting,
+)
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
 from mpiproj.solve.batches import Projection
 from mpiproj.solve.held import HELD_SEARCHES, LONGEST_HELD
 from mpiproj.solve.methods import METHODS
 from mpiproj.solve.plan import Plan
-from mpiproj.solve.problem import Warm, sparse_piece, write_dense
+from mpiproj.solve.problem import Solution, Warm, sparse_piece, write_dense
 from mpiproj.solve.routes import KERNEL, choose_route, name_bad_entry, solve_block
 
 T = TypeVar("T")
 
-_Finish = Callable[[Description, Block, float, Shape], T]
-"""Solves one vector and makes the result, given its set, block and radius, and the shape of its rows. Collective."""
+_Finish = Callable[[Call, Block, float, Shape], T]
+"""Solves one vector and makes the result, given its call, block and radius, and the shape of its rows. Collective."""
 
 
 def check_call(
@@ -78,36 +87,27 @@ class Caller:
         self.offsets = offsets
         self.nan_policy = nan_policy
         self.warm = warm
-        self._is_as_planned = axis is None and type(nan_policy) is str and nan_policy == "raise"
-        """Whether a plan, if there is one, covers all the checks."""
-        self._may_hold = self._is_as_planned and team.size > 1
+        self._plan_covers_checks = axis is None and type(nan_policy) is str and nan_policy == "raise"
+        self._may_hold = self._plan_covers_checks and team.size > 1
 
     def project(self, d: Any, onto: ConvexSet, plan: Plan | None, out: Any) -> NDArray:
         """As `mpiproj.project`."""
         target = None
-
-        def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> NDArray:
-            may_fail_late = team.size > 1 and not self._is_safe_to_write(onto, block)
-            self._prepare_search("project", needs_closing=may_fail_late)
-            # No rank would hear of a lack of memory after the search, so it is held until the result takes it.
-            reserve = np.empty(block.length if team.size > 1 and target is None else 0, block.dtype)
-            solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
-            del reserve
-            return write_dense(block, solution, team, target).reshape(call.d.shape)
-
-        with self.team as team:
+        with self.team:
             call = self._check(d, onto, plan)
             out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
             result: Any
             if plan and plan.is_held and self._may_hold:
                 result = np.empty(d.size, d.dtype)
                 if self._search_held(d, plan, "project", result) is None:
-                    result = self._start_again(call, "project", finish)
+                    result = self._start_again(call, "project", self._find_dense)
             elif self._takes_segments(call):
                 result = self._on_each_vector(call, "project").per_entry
             else:
                 target = _as_target(out, call.d, call.onto)
-                result = self._on_one_vector(call, plan, "project", finish)
+                result = self._on_one_vector(
+                    call, plan, "project", functools.partial(self._find_dense, target=target)
+                )
         # Only now are all ranks known to have succeeded, so only now may a copy reach `out`.
         if out is None:
             return result
@@ -115,29 +115,16 @@ class Caller:
 
     def sparse(self, d: Any, onto: ConvexSet, plan: Plan | None) -> SparseResult:
         """As `mpiproj.project_sparse`."""
-
-        def placed(entries: tuple[NDArray, NDArray], tau: float, row_shape: Shape) -> SparseResult:
-            indices, values = entries
-            offset, size = team.locate_last(call.d.size)
-            indices += offset
-            shape = call.d.shape if team.size == 1 else (size // math.prod(row_shape), *row_shape)
-            return SparseResult(indices, values, shape, tau, offset, call.d.shape)
-
-        def finish(onto: Description, block: Block, radius: float, row_shape: Shape) -> SparseResult:
-            self._prepare_search("project_sparse", needs_closing=True)
-            solution = solve_block(onto, block, radius, self.method, team, self.warm, ends_call=True)
-            return placed(sparse_piece(block, solution, team), solution.tau, row_shape)
-
-        with self.team as team:
+        with self.team:
             call = self._check(d, onto, plan)
             if plan and plan.is_held and self._may_hold:
                 v = np.empty(d.size, d.dtype)
                 tau: Any = self._search_held(d, plan, "project_sparse", v)
                 if tau is None:
-                    return self._start_again(call, "project_sparse", finish)
-                return placed(nonzeros(v, 0), tau, row_shape=())
+                    return self._start_again(call, "project_sparse", self._find_sparse)
+                return self._place(d, nonzeros(v, 0), tau, row_shape=())
             if not self._takes_segments(call):
-                return self._on_one_vector(call, plan, "project_sparse", finish)
+                return self._on_one_vector(call, plan, "project_sparse", self._find_sparse)
             taus, piece, offset, shape = self._on_each_vector(call, "project_sparse")
             assert piece is not None
             indices, values = nonzeros(piece.ravel(), offset)
@@ -158,12 +145,8 @@ class Caller:
             taus = self._on_each_vector(call, "threshold").per_vector
             return taus[()] if call.is_many else float(taus)
 
-    def _find_tau(self, onto: Description, block: Block, radius: float, row_shape: Shape) -> float:
-        self._prepare_search("threshold", needs_closing=False)
-        return solve_block(onto, block, radius, self.method, self.team, self.warm, ends_call=True).tau
-
     def _check(self, d: Any, onto: ConvexSet, plan: Plan | None) -> Call:
-        if plan and self._is_as_planned:
+        if plan and self._plan_covers_checks:
             self.team.threads = self.threads
             return Call(d, plan.onto, None, None)
         description = check_call(onto, self.method, self.threads, self.team, self.nan_policy)
@@ -184,6 +167,41 @@ class Caller:
         return on_each_vector(call, task, {"call": function, "method": self.method}, self.team)
 
     # One vector
+
+    def _find_tau(self, call: Call, block: Block, radius: float, row_shape: Shape) -> float:
+        self._prepare_search("threshold", needs_closing=False)
+        return self._solve(call, block, radius).tau
+
+    def _find_dense(
+        self, call: Call, block: Block, radius: float, row_shape: Shape, target: NDArray | None = None
+    ) -> NDArray:
+        is_on_ranks = self.team.size > 1
+        self._prepare_search(
+            "project", needs_closing=is_on_ranks and not self._is_safe_to_write(call.onto, block)
+        )
+        # No rank would hear of a lack of memory after the search, so it is held until the result takes it.
+        reserve = np.empty(block.length if is_on_ranks and target is None else 0, block.dtype)
+        solution = self._solve(call, block, radius)
+        del reserve
+        return write_dense(block, solution, self.team, target).reshape(call.d.shape)
+
+    def _find_sparse(self, call: Call, block: Block, radius: float, row_shape: Shape) -> SparseResult:
+        self._prepare_search("project_sparse", needs_closing=True)
+        solution = self._solve(call, block, radius)
+        return self._place(call.d, sparse_piece(block, solution, self.team), solution.tau, row_shape)
+
+    def _solve(self, call: Call, block: Block, radius: float) -> Solution:
+        return solve_block(call.onto, block, radius, self.method, self.team, self.warm, ends_call=True)
+
+    def _place(
+        self, d: NDArray, entries: tuple[NDArray, NDArray], tau: float, row_shape: Shape
+    ) -> SparseResult:
+        """A block's non-zeros, with their indices in the whole vector."""
+        indices, values = entries
+        offset, size = self.team.locate_last(d.size)
+        indices += offset
+        shape = d.shape if self.team.size == 1 else (size // math.prod(row_shape), *row_shape)
+        return SparseResult(indices, values, shape, tau, offset, d.shape)
 
     def _digest(self, function: str, onto: Description, parameters: Parameters, d: NDArray) -> float:
         row_shape = d.shape[1:] if function == "project_sparse" else ()
@@ -231,22 +249,24 @@ class Caller:
 
     def _on_one_vector(self, call: Call, plan: Plan | None, function: str, finish: _Finish[T]) -> T:
         d, onto, _, _ = call
-        parameters = plan.parameters if plan and self._is_as_planned else resolve_parameters(onto, d.shape)
+        parameters = (
+            plan.parameters if plan and self._plan_covers_checks else resolve_parameters(onto, d.shape)
+        )
         if self.team.size > 1:
             self.team.assume(self._digest(function, onto, parameters, d))
         with contextlib.suppress(OutOfStepError):
             return finish(
-                onto, own_block(d, working_type(d.dtype), parameters), parameters.radius, d.shape[1:]
+                call, own_block(d, working_type(d.dtype), parameters), parameters.radius, d.shape[1:]
             )
         return self._start_again(call, function, finish)
 
     def _start_again(self, call: Call, function: str, finish: _Finish[T]) -> T:
         """Say how the ranks disagree, unless that is harmless, as the type of an empty block is."""
-        block, radius = block_of(call.d, call.onto, self.team, function, self.method)
+        block, radius = reconciled_block(call.d, call.onto, self.team, function, self.method)
         if self.warm:  # a rank that was interrupted may remember other calls than the rest
             self.warm.memory = before_any_call()
         row_shape = _common_row_shape(call.d, self.team) if function == "project_sparse" else ()
-        return finish(call.onto, block, radius, row_shape)
+        return finish(call, block, radius, row_shape)
 
 
 def _as_target(out: NDArray | None, d: NDArray, onto: Description) -> NDArray | None:

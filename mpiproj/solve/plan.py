@@ -1,6 +1,7 @@
 """What can be settled once for the calls of a solver's loop: a set's checked parameters, and the route."""
 
 import functools
+import math
 from typing import Any
 
 import numpy as np
@@ -40,6 +41,8 @@ class Plan:
         self.weighted = weighted = parameters.weighted
         self.is_held = length <= held.LONGEST_HELD and onto.is_plain(weighted)
         """Whether a rank searches it by `solve.held`."""
+        self.arrays = tuple(parameters.arrays.values()) if weighted or onto.bounded else ()
+        """The set's own. The kernels read them where they lie, and trust their length."""
         self.digests: dict[tuple[str, np.dtype], float] = {}
         """By the function and the type of d: what ranks that share a vector must all have."""
 
@@ -80,7 +83,7 @@ class Plan:
         else:
             tau = search_vector(d, onto.magnitudes, onto.at_most, self.radius, places, memory, scratch, v)
         SCRATCH.give_back(scratch)
-        return (tau, v) if tau == tau else None
+        return None if math.isnan(tau) else (tau, v)
 
     def _run_on_rows(self, d: NDArray) -> tuple[Any, NDArray] | None:
         is_many = d.ndim == 2
@@ -139,6 +142,10 @@ def plan_for(d: Any, onto: Any, axis: Any) -> Plan | None:
         return None
 
     plan = onto._plan
+    if plan is not None and plan.arrays:
+        for array in plan.arrays:
+            if array.size != length:  # even that can be changed in place
+                plan = None
     if plan is None or plan.length != length:
         try:
             plan = _make_plan(onto._description, length)

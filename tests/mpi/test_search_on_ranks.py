@@ -16,7 +16,11 @@ from mpiproj import (
     ParityPolytope,
     Projector,
     Simplex,
+    lasso,
+    least_squares_file,
+    load_result,
     project,
+    project_file,
     project_sparse,
     threshold,
 )
@@ -70,25 +74,32 @@ def test_a_pass_takes_ten_collectives_and_rank_0_receives_little(n, comm):
         function(d, onto, comm=spy, nan_policy=nan_policy)
         names = [name for name, _ in calls]
         closing_pair = names[-2:] == ["Exscan", "Allreduce"]
-        # Only a call that narrows its candidates and has to close, too, takes one pair more.
-        assert len(names) <= 10 + 2 * (closing_pair and n > 250_000), (onto, function, nan_policy)
-        assert set(names[: -2 if closing_pair else None]) <= {"Gather", "Gatherv", "Bcast"}
         width = 1 + (onto.weights is not None) + 2 * isinstance(onto, CappedSimplex)
+        # With weights or bounds a narrowed bracket still needs a delivery, so closing too takes one pair more.
+        has_narrowed = names.count("Gather") > 2
+        assert len(names) <= 10 + 2 * (closing_pair and has_narrowed and width > 1), (
+            onto,
+            function,
+            nan_policy,
+        )
+        assert set(names[: -2 if closing_pair else None]) <= {"Gather", "Gatherv", "Bcast"}
         for name, (_, *inbox) in calls:
             if name == "Gatherv" and comm.rank == 0:
                 assert sum(inbox[0][1]) <= 32_768 * width + comm.size
 
 
 @pytest.mark.mpi(min_size=2)
-@pytest.mark.parametrize("n", [10**4, 10**6])
-def test_a_sparse_result_is_placed_by_one_closing_pair(n, comm):
+@pytest.mark.parametrize(("n", "radius"), [(10**4, 1), (10**4, 1e3), (10**6, 1), (10**6, 1e5), (10**7, 1e6)])
+def test_a_sparse_result_is_placed_by_one_closing_pair(n, radius, comm):
     d = np.random.default_rng(0).standard_normal(n)
     names = []
     spy = watched(comm, lambda name, _: names.append(name))
-    piece = project_sparse(d[cases.uneven_block(n, comm, 1)], comm=spy)
+    piece = project_sparse(d[cases.uneven_block(n, comm, 1)], Simplex(radius), comm=spy)
     assert len(names) <= 10
     assert names[-2:] == ["Exscan", "Allreduce"]
-    assert np.concatenate(comm.allgather(piece.indices)).tolist() == project_sparse(d).indices.tolist()
+    assert np.array_equal(
+        np.concatenate(comm.allgather(piece.indices)), project_sparse(d, Simplex(radius)).indices
+    )
 
 
 @pytest.mark.mpi(min_size=2)
@@ -240,3 +251,29 @@ def test_a_bad_entry_that_is_met_before_the_first_meeting_leaves_no_rank_waiting
         with pytest.raises(InputError, match=message):
             other_call(projector) if comm.rank else projector(bad)
         assert projector(good).tobytes() == project(good, comm=comm).tobytes()
+
+
+@pytest.mark.mpi(min_size=2)
+@pytest.mark.usefixtures("shared_folder")
+def test_ranks_in_any_two_different_calls_all_say_so(comm):
+    d = np.arange(6.0)
+    comm.bcast(comm.rank or np.save("d.npy", d) or project_file("d.npy", "v.h5"))
+    warm = Projector(L1Ball(), comm=comm)
+    calls = {
+        "project": lambda: project(d, comm=comm),
+        "threshold": lambda: threshold(d.tolist(), comm=comm),
+        "sparse": lambda: project_sparse(d, comm=comm),
+        "rows": lambda: project(d.reshape(2, 3), Simplex(at_most=True), axis=1, comm=comm),
+        "warm": lambda: warm(d),
+        "contains": lambda: Simplex().contains(d, comm=comm),
+        "file": lambda: project_file("d.npy", "other.h5", comm=comm),
+        "load": lambda: load_result("v.h5", comm=comm),
+        "least squares": lambda: least_squares_file(np.eye(6), "d.npy", "x.h5", comm=comm),
+        "lasso": lambda: lasso.fit(np.eye(6), d, 1.0, comm=comm),
+    }
+    for first, others in itertools.permutations(calls, 2):
+        for _ in range(3):
+            warm(d)
+        with pytest.raises(InputError, match=r"disagree on the .*: rank 0 has") as caught:
+            calls[others if comm.rank else first]()
+        assert len(set(comm.allgather(str(caught.value)))) == 1, (first, others)
