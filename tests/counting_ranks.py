@@ -1,5 +1,6 @@
 """On each rank: count what some calls cost the last rank, which prints that. Each rank's block is as long."""
 
+import collections
 import json
 import sys
 
@@ -19,14 +20,13 @@ def size_of(argument):
 
 
 def count(call, collectives):
-    """The lines of the package that a call runs, its collectives, and the bytes of all their buffers."""
-    lines = 0
+    """The lines of the package that a call runs, how often the commonest, its collectives, and their bytes."""
+    lines = collections.Counter()
 
     def trace(frame, event, argument):
-        nonlocal lines
         if not frame.f_globals.get("__name__", "").startswith("mpiproj"):
             return None
-        lines += event == "line"
+        lines[frame.f_code.co_filename, frame.f_lineno] += event == "line"
         return trace
 
     for _ in range(3):  # kernels are loaded, and a projector gets warm
@@ -37,7 +37,12 @@ def count(call, collectives):
     sys.settrace(None)
     names = [name for name, _ in collectives]
     buffers = [size for name, size in collectives if name not in PICKLED]
-    return {"lines": lines, "collectives": names, "bytes": sum(buffers)}
+    return {
+        "lines": lines.total(),
+        "repeats": max(lines.values()),
+        "collectives": names,
+        "bytes": sum(buffers),
+    }
 
 
 def main():

@@ -19,12 +19,15 @@ def test_a_rank_does_and_gets_no_more_among_24_than_among_2():
     many = counts_on(24)
     for name, on_few in few.items():
         on_many = many[name]
-        # Other data may take another branch, but a loop over the ranks would add 22 lines.
-        assert on_many["lines"] < on_few["lines"] + 22, name
-        assert len(on_many["collectives"]) <= len(on_few["collectives"]), name
+        # A longer vector may need one more round, but a loop over the ranks would run some line 22 more times.
+        assert on_many["repeats"] < on_few["repeats"] + 22, name
+        if len(on_many["collectives"]) <= len(on_few["collectives"]):
+            assert on_many["lines"] < on_few["lines"] + 22, name
         if name.startswith("file"):  # the ends of a rank's piece go to rank 0, as far as they share a page
             assert on_many["bytes"] <= on_few["bytes"] + 4 * mmap.PAGESIZE, name
+            assert len(on_many["collectives"]) <= len(on_few["collectives"]), name
         else:
             assert on_many["bytes"] <= on_few["bytes"], name
-            assert len(on_few["collectives"]) <= (2 if name.startswith("warm") else 10), name
+            most = max(len(on_few["collectives"]), len(on_many["collectives"]))
+            assert most <= (2 if name.startswith("warm") else 10), name
             assert not {*on_few["collectives"], *on_many["collectives"]} & set(PICKLED), name

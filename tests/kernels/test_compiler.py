@@ -119,8 +119,8 @@ def test_a_linked_kernel_is_loaded_with_its_caller_and_compiled_once(tmp_path):
         known, ends = np.empty(64), np.array([0.0, 1.0, np.nan, 1.0])
         learn.begin_search(1.0, False, False, True, True, known)
         known[[state.BELOW, state.BELOW + 1, state.ABOVE, state.ABOVE + 1, state.IN_DOUBT]] = 0, 3, 1, -1, 8
-        assert narrowing.narrow_by_the_sums(known, 2.0, ends)
-        assert ends[:2].tolist() == [0.625, 0.875]
+        assert narrowing.narrow_by_the_sums(known, 6.0, ends)
+        assert ends[:2].tolist() == [0.375, 1.125]
         bracket.set_bracket(known, 0.0, 1.0, 0.5, 0.5, ends)
     """
     for remove in ("", "", "bracket", "narrowing"):

@@ -32,7 +32,7 @@ def assert_pieces(path, right):
             box = tuple(slice(*sorted(random.integers(0, side + 1, 2).tolist())) for side in right.shape)
             assert np.array_equal(stored.box(box), right[box])
         column = reorder.in_c_order(stored, path, stack)
-        column.prepare([0, flat.size], Team())
+        column.prepare(lambda rank: rank * flat.size, Team())
         for start, stop in np.sort(random.integers(0, flat.size + 1, (60, 2))).tolist():
             assert np.array_equal(column.read(start, stop), flat[start:stop])
         places = np.flatnonzero(random.random(flat.size) < 0.3)
