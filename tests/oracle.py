@@ -1,5 +1,7 @@
 """Exact projections in fractions, which share nothing with the package, and the accuracy that it promises."""
 
+import bisect
+import functools
 import itertools
 import math
 
@@ -18,6 +20,20 @@ def _column(values, default, n):
     return fractions(np.broadcast_to(np.ravel(default if values is None else values), n))
 
 
+@np.errstate(all="ignore")
+def _guess_place(kinks, entries, w, radius):
+    """That of the first kink at which the sum is within the radius, as far as floats can tell."""
+    try:
+        x, rates, lower, upper = np.array(entries, float).T
+        weights = np.array(w, float)
+        target = float(radius)
+        return bisect.bisect(
+            kinks, False, key=lambda t: weights @ np.clip(x - float(t) * rates, lower, upper) <= target
+        )
+    except OverflowError:
+        return 0
+
+
 def knapsack(d, w, lower, upper, radius):
     """clip(d - tau * w) with the weighted sum at the radius, and tau: bisection over the kinks."""
     entries = list(zip(d, w, lower, upper, strict=True))
@@ -25,15 +41,20 @@ def knapsack(d, w, lower, upper, radius):
     def point(t):
         return [low if x == -math.inf else min(max(x - t * wi, low), up) for x, wi, low, up in entries]
 
+    @functools.cache
     def total(t):
         return sum(wi * v for wi, v in zip(w, point(t), strict=True) if wi)
 
     live = [entry for entry in entries if entry[1] and entry[0] != -math.inf]
     kinks = sorted({(x - b) / wi for x, wi, *bounds in live for b in bounds if abs(b) != math.inf}) or [0]
     kinks = [kinks[0] - 1, *kinks, kinks[-1] + 1]
+
+    # Floats only choose the first two kinks to be tried, which as a rule are the right ones.
+    guess = _guess_place(kinks, entries, w, radius)
     first, last = 0, len(kinks) - 1
     while last - first > 1:
-        middle = (first + last) // 2
+        likely = [place for place in (guess - 1, guess) if first < place < last]
+        middle = likely[0] if likely else (first + last) // 2
         first, last = (middle, last) if total(kinks[middle]) > radius else (first, middle)
     a, b = Fraction(kinks[first]), Fraction(kinks[last])
     at_a, at_b = total(a), total(b)

@@ -32,6 +32,7 @@ def next_vector(d, random):
 @pytest.mark.parametrize("set_name", cases.SETS | cases.CAPPED_SETS)
 def test_through_drifts_jumps_and_changed_splits(set_name, route, comm):
     random = np.random.default_rng(list(set_name.encode()))
+    results = []
     for seed, radius in enumerate((1.0, 30.0)):
         d, onto = cases.case("normal", set_name, 200, radius, seed=seed)
         mine = cases.uneven_block(d.size, comm, seed)
@@ -46,10 +47,14 @@ def test_through_drifts_jumps_and_changed_splits(set_name, route, comm):
                 piece = d[mine].copy()
                 assert projector(piece, out=piece) is piece
             v = np.concatenate(comm.allgather(piece))
-            oracle.assert_accurate(v, d, onto)
+            results.append((v, d, onto))
             if set_name in HAVE_THE_SAME_BITS:
                 assert v.tobytes() == project(d, onto).tobytes()
                 assert projector.threshold(d[mine]) == threshold(d, onto)
+    for v, d, onto in results[
+        comm.rank :: comm.size
+    ]:  # all ranks have all of them, so they share the oracle's work
+        oracle.assert_accurate(v, d, onto)
 
 
 @pytest.mark.parametrize("set_name", HAVE_THE_SAME_BITS)
