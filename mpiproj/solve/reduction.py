@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.blocks import BUFFERED_STEP, Block, Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.kernels import row_lanes, rows
 from mpiproj.kernels.rebuild import rebuild
@@ -89,7 +89,9 @@ def project_segments(
             return project_segments(onto, real, in_lanes, longest, places, scratch, taus, out=None)
         shrunk = np.zeros(out.size, moduli.d.dtype)
         undone = project_segments(onto, real, in_lanes, longest, places, scratch, taus, shrunk)
-        variables.restore_phases(d, moduli.d, shrunk, out)
+        for start in range(0, d.size, BUFFERED_STEP):  # it makes several copies of what it is given
+            part = slice(start, start + BUFFERED_STEP)
+            variables.restore_phases(d[part], moduli.d[part], shrunk[part], out[part])
         return undone
 
     if out is None:  # the kernels write each vector's result all the same, one over the other
