@@ -19,13 +19,13 @@ def test_a_rank_does_and_gets_no_more_among_24_than_among_2():
     many = counts_on(24)
     for name, on_few in few.items():
         on_many = many[name]
-        # A longer vector may need one more round, but a loop over the ranks would run some line 22 more times.
+        # Other data may take another branch, but a loop over the ranks would run some line 22 more times.
         assert on_many["repeats"] < on_few["repeats"] + 22, name
-        if len(on_many["collectives"]) <= len(on_few["collectives"]):
+        if name != "dense":  # its candidates grow with the vector, and on 24 ranks they take one more round
             assert on_many["lines"] < on_few["lines"] + 22, name
+            assert len(on_many["collectives"]) <= len(on_few["collectives"]), name
         if name.startswith("file"):  # the ends of a rank's piece go to rank 0, as far as they share a page
             assert on_many["bytes"] <= on_few["bytes"] + 4 * mmap.PAGESIZE, name
-            assert len(on_many["collectives"]) <= len(on_few["collectives"]), name
         else:
             assert on_many["bytes"] <= on_few["bytes"], name
             most = max(len(on_few["collectives"]), len(on_many["collectives"]))

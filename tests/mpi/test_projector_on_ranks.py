@@ -51,9 +51,8 @@ def test_through_drifts_jumps_and_changed_splits(set_name, route, comm):
             if set_name in HAVE_THE_SAME_BITS:
                 assert v.tobytes() == project(d, onto).tobytes()
                 assert projector.threshold(d[mine]) == threshold(d, onto)
-    for v, d, onto in results[
-        comm.rank :: comm.size
-    ]:  # all ranks have all of them, so they share the oracle's work
+    # Every rank has all the results, so they share out the oracle's work.
+    for v, d, onto in results[comm.rank :: comm.size]:
         oracle.assert_accurate(v, d, onto)
 
 
