@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.boxes import ceil_div
-from mpiproj.arrays.columns import Column, InMemory
+from mpiproj.arrays.columns import Column, Constant, InMemory
 from mpiproj.errors import empty_input
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import run_threads
@@ -33,12 +33,23 @@ LAP = 1 << 25
 
 
 class Chunk(NamedTuple):
-    """Some entries of d, with their weights and bounds if there are any."""
+    """Some entries of d, with those of their parameters that there are."""
 
     d: NDArray
     w: NDArray | None = None
     lower: NDArray | None = None
     upper: NDArray | None = None
+    center: NDArray | None = None
+    metric: NDArray | None = None
+
+    @property
+    def has_parameters(self) -> bool:
+        return not (self.w is None and self.upper is None and self.metric is None)
+
+    @property
+    def parameters(self) -> Any:
+        """As `kernels.entries` takes them, from a frozen chunk."""
+        return tuple([_as_parameter(array) for array in self[1:]])
 
     @property
     def arrays(self) -> list[NDArray]:
@@ -59,6 +70,12 @@ class Chunk(NamedTuple):
         return Chunk(*[read_only(array) for array in self])
 
 
+def _as_parameter(array: NDArray | None) -> NDArray:
+    if array is None:
+        return _NOT_GIVEN
+    return array if array.strides[0] else array[:1]  # a `Constant` repeats its one number
+
+
 def read_only(array: Any) -> Any:
     """A view that cannot be written to, or None for None."""
     if array is None or not array.flags.writeable:
@@ -66,6 +83,9 @@ def read_only(array: Any) -> Any:
     view = array.view()
     view.setflags(write=False)
     return view
+
+
+_NOT_GIVEN = read_only(np.empty(0))
 
 
 def join_chunks(chunks: list[Chunk]) -> Chunk:
@@ -89,6 +109,8 @@ class BlockColumns(NamedTuple):
     w: Column | None = None
     lower: Column | None = None
     upper: Column | None = None
+    center: Column | None = None
+    metric: Column | None = None
 
 
 class Extent(NamedTuple):
@@ -107,7 +129,6 @@ class Block:
 
     extent: Extent | None = None
     """Of a block in memory it is unknown until `locate`, as the search needs it only to name a bad entry."""
-    center: Column | None = None
     transforms: tuple[Transform, ...] = ()
     in_place = True
     on_disk = False
@@ -116,13 +137,10 @@ class Block:
     """Where the block starts in its columns."""
     _is_in_file = False
 
-    def __init__(
-        self, columns: BlockColumns, center: Column | None = None, extent: Extent | None = None
-    ) -> None:
+    def __init__(self, columns: BlockColumns, extent: Extent | None = None) -> None:
         self._sources = columns
         self.columns = columns
         """None for each field that the block's chunks lack, once they have gone through the transforms."""
-        self.center = center
         self.dtype = columns.d.dtype
         self.length = columns.d.size
         if extent is not None:
@@ -132,17 +150,32 @@ class Block:
             self._is_in_file = True
 
         # The slowest column sets how the block is read.
-        for column in (*columns, center):
+        for column in columns:
             if column is not None and not column.in_place:
                 self.in_place = False
                 self.on_disk |= column.on_disk
                 self.grain = max(self.grain, column.grain)
 
     @classmethod
-    def holding(cls, entries: Chunk, center: NDArray | None = None) -> "Block":
-        """The block of contiguous arrays in memory."""
-        columns: list[Any] = [None if array is None else InMemory(array) for array in entries]
-        return cls(BlockColumns(*columns), None if center is None else InMemory(center))
+    def holding(cls, entries: Chunk) -> "Block":
+        """The block of contiguous arrays in memory. A parameter may have one value for all entries."""
+        size = entries.d.size
+
+        def column_of(array: NDArray | None) -> Any:
+            if array is None:
+                return None
+            return InMemory(array) if array.size == size else Constant(array.item(), size)
+
+        return cls(BlockColumns._make(map(column_of, entries)))
+
+    @property
+    def weighted(self) -> bool:
+        """Whether its entries have weights once they are standard; see `kernels.entries`."""
+        return self.columns.w is not None or self.columns.metric is not None
+
+    @property
+    def bounded(self) -> bool:
+        return self.columns.upper is not None
 
     def locate(self, team: Team) -> Extent:
         """Where the block lies in the whole vector, which must have entries. Collective."""
@@ -157,11 +190,12 @@ class Block:
         """The block with a change applied to all that is read from it."""
         block = self.buffered()
         block.transforms = (*self.transforms, transform)
-        # The change may give another type, or drop fields. An empty chunk shows which.
+        # The change may give another type, and add or drop fields. An empty chunk shows which.
         empty = block.read(0, 0)
         block.dtype = empty.d.dtype
         block.columns = BlockColumns._make(
-            None if array is None else column for array, column in zip(empty, self.columns, strict=True)
+            None if array is None else column or self.columns.d
+            for array, column in zip(empty, self.columns, strict=True)
         )
         return block
 
@@ -191,15 +225,6 @@ class Block:
         in_columns = self._origin + places
         arrays = [None if column is None else column.take(in_columns) for column in self._sources]
         return self._transformed(arrays, places)
-
-    def center_at(self, at: Position, count: int) -> Any:
-        """The centre of a chunk of so many entries, or None."""
-        if self.center is None:
-            return None
-        first = self._origin + at
-        if isinstance(first, np.ndarray):
-            return self.center.take(first)
-        return self.center.read(first, first + count)
 
     def step(self, team: Team) -> int:
         """The length of a chunk. Where nothing is copied it is longer."""

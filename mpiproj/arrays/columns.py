@@ -143,20 +143,19 @@ def as_column(array: NDArray | Column) -> Column:
 
 
 class Constant(Column):
-    """One number, repeated."""
+    """One number, repeated. Its ranges have a stride of 0, and take no memory."""
+
+    in_place = True
 
     def __init__(self, value: float, size: int) -> None:
         self.value = value
         self.shape = (size,)
         self.size = size
         self.dtype = FLOAT64
-        self._piece = np.empty(0)
+        self._repeated = np.ndarray((size,), FLOAT64, np.float64(value).tobytes(), strides=(0,))
 
     def read(self, start: int, stop: int) -> NDArray:
-        piece = self._piece  # another thread may replace it
-        if piece.size < stop - start:
-            piece = self._piece = np.full(stop - start, self.value)
-        return piece[: stop - start]
+        return self._repeated[start:stop]
 
     def box(self, box: Box) -> NDArray:
         return np.broadcast_to(self.value, sides(box))

@@ -24,7 +24,7 @@ from mpiproj.arrays.columns import (
 )
 from mpiproj.arrays.segments import Batch, Namer, Segments
 
-PER_ENTRY = ("weights", "lower", "upper", "center")
+PER_ENTRY = ("weights", "lower", "upper", "center", "metric")
 """The parameters that have one value an entry."""
 
 Value: TypeAlias = NDArray | Column | float | None
@@ -41,6 +41,7 @@ class Parameters(NamedTuple):
     lower: Value = None
     upper: Value = None
     center: Value = None
+    metric: Value = None
 
     @property
     def weighted(self) -> bool:
@@ -53,7 +54,7 @@ class Parameters(NamedTuple):
     def in_effect(self) -> tuple[Value, ...]:
         """The values of `PER_ENTRY`. Weights of 1 count as none, so that they give the same bits."""
         weights = self.weights if self.weighted else None
-        return weights, self.lower, self.upper, self.center
+        return weights, self.lower, self.upper, self.center, self.metric
 
     @property
     def arrays(self) -> dict[str, Any]:
@@ -87,18 +88,17 @@ def _column(value: Value, size: int) -> Column | None:
 
 def as_block(d: Column, dtype: np.dtype, parameters: Parameters, extent: Extent | None = None) -> Block:
     """A rank's block of one vector, whose entries are read as `dtype`. See `Block` for the extent."""
-    w, lower, upper, center = [_column(value, d.size) for value in parameters.in_effect]
+    w, lower, upper, center, metric = [_column(value, d.size) for value in parameters.in_effect]
     fill: Any = center if parameters.masked_as is None else parameters.masked_as
-    columns = BlockColumns(working_column(d, dtype, fill), w, lower, upper)
-    return Block(columns, center, extent)
+    return Block(BlockColumns(working_column(d, dtype, fill), w, lower, upper, center, metric), extent)
 
 
-def _flat(value: Any, axes: Axes, longest: int) -> NDArray | None:
+def _flat(value: Any, axes: Axes) -> NDArray | None:
     """A parameter, vector by vector. Where all vectors have the same, it is given for only one."""
     if value is None:
         return None
     if isinstance(value, float):
-        return np.full(longest, value)
+        return np.array([value])
     by_vector = value.transpose(axes.order)
     outer = len(axes.outer)
     distinct_vectors = math.prod(without_repeats(by_vector).shape[:outer])
@@ -122,18 +122,15 @@ def as_batch(
     """
     if starts is None:
         rows = math.prod(axes.across(d.shape))
-        longest = math.prod(axes.along(d.shape))
-        starts = np.array([0, longest])
+        starts = np.array([0, math.prod(axes.along(d.shape))])
     else:
         rows = starts.size - 1
-        longest = int(np.diff(starts).max(initial=0))
-    w, lower, upper, center = [_flat(value, axes, longest) for value in parameters.in_effect]
 
     fill: Any = parameters.center if parameters.masked_as is None else parameters.masked_as
     if not np.isscalar(fill):
         fill = fill.transpose(axes.order)
     flat = filled(d.transpose(axes.order), dtype, fill).reshape(-1)
 
-    entries = Chunk(flat, w, lower, upper).frozen()
+    entries = Chunk(flat, *[_flat(value, axes) for value in parameters.in_effect]).frozen()
     radii = np.array(parameters.radius, FLOAT64).reshape(-1)
-    return Batch(Segments(entries, starts, rows, radii, center), name, has_masks=is_masked(d))
+    return Batch(Segments(entries, starts, rows, radii), name, has_masks=is_masked(d))

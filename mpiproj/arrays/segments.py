@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.arrays.boxes import Shape, ceil_div
+from mpiproj.arrays.boxes import Shape
 from mpiproj.parallel.team import Team
 
 Namer = Callable[[int], str]
@@ -34,7 +34,7 @@ def name_entry(index: int, vector: str) -> str:
 
 
 class Segments(NamedTuple):
-    """Vectors with their parameters. Weights, bounds or a centre that are shorter than d serve every vector."""
+    """Vectors with their parameters. One that is shorter than d has the values of every vector, or one for all."""
 
     entries: Chunk
     starts: NDArray
@@ -43,11 +43,10 @@ class Segments(NamedTuple):
     """The number of vectors."""
     radii: NDArray
     """One for each vector, or one for all."""
-    center: NDArray | None = None
 
     @classmethod
-    def one(cls, entries: Chunk, radius: float, center: NDArray | None) -> "Segments":
-        return cls(entries, np.array([0, entries.d.size]), 1, np.array([radius]), center)
+    def one(cls, entries: Chunk, radius: float) -> "Segments":
+        return cls(entries, np.array([0, entries.d.size]), 1, np.array([radius]))
 
     @property
     def length(self) -> int | None:
@@ -67,8 +66,7 @@ class Segments(NamedTuple):
     ) -> "Segments":
         """Other segments, made by applying `change` to d and to each parameter."""
         entries = self.entries.like(map(change, self.entries.arrays)).frozen()
-        center = None if self.center is None else change(self.center)
-        return Segments(entries, starts, rows, radii, center)
+        return Segments(entries, starts, rows, radii)
 
     def part(self, first: int, last: int) -> "Segments":
         """The vectors from `first` up to `last`, with no copy of their entries."""
@@ -92,8 +90,7 @@ class Segments(NamedTuple):
         def repeated(array: NDArray) -> NDArray:
             if array.size == size:
                 return array
-            # This is right for unequal lengths too, as all that such vectors can share is one number.
-            return np.tile(array, ceil_div(size, array.size))[:size]
+            return np.full(size, array.item()) if array.size == 1 else np.tile(array, self.rows)
 
         return self._changed(repeated, self.starts, self.rows, self.radii)
 

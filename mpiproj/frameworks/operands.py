@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias
 
 from mpiproj.arguments import axes_of
-from mpiproj.arrays.parameters import PER_ENTRY
 from mpiproj.errors import InputError
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.description import Description
@@ -103,7 +102,7 @@ class LastAxisLayout:
         """d and the set's parameters as rows. `convert` makes a parameter an array of the framework."""
         radius = convert(onto.radius)
         per_entry = {}
-        for name in PER_ENTRY:
+        for name in ("weights", "lower", "upper", "center"):
             value = onto.per_entry.get(name)
             per_entry[name] = None if value is None else self._per_entry_rows(convert(value), name)
         return Operands(d=self.to_rows(d), radius=self._radius_rows(radius), **per_entry)

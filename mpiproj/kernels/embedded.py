@@ -45,7 +45,6 @@ def shrink(d: NDArray, magnitudes: bool, radius: float, out: NDArray) -> float:
     is_ball: Any = np.bool_(magnitudes)
     tau = project_vector(
         v,
-        w=None,
         magnitudes=is_ball,
         at_most=is_ball,
         radius=np.float64(radius),

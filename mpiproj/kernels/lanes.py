@@ -35,6 +35,12 @@ ALL_LANES = np.uint64(2**WIDTH - 1)
 NATIVE_WIDTH = 16
 """The lanes of `load_native`: 512 bits of float32."""
 
+QUAD = 4
+"""The lanes of `load_quad`, which are the side of what `transpose` turns."""
+
+WIDE = 16
+"""The lanes of `load_wide`. Two registers' worth halve the cost of a loop's branches, and still leave some free."""
+
 GROUP = 32
 """The lanes of `load_group`, which fill several registers."""
 
@@ -247,6 +253,22 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def sqrt(typing: Any, x: Any) -> Any:
+    """The square roots."""
+    return x(x), _lanewise(_llvm_math("sqrt"))
+
+
+@intrinsic
+def round_to_float32(typing: Any, x: Any) -> Any:
+    """The nearest float32, still as float64."""
+
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+        return _to_float64(builder, builder.fptrunc(vector, ir.VectorType(ir.FloatType(), x.width)))
+
+    return x(x), _lanewise(emit)
+
+
+@intrinsic
 def where(typing: Any, bits: Any, a: Any, b: Any) -> Any:
     """`a` in the lanes whose bit is set, else `b`."""
     common = _common_type(a, b)
@@ -310,6 +332,28 @@ def _locate(
     return pointer, builder.sub(fields.nitems, at)
 
 
+def _load_or_pad(
+    builder: ir.IRBuilder, pointer: ir.Value, remaining: ir.Value, padding: ir.Value
+) -> ir.Value:
+    """The first `remaining` entries, and then padding. A masked load does not touch the memory past them."""
+    vector_type = padding.type
+    bits = 64 if vector_type.element == _F64 else 32
+    name = f"llvm.masked.load.v{vector_type.count}f{bits}.p0"
+    alignment = _I32(1)
+    mask = _mask_of_first(builder, remaining, vector_type.count)
+    return _call_llvm(builder, name, vector_type, pointer, alignment, mask, padding)
+
+
+def _prefetch_after(builder: ir.IRBuilder, pointer: ir.Value, byte_count: int) -> None:
+    first_byte = builder.bitcast(pointer, cgutils.voidptr_t)
+    for_reading = _I32(0)
+    into_all_caches = _I32(3)
+    as_data = _I32(1)
+    for offset in range(0, byte_count, _CACHE_LINE):
+        line = builder.gep(first_byte, [_I64(_PREFETCH_DISTANCE + offset)])
+        _call_llvm(builder, "llvm.prefetch.p0", ir.VoidType(), line, for_reading, into_all_caches, as_data)
+
+
 def _make_load(width: int, native: bool = False) -> Any:
     """An intrinsic that loads so many lanes: as float64, or if `native` in the array's type."""
 
@@ -328,14 +372,11 @@ def _make_load(width: int, native: bool = False) -> Any:
             with builder.if_else(fits, likely=True) as (whole, at_the_end):
                 with whole:
                     builder.store(builder.load(pointer, align=1), slot)
-                with at_the_end:  # a masked load does not touch the memory past the array
+                with at_the_end:
                     pad = context.cast(builder, fill_value, types.float64, array.dtype)
-                    padding = _splat(builder, pad, width)
-                    name = f"llvm.masked.load.v{width}f{array.dtype.bitwidth}.p0"
-                    alignment = _I32(1)
-                    mask = _mask_of_first(builder, remaining, width)
-                    padded = _call_llvm(builder, name, vector_type, pointer, alignment, mask, padding)
-                    builder.store(padded, slot)
+                    builder.store(
+                        _load_or_pad(builder, pointer, remaining, _splat(builder, pad, width)), slot
+                    )
             vector = builder.load(slot)
             return vector if native else _to_float64(builder, vector)
 
@@ -346,22 +387,77 @@ def _make_load(width: int, native: bool = False) -> Any:
 
 
 load = _make_load(WIDTH)
+load_quad = _make_load(QUAD)
+load_wide = _make_load(WIDE)
 load_group = _make_load(GROUP)
 load_block = _make_load(BLOCK)
 load_native = _make_load(NATIVE_WIDTH, native=True)
 """This one keeps the array's type, and numbers that meet its lanes are rounded to that."""
 
 
+def _make_load_whole(width: int) -> Any:
+    @intrinsic
+    def load_whole(typing: Any, array: Any, at: Any) -> Any:
+        """Entries in the array's type, which the caller knows to exist. With no test for the end it is quicker."""
+
+        def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            source, start = args
+            pointer, _ = _locate(context, builder, array, source, start, width)
+            return builder.load(pointer, align=1)
+
+        return _LanesType(width, array.dtype)(array, types.intp), codegen
+
+    return load_whole
+
+
+load_whole = _make_load_whole(WIDTH)
+load_whole_wide = _make_load_whole(WIDE)
+
+
 @intrinsic
-def load_whole(typing: Any, array: Any, at: Any) -> Any:
-    """`WIDTH` entries in the array's type, which the caller knows to exist. With no test for the end it is quicker."""
+def load_parameter(typing: Any, like: Any, array: Any, at: Any, default: Any) -> Any:
+    """As many lanes as `like` has, from an array of float64, whose later entries are prefetched.
+
+    An array of one entry gives that in every lane. An empty one gives the default, which is also the padding.
+    """
 
     def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
-        source, start = args
-        pointer, _ = _locate(context, builder, array, source, start, WIDTH)
-        return builder.load(pointer, align=1)
+        _, source, start, default_value = args
+        width = like.width
+        pointer, remaining = _locate(context, builder, array, source, start, width)
+        fields = context.make_array(array)(context, builder, source)
+        defaults = _splat(builder, default_value, width)
+        slot = cgutils.alloca_once(builder, defaults.type)  # where all branches leave their result
+        builder.store(defaults, slot)
+        with builder.if_else(builder.icmp_signed(">", fields.nitems, _I64(1))) as (varies, is_constant):
+            with varies:
+                fits = builder.icmp_signed(">=", remaining, _I64(width))
+                with builder.if_else(fits, likely=True) as (whole, at_the_end):
+                    with whole:
+                        _prefetch_after(builder, pointer, 8 * width)
+                        builder.store(builder.load(pointer, align=1), slot)
+                    with at_the_end:
+                        builder.store(_load_or_pad(builder, pointer, remaining, defaults), slot)
+            with is_constant, builder.if_then(builder.icmp_signed("==", fields.nitems, _I64(1))):
+                builder.store(_splat(builder, builder.load(fields.data), width), slot)
+        return builder.load(slot)
 
-    return _LanesType(WIDTH, array.dtype)(array, types.intp), codegen
+    return like(like, array, types.intp, types.float64), codegen
+
+
+@intrinsic
+def window(typing: Any, array: Any, start: Any, size: Any) -> Any:
+    """So many entries from `start` on, which the caller knows to exist. A slice would check that, at each use."""
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        source, first, count = args
+        fields = context.make_array(array)(context, builder, source)
+        fields.data = builder.gep(fields.data, [first])
+        fields.nitems = count
+        fields.shape = cgutils.pack_array(builder, [count])
+        return fields._getvalue()
+
+    return array(array, types.intp, types.intp), codegen
 
 
 @intrinsic
@@ -398,15 +494,7 @@ def _make_prefetch(width: int) -> Any:
                 return
             source, start = args
             pointer, _ = _locate(context, builder, array, source, start, 1)
-            first_byte = builder.bitcast(pointer, cgutils.voidptr_t)
-            for_reading = _I32(0)
-            into_all_caches = _I32(3)
-            as_data = _I32(1)
-            for offset in range(0, width * array.dtype.bitwidth // 8, _CACHE_LINE):
-                line = builder.gep(first_byte, [_I64(_PREFETCH_DISTANCE + offset)])
-                _call_llvm(
-                    builder, "llvm.prefetch.p0", ir.VoidType(), line, for_reading, into_all_caches, as_data
-                )
+            _prefetch_after(builder, pointer, width * array.dtype.bitwidth // 8)
 
         return types.void(array, types.intp), codegen
 
@@ -414,6 +502,7 @@ def _make_prefetch(width: int) -> Any:
 
 
 prefetch = _make_prefetch(WIDTH)
+prefetch_wide = _make_prefetch(WIDE)
 prefetch_group = _make_prefetch(GROUP)
 prefetch_block = _make_prefetch(BLOCK)
 
@@ -422,6 +511,32 @@ prefetch_block = _make_prefetch(BLOCK)
 def spread(value: float) -> Lanes:
     """`value` in each of `WIDTH` lanes."""
     return load(None, 0, value)
+
+
+@inline
+def spread_wide(value: float) -> Lanes:
+    """`value` in each of `WIDE` lanes."""
+    return load_wide(None, 0, value)
+
+
+@intrinsic
+def transpose(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Four rows of `QUAD` lanes become four columns."""
+    result_type = types.UniTuple(a, QUAD)
+
+    def codegen(context: Any, builder: ir.IRBuilder, signature: Any, rows: Any) -> ir.Value:
+        def pick(first: ir.Value, second: ir.Value, positions: list[int]) -> ir.Value:
+            return builder.shuffle_vector(first, second, ir.VectorType(_I32, QUAD)(positions))
+
+        # Transpose each 2 x 2 square, and then swap the two squares that are off the diagonal.
+        even = [pick(rows[k], rows[k + 1], [0, 4, 2, 6]) for k in (0, 2)]
+        odd = [pick(rows[k], rows[k + 1], [1, 5, 3, 7]) for k in (0, 2)]
+        columns = [
+            pick(top, bottom, half) for half in ([0, 1, 4, 5], [2, 3, 6, 7]) for top, bottom in (even, odd)
+        ]
+        return context.make_tuple(builder, result_type, columns)
+
+    return result_type(a, b, c, d), codegen
 
 
 # Reductions across lanes

@@ -3,77 +3,86 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.kernels import entries as en
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.lanes import BLOCK, GROUP, WIDTH, Bits, Lanes
+from mpiproj.kernels.entries import METRIC, Parameters
+from mpiproj.kernels.lanes import BLOCK, GROUP, WIDE, WIDTH, Bits, Lanes
+from mpiproj.kernels.limits import largest_in
 
 
 @inline
-def _project_lanes(
-    entries: Lanes,
-    weights: Lanes,
-    lowest: Lanes,
-    highest: Lanes,
-    upper: NDArray | None,
-    magnitudes: bool,
-    terms: NDArray,
-) -> Lanes:
-    """`rebuild` for lanes of any width. Of `upper` only the type counts: if it is None, `highest` is compiled away."""
+def _shrink(entries: Lanes, magnitudes: bool, terms: NDArray) -> Lanes:
+    """`rebuild` for lanes of any width."""
     x = ln.magnitude(entries, magnitudes)
     for k in range(terms.size):
-        x = ln.fma(-terms[k], weights, x)
-    x = ln.maximum(x, lowest)
-    if upper is not None:
-        x = ln.minimum(x, highest)
+        x -= terms[k]
+    x = ln.maximum(x, 0.0)
     return ln.copysign(x, entries) + 0.0 if magnitudes else x  # the sum turns -0 into 0
 
 
 @inline
-def rebuild_inline(
-    d: NDArray,
-    w: NDArray | None,
-    lower: NDArray | None,
-    upper: NDArray | None,
-    magnitudes: bool,
-    terms: NDArray,
-    out: NDArray,
-) -> None:
+def rebuild_inline(d: NDArray, magnitudes: bool, terms: NDArray, out: NDArray) -> None:
     """`rebuild`, for kernels whose vectors are too short to pay for a call."""
     # Wide lanes pay for the loop over the terms less often. Narrow ones suit the rest, and short rows.
     end_of_groups = d.size & -GROUP  # rounds down to a multiple of GROUP
     for at in range(0, end_of_groups, GROUP):
         ln.prefetch_group(d, at)
         ln.prefetch_group(out, at)
-        lowest = ln.load_group(lower, at, 0.0)
-        highest = ln.load_group(upper, at, 0.0)
-        entries = ln.load_group(d, at, 0.0)
-        weights = ln.load_group(w, at, 1.0)
-        ln.store(out, at, _project_lanes(entries, weights, lowest, highest, upper, magnitudes, terms))
+        ln.store(out, at, _shrink(ln.load_group(d, at, 0.0), magnitudes, terms))
     for at in range(end_of_groups, d.size, WIDTH):
         ln.prefetch(d, at)
         ln.prefetch(out, at)
-        lowest = ln.load(lower, at, 0.0)
-        highest = ln.load(upper, at, 0.0)
-        entries = ln.load(d, at, 0.0)
-        weights = ln.load(w, at, 1.0)
-        ln.store(out, at, _project_lanes(entries, weights, lowest, highest, upper, magnitudes, terms))
+        ln.store(out, at, _shrink(ln.load(d, at, 0.0), magnitudes, terms))
 
 
 @jit
-def rebuild(
-    d: NDArray,
-    w: NDArray | None,
-    lower: NDArray | None,
-    upper: NDArray | None,
-    magnitudes: bool,
-    terms: NDArray,
-    out: NDArray,
-) -> None:
-    """Write ``clip(d - tau * w, lower, upper)``, taking off tau's terms in turn. `out` may be d.
+def rebuild(d: NDArray, magnitudes: bool, terms: NDArray, out: NDArray) -> None:
+    """Write ``max(d - tau, 0)``, taking off tau's terms in turn. `out` may be d.
 
     With `magnitudes`, the magnitudes are shrunk and the signs kept.
     """
-    rebuild_inline(d, w, lower, upper, magnitudes, terms, out)
+    rebuild_inline(d, magnitudes, terms, out)
+
+
+@inline
+def _less_tau(entries: en.Entries, terms: NDArray) -> Lanes:
+    x = entries.x
+    for k in range(terms.size):
+        x = ln.fma(-terms[k], entries.w, x)
+    return x
+
+
+@jit
+def rebuild_clipped(
+    d: NDArray, parameters: Parameters, magnitudes: bool, inward: bool, terms: NDArray, out: NDArray
+) -> bool:
+    """As `rebuild`, for ``clip(d - tau * w / metric, lower, upper)``. Returns whether the result is finite.
+
+    With `inward`, not even the rounding to float32 takes an entry out of its bounds.
+    """
+    peak = ln.spread_wide(0.0)
+    for at in range(0, d.size, WIDE):
+        ln.prefetch_wide(d, at)
+        ln.prefetch_wide(out, at)
+        entries = en.load(ln.load_wide(d, at, 0.0), parameters, at, magnitudes)
+        if parameters[METRIC].size:
+            # Only the scaled entries that gave tau also give the right sum, however large d is beside the result.
+            # But scaling rounds, so the bounds are the original ones, and so is an entry that tau does not move.
+            scaled, inverse = en.scale(entries)
+            moved = _less_tau(scaled, terms)
+            v = ln.where(moved == scaled.x, entries.x, moved * inverse)
+        else:
+            v = _less_tau(entries, terms)
+
+        v = ln.minimum(ln.maximum(v, entries.lower), entries.upper)
+        if out.itemsize == 4 and inward:
+            v = en.round_inward(v, entries.lower, entries.upper, magnitudes)
+        if magnitudes:
+            v = v * entries.signs + 0.0  # the sum turns -0 into 0
+        ln.store(out, at, v)
+        peak = ln.maximum(ln.where(ln.present(d, at), ln.absolute(v), 0.0), peak)
+    return ln.largest(peak) <= largest_in(out)
 
 
 @inline

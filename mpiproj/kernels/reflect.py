@@ -17,7 +17,7 @@ from mpiproj.kernels.lanes import WIDTH, Bits, Lanes
 _RUN = 256
 """Entries that are summed plainly before the sum is compensated: its error stays under 32 roundings."""
 
-_FAR_OUTSIDE = -(2.0**51)
+FAR_OUTSIDE = -(2.0**51)
 """Under this depth floats are half a unit apart or more, so adding the cube's base may round."""
 
 
@@ -44,11 +44,23 @@ def _upper_lanes(x: Lanes, base: float, flip: int) -> Bits:
 
 
 @inline
-def _depth(x: Lanes, is_upper: Bits, base: float, offset: float) -> Lanes:
+def depth_from(x: Lanes, is_upper: Bits, base: float, offset: float) -> Lanes:
     """The depths less `offset`, which is taken off first so that it cancels a huge x exactly."""
     from_upper = ((0.0 - offset) - x) + (base + 1.0)
     from_lower = (x - offset) - base
     return ln.where(is_upper, from_upper, from_lower)
+
+
+@inline
+def at_depth(depth: Lanes, is_upper: Bits, base: float) -> Lanes:
+    """The entries that have these depths. Rounding must not take them out of the cube."""
+    depth = ln.minimum(ln.maximum(depth, 0.0), 1.0)
+    return ln.where(is_upper, (base + 1.0) - depth, base + depth)
+
+
+@inline
+def in_the_cube(x: Lanes, base: float) -> Lanes:
+    return ln.minimum(ln.maximum(x, base), base + 1.0)
 
 
 @jit
@@ -67,7 +79,7 @@ def survey(d: NDArray, base: float) -> Survey:
             good &= x < np.inf
             is_upper = _upper_lanes(x, base, flip=-1)
             ones += ln.count_bits(is_upper)
-            depth = _depth(x, is_upper, base, offset=0.0)
+            depth = depth_from(x, is_upper, base, offset=0.0)
             run_depths += ln.maximum(depth, 0.0)
             if depth > deepest:  # in any lane
                 deepest = ln.largest(depth)
@@ -88,7 +100,7 @@ def odd_vertex(ones: int, depths: float, deepest: float) -> tuple[bool, bool, fl
     if must_flip:  # that entry's depth becomes ``1 - deepest``, and each counts as clipped to the cube
         depths += min(1.0 - deepest, 1.0) - max(deepest, 0.0)
     too_near = depths < 1.0
-    offset = deepest if deepest < _FAR_OUTSIDE else 0.0
+    offset = deepest if deepest < FAR_OUTSIDE else 0.0
     return must_flip, too_near, offset
 
 
@@ -99,7 +111,7 @@ def reflect(d: NDArray, base: float, flip: int, offset: float, depths: NDArray) 
         ln.prefetch(d, at)
         x = ln.load(d, at, 0.0)
         is_upper = _upper_lanes(x, base, flip - at)
-        ln.store(depths, at, _depth(x, is_upper, base, offset))
+        ln.store(depths, at, depth_from(x, is_upper, base, offset))
 
 
 @jit
@@ -110,16 +122,14 @@ def reflect_back(d: NDArray, base: float, flip: int, offset: float, terms: NDArr
         ln.prefetch(out, at)
         x = ln.load(d, at, 0.0)
         is_upper = _upper_lanes(x, base, flip - at)
-        depth = _depth(x, is_upper, base, offset)
+        depth = depth_from(x, is_upper, base, offset)
         for k in range(terms.size):
             depth -= terms[k]
-        depth = ln.minimum(ln.maximum(depth, 0.0), 1.0)  # rounding must not take it out of the cube
-        ln.store(out, at, ln.where(is_upper, (base + 1.0) - depth, base + depth))
+        ln.store(out, at, at_depth(depth, is_upper, base))
 
 
 @jit
 def clip(d: NDArray, base: float, out: NDArray) -> None:
     """Write the nearest point of the cube. `out` may be d."""
     for at in range(0, d.size, WIDTH):
-        x = ln.load(d, at, 0.0)
-        ln.store(out, at, ln.minimum(ln.maximum(x, base), base + 1.0))
+        ln.store(out, at, in_the_cube(ln.load(d, at, 0.0), base))

@@ -1,7 +1,8 @@
 """Whole projections of short vectors, one or many, with no return to Python.
 
-Each kind of set has a function for one vector and a kernel for many: `shrink_rows` for simplices and balls,
-`clip_rows` for sets with bounds, and `reflect_rows` for the parity polytope.
+There is a function for one vector and a kernel for many: `shrink_rows` for plain simplices and balls, `clip_rows` for
+every set with parameters, and `reflect_rows` for the parity polytope. They take a vector at a time, and only those
+whose tau is still NaN, as `row_lanes` may have been there before.
 
 Many vectors come as segments. A kernel gives a tau of NaN to a vector that is empty, longer than `longest`, or that it
 cannot project. It returns the number of the last two kinds, and the caller finds out why. `out` may be shorter than
@@ -13,16 +14,22 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.kernels import exact, newton, reflect
+from mpiproj.kernels import entries as en
+from mpiproj.kernels import exact, newton, rebuild, reflect
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.answering import keep_from, safe_low, solve_exactly
 from mpiproj.kernels.compiler import inline, jit
+from mpiproj.kernels.entries import Parameters
 from mpiproj.kernels.indexing import radius_of, row_of, span
-from mpiproj.kernels.lanes import WIDTH
-from mpiproj.kernels.limits import LARGEST, TINY, valid
+from mpiproj.kernels.lanes import WIDE, WIDTH
+from mpiproj.kernels.limits import LARGEST, LARGEST_SAFE_RADIUS, TINY, compiled_bounds_slack
+from mpiproj.kernels.linking import linked, read_only
 from mpiproj.kernels.newton import MOST_TERMS, ROUNDING
-from mpiproj.kernels.rebuild import rebuild_inline
-from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
+
+_stage = linked(en.stage)
+_weighted_sum = linked(en.weighted_sum)
+_are_within_bounds = linked(en.are_within_bounds)
+_rebuild_clipped = linked(rebuild.rebuild_clipped)
 
 _ALL_NATIVE_LANES = np.uint64(2**ln.NATIVE_WIDTH - 1)
 
@@ -54,7 +61,7 @@ def _all_finite(v: NDArray) -> bool:
     return finite == ln.ALL_LANES
 
 
-# Simplices and balls
+# Plain simplices and balls
 
 
 @inline
@@ -78,47 +85,10 @@ def _copy_candidates(
 
 
 @inline
-def _find_weighted_terms(
-    d: NDArray, w: NDArray | None, magnitudes: bool, at_most: bool, radius: float, x: NDArray, terms: NDArray
-) -> int:
-    """`_find_terms` with weights: check the entries while copying them to x, and run Newton's method on all."""
-    has_zero_weight = False
-    good = ln.ALL_LANES
-    start = ln.spread(-np.inf)
-    top = ln.spread(-np.inf)
-    for at in range(0, d.size, WIDTH):
-        values = ln.magnitude(ln.load(d, at, 0.0 if magnitudes else -np.inf), magnitudes)
-        weights = ln.load(w, at, 1.0)
-        good &= valid(values, weights)
-        ln.store(x, at, values)
-        has_zero_weight |= (weights == 0.0) != 0
-        counted = weights > 0.0
-        top = ln.maximum(ln.where(counted, values, -np.inf), top)
-        # The threshold at which an entry alone takes the whole radius is a lower limit on tau.
-        alone = (values - radius / weights) / weights
-        start = ln.maximum(ln.where(counted, alone, -np.inf), start)
-    if good != ln.ALL_LANES:
-        return 0
-    if ln.largest(top) == -np.inf:  # no entry can take a share, so tau is 0 if there is nothing to share
-        terms[0] = 0.0
-        return int(at_most or (radius == 0.0 and has_zero_weight))
-    limits = (0.0 if at_most else -np.inf, np.inf)
-    return newton.solve(x, w, None, None, radius, ln.largest(start), limits, _NO_LINE, ROUNDING, terms)
-
-
-@inline
 def _find_terms(
-    d: NDArray,
-    w: NDArray | None,
-    magnitudes: bool,
-    at_most: bool,
-    radius: float,
-    scratch: NDArray,
-    terms: NDArray,
+    d: NDArray, magnitudes: bool, at_most: bool, radius: float, scratch: NDArray, terms: NDArray
 ) -> int:
     """Write the terms of the threshold and return their number, or at most 0 if that fails."""
-    if w is not None:
-        return _find_weighted_terms(d, w, magnitudes, at_most, radius, scratch[: d.size], terms)
     if radius > exact.LARGEST_RADIUS:
         return 0
     size, low = _copy_candidates(d, magnitudes, at_most, radius, scratch)
@@ -130,22 +100,14 @@ def _find_terms(
 
 @jit
 def project_vector(
-    d: NDArray,
-    w: NDArray | None,
-    magnitudes: bool,
-    at_most: bool,
-    radius: float,
-    scratch: NDArray,
-    out: NDArray,
+    d: NDArray, magnitudes: bool, at_most: bool, radius: float, scratch: NDArray, out: NDArray
 ) -> float:
-    """Make `out`, unless it is empty, ``max(d - tau * w, 0)``, or shrink the magnitudes so. Returns tau, or NaN."""
+    """Make `out`, unless it is empty, ``max(d - tau, 0)``, or shrink the magnitudes so. Returns tau, or NaN."""
     terms = ln.small_floats()[:MOST_TERMS]
-    count = _find_terms(d, w, magnitudes, at_most, radius, scratch, terms)
+    count = _find_terms(d, magnitudes, at_most, radius, scratch, terms)
     if count > 0 and out.size:
-        rebuild_inline(d, w, None, None, magnitudes, terms[:count], out)
-        # Without weights no entry is over the radius.
-        may_overflow = w is not None or radius > LARGEST_SAFE_RADIUS
-        if may_overflow and not _all_finite(out):
+        rebuild.rebuild_inline(d, magnitudes, terms[:count], out)
+        if radius > LARGEST_SAFE_RADIUS and not _all_finite(out):
             return np.nan
     return _tau_from(terms, count)
 
@@ -153,7 +115,6 @@ def project_vector(
 @jit
 def shrink_rows(
     d: NDArray,
-    w: NDArray | None,
     starts: NDArray,
     longest: int,
     magnitudes: bool,
@@ -163,142 +124,165 @@ def shrink_rows(
     taus: NDArray,
     out: NDArray,
 ) -> int:
-    """`project_vector` for each vector whose tau is still NaN."""
+    """`project_vector` for each vector."""
     unsolved = 0
     for row in range(taus.size):
         start, stop = span(starts, row)
         if math.isnan(taus[row]) and 0 < stop - start <= longest:
-            weights = row_of(w, start, stop, d.size)
             v = row_of(out, start, stop, d.size)
-            radius = radius_of(radii, row)
-            taus[row] = project_vector(d[start:stop], weights, magnitudes, at_most, radius, scratch, v)
+            taus[row] = project_vector(d[start:stop], magnitudes, at_most, radius_of(radii, row), scratch, v)
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1
     return unsolved
 
 
-# Sets with bounds
-
-
-@jit
-def sum_range(w: NDArray | None, lower: NDArray, upper: NDArray) -> tuple[bool, float, float, float, float]:
-    """The range of the weighted sum within the bounds.
-
-    Returns whether the weights and bounds are valid, the least sum and its size, and the greatest sum and its size.
-    A sum's size is the sum of its terms' magnitudes.
-    """
-    good = ln.ALL_LANES
-    for at in range(0, lower.size, WIDTH):
-        lowest = ln.load(lower, at, 0.0)
-        highest = ln.load(upper, at, 0.0)
-        good &= valid(lowest, ln.load(w, at, 1.0)) & (lowest <= highest) & (highest > -np.inf)
-    least, _, least_size = newton.evaluate(lower, w, lower, upper, 0.0)
-    most, _, most_size = newton.evaluate(upper, w, lower, upper, 0.0)
-    return good == ln.ALL_LANES, least, least_size, most, most_size
-
-
-@jit
-def can_reach(
-    radius: float, least: float, least_size: float, most: float, most_size: float, slack: float
-) -> bool:
-    """Whether a sum can reach the radius, given `sum_range` and a relative allowance for rounding."""
-    return least - slack * least_size <= radius <= most + slack * most_size
+# Sets with weights, bounds, a centre or a metric, and a vector's own sum
 
 
 @inline
-def _copy_and_guess(d: NDArray, w: NDArray | None, radius: float, x: NDArray) -> float:
-    """Copy d to x, and return what tau would be if no entry met a bound."""
-    moment = mass = ln.spread(0.0)
-    for at in range(0, x.size, WIDTH):
-        values = ln.load(d, at, 0.0)
-        ln.store(x, at, values)
-        if w is not None:
-            weights = ln.load(w, at, 0.0)
-            values = weights * values
-            mass += weights * weights
-        moment += values
-    total_mass = x.size if w is None else ln.total(mass)
-    return (ln.total(moment) - radius) / total_mass
+def _terms_without_bounds(
+    x: NDArray, w: NDArray, staged: en.Staged, at_most: bool, radius: float, terms: NDArray
+) -> int:
+    """As `_find_terms`, for standard entries."""
+    if not staged.mass:  # no entry can take a share, so tau is 0 if there is nothing to share
+        has_zero_weight = False
+        for k in range(w.size):
+            has_zero_weight |= w[k] == 0
+        terms[0] = 0.0
+        return int(at_most or (radius == 0 and has_zero_weight))
+    # If all entries were active, tau would be this. It is at least that, and Newton's method does best from below.
+    start = (staged.moment - radius) / staged.mass
+    if not abs(start) < np.inf or (at_most and staged.moment <= radius * (1 + _MARGIN)):
+        start = 0.0
+    limits = (0.0 if at_most else -np.inf, np.inf)
+    return newton.solve(x, w, None, None, radius, start, limits, _NO_LINE, ROUNDING, terms)
 
 
 @inline
-def _clip_vector(
-    d: NDArray,
-    w: NDArray | None,
+def _terms_with_bounds(
+    x: NDArray,
+    w: NDArray,
     lower: NDArray,
     upper: NDArray,
+    staged: en.Staged,
     at_most: bool,
-    above_lower: bool,
     radius: float,
     slack: float,
-    x: NDArray,
-    out: NDArray,
-) -> float:
-    """Project one vector of `clip_rows`, and return tau or NaN. x is scratch of d's length."""
-    good, least, least_size, most, most_size = sum_range(w, lower, upper)
-    if above_lower:
-        radius += least
-    if at_most:  # the sum need not reach the radius
-        most = np.inf
-    if not (good and _all_finite(d) and abs(radius) < np.inf):
-        return np.nan
-    if not can_reach(radius, least, least_size, most, most_size, slack):
-        return np.nan
-
-    guess = _copy_and_guess(d, w, radius, x)
-    start = guess if abs(guess) < np.inf and not at_most else 0.0  # at 0 the sum may not bind
-    terms = ln.small_floats()[:MOST_TERMS]
+    terms: NDArray,
+) -> int:
+    """Likewise. The bounds may fall short of the radius by the share `slack` of their size."""
+    start = (staged.moment - radius) / staged.mass  # as if no entry met a bound
+    if not abs(start) < np.inf or at_most:  # at 0 the sum may not bind
+        start = 0.0
     limits = (0.0 if at_most else -np.inf, np.inf)
     count = newton.solve(x, w, lower, upper, radius, start, limits, _NO_LINE, ROUNDING, terms)
-    tau = _tau_from(terms, count)
 
-    # The solver has taken all terms but the last off x, so this is the result's sum.
-    value, _, size = newton.evaluate(x, w, lower, upper, terms[max(count - 1, 0)])
-    may_fall_short = at_most and tau == 0
+    # The solver has taken all terms but the last off x, so this is the result's sum. It misses the radius if the set
+    # is empty, or if tau is past the largest float.
+    value, slope, size = newton.evaluate(x, w, lower, upper, terms[max(count - 1, 0)])
+    may_fall_short = at_most and _tau_from(terms, count) == 0
     miss = value - radius if may_fall_short else abs(value - radius)
-    if not miss <= (slack + _SUM_NOISE) * size + TINY:  # tau is past the largest float
-        return np.nan
-    rebuild_inline(d, w, lower, upper, magnitudes=False, terms=terms[: max(count, 0)], out=out)
-    return tau if _all_finite(out) else np.nan
+    allowed = slack + _SUM_NOISE if slope else slack
+    return count if miss <= allowed * size + TINY else 0
+
+
+@inline
+def _find_clipped_terms(
+    d: NDArray,
+    parameters: Parameters,
+    magnitudes: bool,
+    at_most: bool,
+    radius: float,
+    scratch: NDArray,
+    terms: NDArray,
+) -> int:
+    """As `_find_terms`. `scratch` has room for four copies of d, and a little more."""
+    stride = (d.size & -WIDE) + 2 * WIDE  # keeps the copies aligned, and spreads them over the cache's sets
+    x = ln.window(scratch, 0, d.size)
+    w = ln.window(scratch, stride, d.size)
+    lower = ln.window(scratch, 2 * stride, d.size)
+    upper = ln.window(scratch, 3 * stride, d.size)
+    staged = _stage(d, parameters, magnitudes, x, w, lower, upper)
+    if parameters[en.CENTER].size:  # the radius counts from the mirrored centre
+        radius += _weighted_sum(read_only(lower), read_only(w))[0]
+    if not (staged.all_valid and abs(radius) < np.inf):
+        return 0
+    if en.is_bounded(parameters):
+        slack = compiled_bounds_slack(d.itemsize)
+        return _terms_with_bounds(x, w, lower, upper, staged, at_most, radius, slack, terms)
+    return _terms_without_bounds(x, w, staged, at_most, radius, terms) if radius >= 0 else 0
+
+
+@jit
+def clip_frozen_vector(
+    d: NDArray,
+    parameters: Parameters,
+    magnitudes: bool,
+    at_most: bool,
+    own_radius: bool,
+    radius: float,
+    scratch: NDArray,
+    out: NDArray,
+) -> float:
+    """`clip_vector` for a d that is read-only."""
+    terms = ln.small_floats()[:MOST_TERMS]
+    if own_radius and _are_within_bounds(d, parameters):
+        terms[0] = 0.0
+        count = 1
+    else:
+        if own_radius:
+            radius, _ = _weighted_sum(d, parameters[en.WEIGHTS])
+        count = _find_clipped_terms(d, parameters, magnitudes, at_most, radius, scratch, terms)
+    inward = own_radius or parameters[en.METRIC].size > 0
+    if count > 0 and _rebuild_clipped(d, parameters, magnitudes, inward, terms[:count], out):
+        return _tau_from(terms, count)
+    return np.nan
+
+
+_clip_frozen_vector = linked(clip_frozen_vector)
+
+
+@jit
+def clip_vector(
+    d: NDArray,
+    parameters: Parameters,
+    magnitudes: bool,
+    at_most: bool,
+    own_radius: bool,
+    radius: float,
+    scratch: NDArray,
+    out: NDArray,
+) -> float:
+    """Make `out` ``clip(d - tau * w / metric, lower, upper)``, or move d so towards a centre. Returns tau, or NaN."""
+    return _clip_frozen_vector(
+        read_only(d), parameters, magnitudes, at_most, own_radius, radius, scratch, out
+    )
 
 
 @jit
 def clip_rows(
     d: NDArray,
-    w: NDArray | None,
-    lower: NDArray,
-    upper: NDArray,
+    parameters: Parameters,
     starts: NDArray,
     longest: int,
+    magnitudes: bool,
     at_most: bool,
-    above_lower: bool,
+    own_radius: bool,
     radii: NDArray,
-    slack: float,
     scratch: NDArray,
     taus: NDArray,
     out: NDArray,
 ) -> int:
-    """Make each vector ``clip(d - tau * w, lower, upper)``, with the weighted sum at its radius.
-
-    With `above_lower`, the radius counts from the sum of the lower bounds. `slack` is as for `can_reach`.
-    """
+    """`clip_vector` for each vector."""
     unsolved = 0
     for row in range(taus.size):
         start, stop = span(starts, row)
-        taus[row] = np.nan
-        if 0 < stop - start <= longest:
-            taus[row] = _clip_vector(
-                d[start:stop],
-                row_of(w, start, stop, d.size),
-                row_of(lower, start, stop, d.size),
-                row_of(upper, start, stop, d.size),
-                at_most,
-                above_lower,
-                radius_of(radii, row),
-                slack,
-                scratch[: stop - start],
-                row_of(out, start, stop, d.size),
-            )
+        if math.isnan(taus[row]) and 0 < stop - start <= longest:
+            vector = read_only(d[start:stop])
+            own = en.part_of(parameters, start, stop, d.size)
+            radius = radius_of(radii, row)
+            v = row_of(out, start, stop, d.size)
+            taus[row] = _clip_frozen_vector(vector, own, magnitudes, at_most, own_radius, radius, scratch, v)
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1
     return unsolved
@@ -340,8 +324,7 @@ def reflect_rows(
     unsolved = 0
     for row in range(taus.size):
         start, stop = span(starts, row)
-        taus[row] = np.nan
-        if 0 < stop - start <= longest:
+        if math.isnan(taus[row]) and 0 < stop - start <= longest:
             taus[row] = _reflect_vector(d[start:stop], base, scratch, row_of(out, start, stop, d.size))
         if math.isnan(taus[row]) and start < stop:
             unsolved += 1

@@ -17,8 +17,8 @@ from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import WORK
 from mpiproj.kernels.compiler import jit
 from mpiproj.kernels.indexing import radius_of, row_of, span
+from mpiproj.kernels.limits import LARGEST_SAFE_RADIUS
 from mpiproj.kernels.linking import linked, read_only
-from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
 
 _begin_search = linked(learn.begin_search)
 _pack = linked(sample.pack)
@@ -162,7 +162,7 @@ def search_vector(
         return np.nan
     tau = _end(answer, known, memory)
     if out.size:
-        _rebuild(entries, None, None, None, magnitudes, answer[st.TERMS : st.TERMS + 2], out)
+        _rebuild(entries, magnitudes, answer[st.TERMS : st.TERMS + 2], out)
     return tau if abs(tau) < np.inf else np.nan
 
 

@@ -1,8 +1,8 @@
 """One pass over a chunk against a bracket: skip what lies under it, add up what lies over it, keep the rest.
 
-`sift` is for problems without bounds, and `sift_bounded` for the others. Both add to `totals`, and append the
-candidates to buffers. They stop early once over `limit` are stored, which is then passed by at most `SUM_RUN`. They
-return the number of entries that are done, or `BAD_ENTRY`, and a value that no ratio among those is over.
+`sift` is for problems without bounds; `sift_parameters` has the others. It adds to `totals`, and appends the
+candidates to buffers. It stops early once over `limit` are stored, which is then passed by at most `SUM_RUN`. It
+returns the number of entries that are done, or `BAD_ENTRY`, and a value that no ratio among those is over.
 
 `sift` takes a *run* of `SUM_RUN` entries at a time, and within it a *block* of 64, whose tests give one bit an entry.
 """
@@ -28,7 +28,6 @@ BAD_ENTRY = -1
 # A bit for each of so many lanes.
 _BLOCK_BITS = np.uint64(2**BLOCK - 1)
 _PART_BITS = np.uint64(2**NATIVE_WIDTH - 1)
-_WIDTH_BITS = np.uint64(2**WIDTH - 1)
 
 _BUSY = 6
 """With more blocks of a run than this over the floor, testing for them costs more in wrong guesses than it saves."""
@@ -295,81 +294,6 @@ def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair,
         value = exact.plus_patterns(value, sums, np.int64(SUM_RUN), stop - origin, magic)  # type: ignore[arg-type]
     is_done = top - origin < magic * exact.CUTOFF
     return _Run(value, np.float64(over_count), np.float64(tie_count), top, queued, busy_blocks, is_done)
-
-
-@jit
-def sift_bounded(
-    d: NDArray,
-    w: NDArray | None,
-    lower: NDArray,
-    upper: NDArray,
-    bracket: NDArray,
-    totals: NDArray,
-    limit: int,
-    x: NDArray,
-    x_w: NDArray | None,
-    x_lower: NDArray,
-    x_upper: NDArray,
-) -> tuple[int, float]:
-    """Keep the entries whose ``clip(d - t * w, lower, upper)`` has a kink inside the bracket; the rest give a line.
-
-    The candidates go to the four buffers from `x` on. The line is summed at the bracket's origin.
-    """
-    start = max(bracket[st.START], -LARGEST)
-    stop = min(bracket[st.STOP], LARGEST)
-    origin = bracket[st.LINE_ORIGIN]
-    stored = np.uint64(totals[st.STORED])
-    valid_lanes = _WIDTH_BITS
-    value = value_error = ln.spread(0.0)
-    slope = slope_error = ln.spread(0.0)
-    size = ln.spread(0.0)
-    largest = ln.spread(0.0)
-
-    at = 0
-    while at < d.size and stored <= limit:
-        values = ln.load(d, at, 0.0)
-        weights = ln.load(w, at, 1.0)
-        lowest = ln.load(lower, at, 0.0)
-        highest = ln.load(upper, at, 0.0)
-        valid_lanes &= valid(ln.absolute(values), weights) & (lowest <= highest)
-        valid_lanes &= (lowest < np.inf) & (highest > -np.inf)
-        forced = ln.maximum(lowest, 0.0 - highest)  # the magnitude that the bounds force on an entry
-        largest = ln.maximum(ln.maximum(forced, weights), largest)
-
-        # Across the bracket, an entry falls from `most` to `least` before it is clipped. It has no kink there if
-        # it is `fixed` at one value throughout, or `free` of both bounds throughout.
-        most = ln.fma(-start, weights, values)
-        least = ln.fma(-stop, weights, values)
-        fixed = (most <= lowest) | (least >= highest) | (lowest == highest) | (weights == 0.0)
-        free = (most <= highest) & (least >= lowest) & ~fixed
-        on_the_line = fixed | free
-
-        v = ln.minimum(ln.maximum(ln.fma(-origin, weights, values), lowest), highest)
-        term = ln.where(on_the_line, weights * v, 0.0)
-        value, value_error = ln.add_exactly(value, value_error, term)
-        slope, slope_error = ln.add_exactly(slope, slope_error, ln.where(free, weights * weights, 0.0))
-        size += ln.absolute(term)
-
-        inside = (on_the_line ^ _WIDTH_BITS) & ln.present(d, at)
-        while inside:
-            lane, inside = ln.pop_bit(inside)
-            x[stored] = d[at + lane]
-            x_lower[stored] = lower[at + lane]
-            x_upper[stored] = upper[at + lane]
-            _copy(w, at + lane, x_w, stored)  # type: ignore[arg-type]
-            stored += np.uint64(1)
-        at += WIDTH
-
-    added_value = ln.settle(value, value_error)
-    added_slope = ln.settle(slope, slope_error)
-    for place, added in ((st.LINE_VALUE, added_value), (st.LINE_SLOPE, added_slope)):
-        totals[place], totals[place + st.REST] = exact.plus((totals[place], totals[place + st.REST]), added)
-    totals[st.LINE_SIZE] += ln.total(size)
-    totals[st.STORED] = stored
-    totals[st.TOP] = max(totals[st.TOP], ln.largest(largest))
-
-    done = min(at, d.size) if valid_lanes == _WIDTH_BITS else BAD_ENTRY
-    return done, np.inf  # an entry at a bound still adds to the sum, so no chunk may be skipped
 
 
 @inline

@@ -95,7 +95,7 @@ END_OF_SUMS = 14
 # Floats of which the larger counts:
 THINNING = 14  # one in 2**THINNING of the candidates was stored
 FLOOR = 15  # the START, or a higher value that is certainly under tau
-TOP = 16  # the largest entry; with bounds, the largest weight, or magnitude that a bound forces on an entry
+TOP = 16  # the largest entry; with bounds or a metric, at least each w / metric and each magnitude that a bound forces
 ZERO_WEIGHT = 17
 END_OF_MAXIMA = 18
 # And one that must be equal, as each rank makes its own bracket of a hint:

@@ -176,7 +176,7 @@ def _finish(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDAr
     target = z @ lower - np.linalg.solve(lower, gradient)
     factor = Factor(lower.T)
     weights = 1 / start.norms
-    starts = Segments.one(Chunk(z, weights), radius, None)
+    starts = Segments.one(Chunk(z, weights), radius)
     best_z = factor.fit(factor.reduced(target[None]), describe(problem.ball(radius)), starts)
     return best_z / start.norms
 

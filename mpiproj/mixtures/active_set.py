@@ -54,7 +54,9 @@ class Factor:
 
         def parameter(given: NDArray | None, default: float) -> NDArray:
             # A copy is always writable, so numba compiles one signature.
-            return np.full(variables, default) if given is None else np.array(given)
+            if given is None:
+                return np.full(variables, default)
+            return np.full(variables, given.item()) if given.size == 1 else np.array(given)
 
         entries = initial.entries
         w = parameter(entries.w, 1.0)
@@ -65,7 +67,7 @@ class Factor:
         else:
             lower = parameter(entries.lower, 0.0)
             upper = parameter(entries.upper, np.inf)
-            center = parameter(initial.center, -np.inf)
+            center = parameter(entries.center, -np.inf)
         radii = np.array(initial.radii)
         x = np.array(entries.d, np.float64)
         work = kernel.workspace(variables, self.length)

@@ -79,9 +79,8 @@ class Fitter:
     def _has_a_point(self, initial: Batch) -> NDArray:
         """Projecting the initial points shows which sets are empty, and raises for a bad weight or bound."""
         segments = initial.segments
-        _, w, lower, upper = segments.entries
-        arrays = [array for array in (w, lower, upper, segments.center) if array is not None]
-        if segments.radii.size == 1 and all(array.size == segments.length for array in arrays):
+        _, *arrays = segments.entries.arrays
+        if segments.radii.size == 1 and all(array.size in (1, segments.length) for array in arrays):
             initial = initial.part(0, 1)._replace(name=row_namer(()))  # all have the same set
         taus, _ = Projection(self.design.onto, "auto", threads=1, gives_entries=False).on_batch(initial)
         return np.broadcast_to(~np.isnan(taus), segments.rows)

@@ -48,7 +48,7 @@ def resolve_parameters(
     if len(onto.per_entry) <= 1 and onto.per_entry.get("weights") is None:
         return Parameters(radius, masked_as)
     values = {key: _check_per_entry(onto, key, shape, axes) for key in PER_ENTRY}
-    if onto.centered and not onto.bounded:  # folding about the centre needs a box
+    if onto.centered and not onto.bounded:  # mirroring about the centre needs a box
         values["lower"] = -math.inf
         values["upper"] = math.inf
     return Parameters(radius, masked_as, **values)

@@ -16,7 +16,7 @@ class Description(NamedTuple):
     radius: Any
     """One value a vector."""
     per_entry: Mapping[str, Any]
-    """One value an entry: "weights", "lower" with "upper", and with magnitudes a "center"."""
+    """One value an entry: "weights", "lower" with "upper", with magnitudes a "center", and a call's "metric"."""
     magnitudes: bool = False
     """Whether the constraints are on ``abs(v - center)``, and v keeps the signs or phases of d."""
     at_most: bool = False
@@ -27,8 +27,10 @@ class Description(NamedTuple):
     takes_complex: bool = False
     parity_base: float | None = None
     """Only for the parity polytope, which is not a box cut by one sum: it lies in the cube ``[base, base + 1]``."""
-    above_lower: bool = False
-    """Whether the radius counts from the weighted sum of the lower bounds."""
+    own_radius: bool = False
+    """Whether each vector's radius is its own weighted sum. `radius` is then 0, and means nothing."""
+    has_sum: bool = True
+    """Whether the user has asked for a sum. If not, all weights are 0."""
     nan_policy: str = "raise"
     """The call's, which all code that reads the entries needs beside the set."""
 
@@ -42,7 +44,7 @@ class Description(NamedTuple):
 
     @property
     def centered(self) -> bool:
-        """Whether it is a ball that has to be folded: one with a centre, which is 0 if it only has a box."""
+        """Whether it is a ball that has to be mirrored: one with a centre, which is 0 if it only has a box."""
         return self.magnitudes and "center" in self.per_entry
 
     @property
@@ -51,18 +53,28 @@ class Description(NamedTuple):
         return self.bounded and not self.magnitudes
 
     @property
+    def has_metric(self) -> bool:
+        return "metric" in self.per_entry
+
+    @property
+    def is_limiter(self) -> bool:
+        """Whether it has a metric or its own radius. Its bounds then hold exactly, and its bits are not promised."""
+        return self.own_radius or self.has_metric
+
+    @property
     def is_bare(self) -> bool:
-        """Whether real entries need no change of variables."""
-        return self.nan_policy == "raise" and self.parity_base is None and not self.centered
+        """Whether the kernels take real entries as they are."""
+        return self.nan_policy == "raise" and self.parity_base is None
 
     def is_plain(self, weighted: bool) -> bool:
-        """Whether it is a simplex or a ball with no weights, bounds or centre."""
-        return not (weighted or self.parity_base is not None or self.bounded or self.centered)
+        """Whether it is a simplex or a ball of a given radius, with no weights, bounds, centre or metric."""
+        has_others = len(self.per_entry) > 1  # than the weights, which a set names even if they are None
+        return not (weighted or has_others or self.own_radius or self.parity_base is not None)
 
     @property
     def switches(self) -> dict[str, bool]:
         """The options that are on and that the name does not imply. Magnitudes are always limited `at_most`."""
-        return {"at_most": True} if self.at_most and not self.magnitudes else {}
+        return {"at_most": True} if self.at_most and self.has_sum and not self.magnitudes else {}
 
     @property
     def title(self) -> str:
@@ -70,6 +82,10 @@ class Description(NamedTuple):
         parts = [self.name, *self.switches]
         if self.centered:
             parts.append("a centre or box")
+        if self.own_radius:
+            parts.append("its own radius")
+        if self.has_metric:
+            parts.append("a metric")
         if self.nan_policy != "raise":
             parts.append(f"nan_policy {self.nan_policy}")
         return " with ".join(parts)

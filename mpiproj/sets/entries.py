@@ -9,12 +9,13 @@ import numpy as np
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.arrays.segments import Batch, Segments
 from mpiproj.errors import InputError
-from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
+from mpiproj.kernels.limits import HEAVIEST, LIGHTEST, TINY
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 
 _MEND = "; remove or replace that entry"
 _KEEP_IN_RANGE = f"; its square must fit a float, so keep it within {LIGHTEST:.2g} to {HEAVIEST:.2g}"
+_RESCALE = "; the squared weight over it, and d and its bounds times its root, must fit a float"
 
 
 class Flaw(NamedTuple):
@@ -37,9 +38,32 @@ def weight_flaws(w: Any) -> list[Flaw]:
     ]
 
 
-def _flaws(chunk: Chunk, center: Any, onto: Description, has_masks: bool) -> list[Flaw]:
+def metric_flaws(metric: Any) -> list[Flaw]:
+    """For one value of a metric or an array of them."""
+    advice = "; it must be positive and finite"
+    return [
+        Flaw(np.isnan(metric), "masked or NaN", advice),
+        Flaw(abs(metric) == np.inf, "infinite", advice),
+        Flaw(metric <= 0, "zero or negative", advice),
+        Flaw(metric < TINY, "subnormal", "; multiply all of it by a large number"),
+    ]
+
+
+def _leaves_the_floats(chunk: Any) -> Any:
+    """Where scaling by the metric's root overflows, or takes a weight out of its range; see `kernels.entries`."""
+    root = np.sqrt(chunk.metric)
+    w = (1.0 if chunk.w is None else chunk.w) * (1 / root)
+    overflows = np.isfinite(chunk.d) & np.isinf(chunk.d * root)
+    if chunk.upper is not None:
+        overflows = overflows | (chunk.lower * root == np.inf) | (chunk.upper * root == -np.inf)
+    if chunk.center is not None:
+        overflows = overflows | np.isinf(chunk.center * root)
+    return overflows | (w > HEAVIEST) | ((w > 0) & (w < LIGHTEST))
+
+
+def _flaws(chunk: Chunk, onto: Description, has_masks: bool) -> list[Flaw]:
     """Of several flaws in one entry, the first in this list is the one to name."""
-    d, w, lower, upper = chunk
+    d, w, lower, upper, center, metric = chunk
     flaws = []
     if center is not None:  # first, as a masked d has taken the centre's value
         flaws.append(Flaw(~np.isfinite(center), "the centre is masked, NaN or infinite"))
@@ -61,6 +85,9 @@ def _flaws(chunk: Chunk, center: Any, onto: Description, has_masks: bool) -> lis
         ]
     if center is not None:
         flaws.append(Flaw((center < lower) | (center > upper), "the centre is outside the box"))
+    if metric is not None:
+        flaws += [flaw._replace(words=f"the metric is {flaw.words}") for flaw in metric_flaws(metric)]
+        flaws.append(Flaw(_leaves_the_floats(chunk), "the metric is out of scale", _RESCALE))
 
     if onto.nan_policy != "raise":  # a missing entry is no flaw, and its parameters are not used
         is_present = ~np.isnan(d)
@@ -70,14 +97,14 @@ def _flaws(chunk: Chunk, center: Any, onto: Description, has_masks: bool) -> lis
 
 @np.errstate(all="ignore")
 def refuse_bad_entries(
-    chunk: Chunk, center: Any, onto: Description, where: Callable[[int], str], *, has_masks: bool
+    chunk: Chunk, onto: Description, where: Callable[[int], str], *, has_masks: bool
 ) -> None:
     """Raise for the first bad entry, if any. `where` words a position in the chunk, counted in C order."""
 
     def first_index(flaw: Flaw) -> int:
         return int(np.broadcast_to(flaw.where, chunk.d.shape).argmax())
 
-    found = [flaw for flaw in _flaws(chunk, center, onto, has_masks) if flaw.where.any()]
+    found = [flaw for flaw in _flaws(chunk, onto, has_masks) if flaw.where.any()]
     if found:
         flaw = min(found, key=first_index)
         raise InputError(f"{flaw.words} at {where(first_index(flaw))}{flaw.advice}") from None
@@ -99,7 +126,6 @@ def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
         try:
             refuse_bad_entries(
                 block.read(start, stop),
-                block.center_at(start, stop - start),
                 onto,
                 where=lambda index: f"index {offset + start + index}",
                 has_masks=block.columns.d.masks,

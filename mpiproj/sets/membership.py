@@ -33,15 +33,15 @@ class _BoxAndSumTest(NamedTuple):
 
     def measure(self, points: Segments) -> NDArray:
         """A row for each figure that `holds` names, and a column for each point."""
-        v, w, lower, upper = points.entries
+        v, w, lower, upper, center, _ = points.entries
         w = np.broadcast_to(1.0 if w is None else w, v.shape)
-        if points.center is None:
+        if center is None:
             v = np.abs(v) if self.onto.magnitudes else v
             terms = v
             sizes = np.abs(v)
         else:
-            terms = np.abs(v - points.center)
-            sizes = np.abs(v) + np.abs(points.center)
+            terms = np.abs(v - center)
+            sizes = np.abs(v) + np.abs(center)
         past_bounds = np.abs(v - np.clip(v, 0.0 if lower is None else lower, upper))
         # The weighted distance to the bounds would not see an entry of weight 0.
         rules_out = ~np.isfinite(v) | ((w == 0) & (past_bounds > _FLOAT32_ROUNDING * np.abs(v)))
@@ -104,9 +104,7 @@ class _Containment(NamedTuple):
             stand_in: NDArray = np.zeros(v.size, bool)
         else:
             stand_in = np.where(np.isnan(v), np.nan, 0.0)
-        refuse_bad_entries(
-            points.entries._replace(d=stand_in), points.center, self.onto, where, has_masks=False
-        )
+        refuse_bad_entries(points.entries._replace(d=stand_in), self.onto, where, has_masks=False)
 
     def _measure(self, points: Segments, where: Callable[[int], str]) -> _Measured:
         points = points.unshared()
@@ -135,7 +133,7 @@ class _Containment(NamedTuple):
         offset = block.locate(team).start
 
         def measure(start: int, stop: int, thread: int) -> _Measured:
-            point = Segments.one(block.read(start, stop), radius, block.center_at(start, stop - start))
+            point = Segments.one(block.read(start, stop), radius)
             return self._measure(point, lambda index: f"index {offset + start + index}")
 
         radius = radius_of_block(block, radius, self.onto, team)

@@ -37,23 +37,32 @@ _CLEARLY = 1e-5
 @np.errstate(all="ignore")
 def _has_no_point(onto: Description, segments: Segments) -> NDArray:
     """The vectors for which the set is clearly empty. The search judges the others, but takes far longer."""
-    d, w, lower, upper = segments.entries
+    if onto.magnitudes:  # a ball holds its centre
+        return np.zeros(segments.rows, bool)
+    d, w, lower, upper, _, _ = segments.entries
     if w is None:
         w = np.ones(d.size)
-    if onto.magnitudes or (onto.at_most and lower is None):  # these hold their centre, or 0
-        return np.zeros(segments.rows, bool)
+
+    def weighted_sum(values: NDArray) -> NDArray:
+        return segments.reduce(np.add, np.where(w > 0, w * values, 0.0), initial=0.0)
+
+    least_radii = most_radii = segments.radii
+    if onto.own_radius:
+        counted = np.where(d > -np.inf, d, 0.0)
+        least_radii = weighted_sum(counted - _CLEARLY * np.abs(counted))
+        most_radii = weighted_sum(counted + _CLEARLY * np.abs(counted))
+
     if lower is None or upper is None:
+        if onto.at_most or onto.own_radius:
+            return np.broadcast_to(most_radii < 0, segments.rows)
         has_allowed = segments.reduce(np.logical_or, (d > -np.inf) & (w > 0), initial=False)
         has_weightless = segments.reduce(np.logical_or, w == 0, initial=False)
         return ~has_allowed & ~(has_weightless & (segments.radii == 0))
 
-    def weighted_sum(bounds: NDArray) -> NDArray:
-        return segments.reduce(np.add, np.where(w > 0, w * bounds, 0.0), initial=0.0)
-
-    is_too_small = segments.radii < weighted_sum(lower - _CLEARLY * np.abs(lower))
+    is_too_small = most_radii < weighted_sum(lower - _CLEARLY * np.abs(lower))
     if onto.at_most:
         return is_too_small
-    return is_too_small | (segments.radii > weighted_sum(upper + _CLEARLY * np.abs(upper)))
+    return is_too_small | (least_radii > weighted_sum(upper + _CLEARLY * np.abs(upper)))
 
 
 def _cuts(segments: Segments, parts: int) -> list[int]:
@@ -132,9 +141,7 @@ class Projection(NamedTuple):
     def _settle_missing(self, batch: Batch, rows: NDArray, taus: NDArray, out: NDArray | None) -> NDArray:
         """Finish those of some vectors that have missing entries or no point, all at once. Returns which they are."""
         segments = batch.segments.unshared()
-        refuse_bad_entries(
-            segments.entries, segments.center, self.onto, batch.where, has_masks=batch.has_masks
-        )
+        refuse_bad_entries(segments.entries, self.onto, batch.where, has_masks=batch.has_masks)
         missing = np.isnan(segments.entries.d)
         partial = rows & segments.reduce(np.logical_or, missing, initial=False)
         settled = partial
@@ -154,13 +161,13 @@ class Projection(NamedTuple):
         return settled
 
     def _search(self, one: Batch, out: NDArray | None) -> float:
-        entries, _, _, radii, center = one.segments
-        block = Block.holding(entries, center)
+        entries, _, _, radii = one.segments
+        block = Block.holding(entries)
         team = Team(self.threads)
         try:
             solution = solve_block(self.onto, block, float(radii[0]), self.method, team)
         except (InputError, NotConvergedError) as error:
-            refuse_bad_entries(entries, center, self.onto, one.where, has_masks=one.has_masks)
+            refuse_bad_entries(entries, self.onto, one.where, has_masks=one.has_masks)
             raise add_location(error, one.name(0)) from None
         if out is not None:
             write_dense(block, solution, team, out)

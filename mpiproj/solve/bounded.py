@@ -6,12 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpiproj.errors import BadEntryError, EmptySetError, NotConvergedError, out_of_range
-from mpiproj.kernels import newton, rows
-from mpiproj.kernels.limits import LARGEST, TINY, UNDERFLOW
+from mpiproj.errors import EmptySetError, NotConvergedError, out_of_range
+from mpiproj.kernels import newton
+from mpiproj.kernels.limits import LARGEST, TINY, UNDERFLOW, bounds_slack
 from mpiproj.parallel.team import Team
-from mpiproj.solve.problem import Bracket, Problem, Threshold, Warm, bounds_slack
-from mpiproj.solve.search import IsFinal, search, shift_block
+from mpiproj.solve.problem import Bracket, Problem, Threshold, Warm
+from mpiproj.solve.search import IsFinal, search
+from mpiproj.solve.variables import shift_block, standard
 
 _ACCURACY = 2.0**-46
 """Of the sum of the terms' magnitudes: a seventh of what is promised."""
@@ -62,17 +63,17 @@ def search_bounded(
     Terms of both signs cancel, so a line that was summed far from tau may be too coarse. The search tells how
     coarse; it is repeated closer to tau until that is rounding noise, which rarely takes a second one.
     """
-    if problem.above_lower:
-        problem = problem._replace(radius=_radius_from_zero(problem, team), above_lower=False)
     shifts: tuple[float, ...] = ()  # the terms of tau that have been taken off the entries
-    radius_is_reachable = False
+    radius_is_reachable = problem.centered  # a ball holds its centre
+    largest_parameter = 0.0
 
     for _ in range(2 * newton.MOST_TERMS):
         threshold = search(problem, team, hints, warm, is_final)
         assert threshold.check is not None
         fit = _fit_of(problem, threshold)
+        largest_parameter = max(largest_parameter, threshold.largest_parameter)  # a shift hides the metric
         if fit.is_accurate:
-            return threshold._replace(terms=shifts + threshold.terms) if shifts else threshold
+            return threshold._replace(terms=shifts + threshold.terms, largest_parameter=largest_parameter)
         warm = is_final = None  # neither would see the shifts
 
         # To ask whether any tau meets the radius takes another read of the block, so it waits for a reason.
@@ -92,48 +93,26 @@ def search_bounded(
     raise NotConvergedError
 
 
-def _radius_from_zero(problem: Problem, team: Team) -> float:
-    """The radius plus the weighted sum of the lower bounds. Collective."""
-
-    def sum_lower_bounds(start: int, stop: int, thread: int) -> float:
-        _, w, lower, upper = problem.block.read(start, stop)
-        assert lower is not None
-        assert upper is not None
-        is_valid, least, _, _, _ = rows.sum_range(w, lower, upper)
-        if not is_valid:
-            raise BadEntryError
-        return least
-
-    own_sum = _sum_or_nan(problem.block.sweep(team, sum_lower_bounds, "centre"))
-    [radius] = team.reduce([own_sum], lambda sums: [_sum_or_nan([problem.radius, *sums[:, 0].tolist()])])
-    if math.isnan(radius):
-        raise out_of_range()
-    return radius
-
-
-def _sum_or_nan(terms: list[float]) -> float:
-    """The sum, correctly rounded, or NaN if it could overflow."""
-    return math.fsum(terms) if sum(map(abs, terms)) < math.inf else math.nan
-
-
 def _reachable_radius(problem: Problem, team: Team) -> float:
     """The radius, moved by no more than rounding to where a float tau can reach it. Collective.
 
     The bounds allow sums from `least` to `most`. Of those, a finite tau gives the ones from `lowest` to `highest`.
     """
+    block = problem.block.through(standard)
 
     def sum_extremes(start: int, stop: int, thread: int) -> list[float]:
-        d, w, lower, upper = problem.block.read(start, stop)
+        d, w, lower, upper, _, _ = block.read(start, stop)
         assert lower is not None
         assert upper is not None
-        _, least, least_size, most, most_size = rows.sum_range(w, lower, upper)
+        least, _, least_size = newton.evaluate(lower, w, lower, upper, 0.0)
+        most, _, most_size = newton.evaluate(upper, w, lower, upper, 0.0)
         lowest, _, _ = newton.evaluate(d, w, lower, upper, LARGEST)
         highest, _, _ = newton.evaluate(d, w, lower, upper, -LARGEST)
         return [least, least_size, most, most_size, lowest, highest]
 
     with np.errstate(all="ignore"):
         zeros = [0.0] * 6  # an empty block has no chunk to give the table its shape
-        by_chunk = np.array([zeros, *problem.block.sweep(team, sum_extremes)])
+        by_chunk = np.array([zeros, *block.sweep(team, sum_extremes)])
         own_sums = by_chunk.T.copy().sum(axis=1)  # NumPy sums pairwise only along contiguous memory
         least, least_size, most, most_size, lowest, highest = team.sum(own_sums).tolist()
     if problem.at_most:  # no radius is too large
@@ -141,7 +120,8 @@ def _reachable_radius(problem: Problem, team: Team) -> float:
         highest = math.inf
 
     radius = problem.radius
-    if not rows.can_reach(radius, least, least_size, most, most_size, bounds_slack(problem.block.dtype)):
+    slack = bounds_slack(problem.block.dtype.itemsize)
+    if not least - slack * least_size <= radius <= most + slack * most_size:
         if radius < least:
             reason = f"lower bounds already sum to {least:.16g}"
         else:

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mpiproj import arguments
 from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import Constant, working_type
+from mpiproj.arrays.columns import working_type
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.errors import BadEntryError, InputError, OutOfStepError
 from mpiproj.kernels.rebuild import nonzeros
@@ -220,12 +220,7 @@ class Caller:
 
     def _is_safe_to_write(self, onto: Description, block: Block) -> bool:
         """Whether a dense result needs nothing to be converted, copied or handed to threads, and so cannot fail."""
-        if self.team.threads > 1 or block.dtype.kind == "c" or not onto.is_bare:
-            return False
-        # The search has made the copies of a constant, and the result uses those again.
-        return block.in_place or all(
-            column is None or column.in_place or isinstance(column, Constant) for column in block.columns
-        )
+        return self.team.threads == 1 and block.in_place and block.dtype.kind != "c" and onto.is_bare
 
     def _search_held(self, d: NDArray, plan: Plan, function: str, v: NDArray | None) -> float | None:
         """tau, with the result written to v if there is one; or None if the ranks are out of step."""

@@ -64,8 +64,8 @@ class Values(NamedTuple):
 
 def can_borrow_d(problem: Problem) -> bool:
     """Whether the block's d already is its ratios, so that `load_values` needs no copy."""
-    d, _, _, _ = problem.block.columns
-    if d is None or not d.in_place or d.dtype != np.float64:
+    d = problem.block.columns.d
+    if not d.in_place or d.dtype != np.float64:
         return False
     return problem.is_exact and not (problem.magnitudes or problem.block.transforms)
 
@@ -83,7 +83,7 @@ def load_values(problem: Problem, team: Team) -> Values:
     @np.errstate(all="ignore")
     def load_chunk(start: int, stop: int, thread: int) -> bool:
         """Returns whether all of the chunk's ratios are finite."""
-        d, w, _, _ = block.read(start, stop)
+        d, w, *_ = block.read(start, stop)
         part = ratios[start:stop]
         if not is_borrowed:
             part[:] = np.abs(d) if problem.magnitudes else d

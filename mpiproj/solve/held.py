@@ -70,7 +70,7 @@ class HeldSearch:
         if not math.isfinite(tau):
             raise out_of_range()
         if v is not None:
-            rebuild(read_only(d), None, None, None, onto.magnitudes, self._terms, v)
+            rebuild(read_only(d), onto.magnitudes, self._terms, v)
         return tau
 
     def pack_sample(self, places: NDArray, parcel: NDArray) -> None:

@@ -19,6 +19,7 @@ from mpiproj.solve.bounded import search_bounded
 from mpiproj.solve.classic import TRY_AUTO, WORTH_CHECKING, Values, can_borrow_d, load_values
 from mpiproj.solve.problem import Bracket, Problem, Threshold
 from mpiproj.solve.search import IsFinal, search
+from mpiproj.solve.variables import standard
 
 _PROBE = 1 << 14
 """Evenly spaced entries that show how many are active, and how large."""
@@ -62,17 +63,15 @@ METHODS = ("auto", *NAMED)
 
 def run_named(method: str, is_final: IsFinal | None, problem: Problem, team: Team) -> Threshold:
     """Find tau by the method of this name, and finish with the search. Collective."""
-    if problem.above_lower:
-        # This is a ball about a centre. It has no upper bounds, so the heights over the lower ones have the same
-        # tau, and no bounds for a named method to know of.
-        heights = Problem(problem.block.through(_heights_over_lower), problem.radius, at_most=True)
+    if problem.centered:
+        # This ball has no box, so the heights over its centre have no bounds for a named method to know of.
+        heights = Problem(problem.block.through(_heights), problem.radius, at_most=True)
         return search_bounded(problem, team, _estimate_brackets(method, heights, team), is_final=is_final)
     return search(problem, team, _estimate_brackets(method, problem, team), is_final=is_final)
 
 
-@np.errstate(all="ignore")
-def _heights_over_lower(chunk: Chunk, at: Position) -> Chunk:
-    return Chunk(chunk.d - chunk.lower, chunk.w)
+def _heights(chunk: Chunk, at: Position) -> Chunk:
+    return standard(chunk)._replace(lower=None, upper=None)
 
 
 def _estimate_brackets(method: str, problem: Problem, team: Team) -> list[Bracket]:

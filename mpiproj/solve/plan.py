@@ -12,8 +12,8 @@ from mpiproj.arrays.columns import FLOAT32, FLOAT64
 from mpiproj.arrays.parameters import PER_ENTRY
 from mpiproj.arrays.segments import Segments
 from mpiproj.errors import InputError
-from mpiproj.kernels.row_lanes import LARGEST_SAFE_RADIUS
-from mpiproj.kernels.rows import project_vector
+from mpiproj.kernels.limits import LARGEST_SAFE_RADIUS
+from mpiproj.kernels.rows import clip_vector, project_vector
 from mpiproj.kernels.search import search_vector
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.checks import resolve_parameters
@@ -22,9 +22,6 @@ from mpiproj.solve import held, reduction, routes
 from mpiproj.solve.routes import LANES, PER_THREAD, SCRATCH, SEARCH, choose_route, places_for
 
 _FLOATS = (FLOAT32, FLOAT64)
-
-_KernelArguments = tuple[NDArray | None, ...]
-"""The weights, the lower and the upper bounds, and the places of a sample."""
 
 
 class Plan:
@@ -39,9 +36,10 @@ class Plan:
         self.parameters = parameters = resolve_parameters(onto, (length,))
         self.radius = parameters.radius
         self.weighted = weighted = parameters.weighted
-        self.is_held = length <= held.LONGEST_HELD and onto.is_plain(weighted)
+        self._is_plain = onto.is_plain(weighted)
+        self.is_held = length <= held.LONGEST_HELD and self._is_plain
         """Whether a rank searches it by `solve.held`."""
-        self.arrays = tuple(parameters.arrays.values()) if weighted or onto.bounded else ()
+        self.arrays = () if self._is_plain else tuple(parameters.arrays.values())
         """The set's own. The kernels read them where they lie, and trust their length."""
         self.digests: dict[tuple[str, np.dtype], float] = {}
         """By the function and the type of d: what ranks that share a vector must all have."""
@@ -51,16 +49,23 @@ class Plan:
         self.takes_kernel_for_a_copy = self.takes_kernel and length <= routes.SPARE_COPY
         """For a call that only wants the kernel's dense result as a step to something else."""
         self._rows_take_lanes = route is LANES
-        self._has_own_kernel = onto.parity_base is not None or onto.bounded
-        self._arguments: _KernelArguments | None = None
-        """Only a call that takes a kernel makes them."""
 
-    def _make_arguments(self) -> _KernelArguments:
-        length = self.length
-        given: Any = self.parameters.in_effect[:3]
-        w, lower, upper = [np.full(length, each) if isinstance(each, float) else each for each in given]
-        self._arguments = w, lower, upper, places_for(self.onto, length, self.weighted)
-        return self._arguments
+    # Only a call that takes a kernel needs these.
+
+    @functools.cached_property
+    def _places(self) -> NDArray | None:
+        return places_for(self.onto, self.length, self.weighted)
+
+    @functools.cached_property
+    def _entries(self) -> Chunk:
+        """The parameters, with no d."""
+        given: Any = self.parameters.in_effect
+        arrays = [np.array([each]) if isinstance(each, float) else each for each in given]
+        return Chunk(np.empty(0), *arrays).frozen()
+
+    @functools.cached_property
+    def _kernel_parameters(self) -> Any:
+        return self._entries.parameters
 
     @functools.cached_property
     def _starts_and_radii(self) -> tuple[NDArray, NDArray]:
@@ -71,17 +76,29 @@ class Plan:
 
         Without `dense` the result may be left empty. `memory` is as for `search_vector`.
         """
-        if d.ndim == 2 or self._has_own_kernel:
-            return self._run_on_rows(d)
         onto = self.onto
-        # With weights, only the result shows an overflow.
-        v = np.empty(self.length if dense or self.weighted else 0, d.dtype)
-        w, _, _, places = self._arguments or self._make_arguments()
+        if d.ndim == 2 or onto.parity_base is not None:
+            return self._run_on_rows(d)
+        # With parameters, only the result shows an overflow.
+        v = np.empty(self.length if dense or not self._is_plain else 0, d.dtype)
         scratch = SCRATCH.borrow()
-        if places is None:
-            tau = project_vector(d, w, onto.magnitudes, onto.at_most, self.radius, scratch, v)
+        if not self._is_plain:
+            tau = clip_vector(
+                d,
+                self._kernel_parameters,
+                onto.magnitudes,
+                onto.at_most,
+                onto.own_radius,
+                self.radius,
+                scratch,
+                v,
+            )
+        elif self._places is None:
+            tau = project_vector(d, onto.magnitudes, onto.at_most, self.radius, scratch, v)
         else:
-            tau = search_vector(d, onto.magnitudes, onto.at_most, self.radius, places, memory, scratch, v)
+            tau = search_vector(
+                d, onto.magnitudes, onto.at_most, self.radius, self._places, memory, scratch, v
+            )
         SCRATCH.give_back(scratch)
         return None if math.isnan(tau) else (tau, v)
 
@@ -91,12 +108,11 @@ class Plan:
         taus = np.empty(len(d) if is_many else 1)
         v = np.empty(d.size, d.dtype)
         starts, radii = self._starts_and_radii
-        w, lower, upper, places = self._arguments or self._make_arguments()
-        segments = Segments(Chunk(flat, w, lower, upper), starts, taus.size, radii)
+        segments = Segments(Chunk(flat, *self._entries[1:]), starts, taus.size, radii)
         scratch = SCRATCH.borrow()
         in_lanes = is_many and self._rows_take_lanes
         undone = reduction.project_segments(
-            self.onto, segments, in_lanes, self.length, places, scratch, taus, v
+            self.onto, segments, in_lanes, self.length, self._places, scratch, taus, v
         )
         SCRATCH.give_back(scratch)
         if undone:
@@ -114,8 +130,8 @@ def _stays_current(value: Any) -> bool:
 
 
 def _make_plan(onto: Description, length: int) -> Plan | None:
-    """None if a parameter is bad or could change unseen, the radius is too large, or there is a centre."""
-    if onto.centered or type(onto.radius) is np.ndarray:
+    """None if a parameter is bad or could change unseen, or the radius is too large."""
+    if type(onto.radius) is np.ndarray:
         return None
     if not all(map(_stays_current, (onto.radius, *map(onto.per_entry.get, PER_ENTRY)))):
         return None

@@ -15,7 +15,10 @@ from mpiproj.parallel.team import Team
 
 
 class Problem(NamedTuple):
-    """Find the tau with ``sum(w * clip(d - tau * w, lower, upper)) == radius``; by default the bounds are 0, inf."""
+    """Find the tau with ``sum(w * clip(d - tau * w, lower, upper)) == radius``; by default the bounds are 0, inf.
+
+    That is of the block's standard entries. If it has a centre, the radius counts from their lower bounds.
+    """
 
     block: Block
     radius: float
@@ -23,17 +26,19 @@ class Problem(NamedTuple):
     """Whether to take the magnitudes of d."""
     at_most: bool = False
     """Whether tau is 0 if the sum there is within the radius."""
-    above_lower: bool = False
-    """Whether the radius counts from the weighted sum of the lower bounds."""
 
     @property
     def bounded(self) -> bool:
-        return self.block.columns.lower is not None
+        return self.block.bounded
+
+    @property
+    def centered(self) -> bool:
+        return self.block.columns.center is not None
 
     @property
     def is_exact(self) -> bool:
         """Whether there are neither weights nor bounds. Such a problem is solved exactly, on a grid."""
-        return self.block.columns.w is None and not self.bounded
+        return not (self.block.weighted or self.block.bounded)
 
 
 class Support(NamedTuple):
@@ -73,8 +78,8 @@ class Threshold(NamedTuple):
     support: Support | None = None
     chunk_counts: ChunkCounts | None = None
     check: Check | None = None
-    largest_parameter: float = 0.0
-    """With bounds: the largest weight, or magnitude that a bound forces on an entry."""
+    largest_parameter: float = math.inf
+    """With bounds or a metric: at least each ``w / metric``, and each magnitude that a bound forces on an entry."""
 
     @property
     def tau(self) -> float:
@@ -109,12 +114,6 @@ class Warm:
         self.open_from = math.inf
 
 
-def bounds_slack(dtype: np.dtype) -> float:
-    """By how much, relatively, rounding may leave the bounds short of the radius, as ``upper=1 / n`` does."""
-    epsilon = 2.0**-23 if dtype.itemsize == 4 else 2.0**-52
-    return 4 * epsilon
-
-
 _LIMITS = {
     limits.dtype.itemsize: (float(limits.max), float(limits.max) * float(limits.eps) / 8)
     for limits in (np.finfo(np.float32), np.finfo(np.float64))
@@ -125,7 +124,8 @@ _LIMITS = {
 def may_overflow(problem: Problem, threshold: Threshold) -> bool:
     """Whether an entry of the result might pass the largest number of its type."""
     largest, harmless = _LIMITS[problem.block.dtype.itemsize]
-    if problem.bounded:  # an entry stays under its bounds' size, or under that of d and tau * w
+    if problem.bounded or problem.block.columns.metric is not None:
+        # An entry stays under its bounds' size, or under that of d and its move.
         return threshold.largest_parameter * max(abs(threshold.tau), 1) > harmless
     if problem.is_exact:
         return problem.radius > largest / 2

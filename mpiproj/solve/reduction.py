@@ -6,12 +6,13 @@ from numpy.typing import NDArray
 from mpiproj.arrays.blocks import BUFFERED_STEP, Block, Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.kernels import row_lanes, rows
-from mpiproj.kernels.rebuild import rebuild
+from mpiproj.kernels.rebuild import rebuild, rebuild_clipped
 from mpiproj.kernels.search import search_rows
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 from mpiproj.solve import variables
-from mpiproj.solve.problem import FindThreshold, Problem, Solution, bounds_slack, may_overflow
+from mpiproj.solve.own_sum import find_at_own_radius
+from mpiproj.solve.problem import FindThreshold, Problem, Solution, may_overflow
 
 
 def project_block(
@@ -25,8 +26,6 @@ def project_block(
     def solver_for(simpler: Description) -> variables.Solver:
         return lambda changed: project_block(simpler, changed, radius, find, team)
 
-    if onto.centered:
-        return variables.solve_folded(block, solver_for(variables.folded_set(onto)))
     if onto.nan_policy != "raise":
         return variables.solve_around_missing(
             block, onto, solver_for(onto._replace(nan_policy="raise")), team
@@ -36,12 +35,20 @@ def project_block(
     if block.dtype.kind == "c":
         return variables.solve_moduli(block, solver_for(onto))
 
-    problem = Problem(block, radius, onto.magnitudes, onto.at_most, onto.above_lower)
-    threshold = find(problem, team)
+    # The filters mirror the entries about a centre, and those are then no magnitudes.
+    problem = Problem(block, radius, onto.magnitudes and not onto.centered, onto.at_most)
+    if onto.own_radius:
+        problem, threshold = find_at_own_radius(problem, find, team)
+    else:
+        threshold = find(problem, team)
     tau = threshold.tau
+    terms = threshold.array
 
     def write(chunk: Chunk, start: int, out: NDArray) -> None:
-        rebuild(*chunk, onto.magnitudes, threshold.array, out)
+        if chunk.has_parameters:
+            rebuild_clipped(chunk.d, chunk.parameters, onto.magnitudes, onto.is_limiter, terms, out)
+        else:
+            rebuild(chunk.d, onto.magnitudes, terms, out)
 
     return Solution(tau, write, threshold.support, threshold.chunk_counts, may_overflow(problem, threshold))
 
@@ -61,27 +68,8 @@ def project_segments(
     It fills `taus`, and `out` if there is one. The others keep a tau of NaN, as do empty vectors. With `in_lanes`,
     vectors are first tried side by side. Each vector is sampled at `places`, if there are any.
     """
-    entries, starts, _, radii, center = segments
-    d, w, lower, upper = entries
-    if center is not None:
-        segments = segments.unshared()
-        mirrored, signs = variables.fold(segments.entries, segments.center)
-        folded = segments._replace(entries=mirrored, center=None)
-        undone = project_segments(
-            variables.folded_set(onto),
-            folded,
-            in_lanes=False,
-            longest=longest,
-            places=None,
-            scratch=scratch,
-            taus=taus,
-            out=out,
-        )
-        if out is not None:
-            with np.errstate(invalid="ignore"):  # what is undone holds any bits
-                variables.unfold(signs, out)
-        return undone
-
+    entries, starts, _, radii = segments
+    d = entries.d
     if d.dtype.kind == "c":
         moduli = variables.moduli_of(entries)
         real = segments._replace(entries=moduli)
@@ -96,34 +84,21 @@ def project_segments(
 
     if out is None:  # the kernels write each vector's result all the same, one over the other
         out = np.empty(min(longest, d.size), d.dtype)
-    if onto.parity_base is not None:
-        return rows.reflect_rows(d, starts, longest, onto.parity_base, scratch, taus, out)
-    if lower is not None and upper is not None:
-        slack = bounds_slack(d.dtype)
-        return rows.clip_rows(
-            d,
-            w,
-            lower,
-            upper,
-            starts,
-            longest,
-            onto.at_most,
-            onto.above_lower,
-            radii,
-            slack,
-            scratch,
-            taus,
-            out,
-        )
-
     if places is not None:
         return search_rows(d, starts, onto.magnitudes, onto.at_most, radii, places, scratch, taus, out)
 
-    # The last kernel takes the vectors whose tau is NaN: all, or those that the lanes could not solve.
-    if in_lanes:
-        undone = row_lanes.shrink_rows(d, starts, onto.magnitudes, onto.at_most, radii, scratch, taus, out)
-        if not undone:
-            return 0
-    else:
+    parameters = entries.parameters if entries.has_parameters or onto.own_radius else None
+    traits = onto.magnitudes, onto.at_most, onto.own_radius
+    if not in_lanes:
         taus.fill(np.nan)
-    return rows.shrink_rows(d, w, starts, longest, onto.magnitudes, onto.at_most, radii, scratch, taus, out)
+    elif not row_lanes.project_rows(
+        d, parameters, onto.parity_base, starts, *traits, radii, scratch, taus, out
+    ):
+        return 0
+
+    # These take the vectors whose tau is NaN: all, or those that the lanes could not solve.
+    if parameters is not None:
+        return rows.clip_rows(d, parameters, starts, longest, *traits, radii, scratch, taus, out)
+    if onto.parity_base is not None:
+        return rows.reflect_rows(d, starts, longest, onto.parity_base, scratch, taus, out)
+    return rows.shrink_rows(d, starts, longest, onto.magnitudes, onto.at_most, radii, scratch, taus, out)

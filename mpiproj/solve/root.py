@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Chunk
 from mpiproj.errors import empty_input
 from mpiproj.kernels import answering, learn, newton, parcels
 from mpiproj.kernels import state as st
@@ -16,7 +15,7 @@ from mpiproj.kernels.sample import LARGEST_SAMPLE, SMALLEST_SAMPLE
 from mpiproj.parallel.team import STATE_LENGTH, Team
 from mpiproj.solve import sample as sampling
 from mpiproj.solve.problem import Bracket
-from mpiproj.solve.sample import EntryForm, plan_sample
+from mpiproj.solve.sample import WIDEST_ENTRY, EntryForm, plan_sample
 
 MOST_GATHERED = 1 << 15
 """Candidates are gathered once they are so few, so rank 0's memory depends on neither n nor the ranks."""
@@ -59,9 +58,9 @@ class Root:
 
     def __init__(self, state: State) -> None:
         self._state = state
-        self._inline = np.empty(len(Chunk._fields) * MOST_GATHERED)
+        self._inline = np.empty(WIDEST_ENTRY * MOST_GATHERED)
         """For the candidates that come in the packets."""
-        self._offered = np.empty(len(Chunk._fields) * LARGEST_SAMPLE)
+        self._offered = np.empty(WIDEST_ENTRY * LARGEST_SAMPLE)
         """For a sample that comes in them."""
         self._lengths = np.empty(0, np.int64)
         """Of the parcels that have been requested."""

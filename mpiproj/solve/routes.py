@@ -44,7 +44,16 @@ SPARE_COPY = 1 << 18
 PER_THREAD = 1 << 15
 """Fewer entries than this are done before a thread has started."""
 
-SCRATCH = Pool(functools.partial(np.empty, scratch_for(SAMPLED[1], size_for(SAMPLED[1]))))
+_CACHE_LINE = 64
+
+
+def _new_scratch() -> NDArray:
+    """It starts on a cache line. A load of lanes from two lines takes twice as long."""
+    floats = np.empty(scratch_for(SAMPLED[1], size_for(SAMPLED[1])) + _CACHE_LINE // 8)
+    return floats[-floats.ctypes.data % _CACHE_LINE // 8 :]
+
+
+SCRATCH = Pool(_new_scratch)
 
 
 class Route(enum.Enum):
@@ -74,18 +83,18 @@ def choose_route(
     ====== ====================================== ======================================
     NAMED  the method is not "auto"               that method, then SEARCH as its finish
     SEARCH too long for the routes below          sample, filter, gather, solve
-    LANES  a plain batch of very short vectors    one kernel, a vector in each lane
+    LANES  a batch of very short vectors          one kernel, a vector in each lane
     KERNEL up to `SHORT`, or if plain `SAMPLED`   one kernel call, a vector at a time
     ====== ====================================== ======================================
 
-    Plain means a simplex or a ball with no weights, bounds or centre. A kernel takes and gives whole arrays, so a
+    Plain means a simplex or a ball with no parameter but a given radius. A kernel takes and gives whole arrays, so a
     call for which it `copies` one gets it only up to `SPARE_COPY` entries. The first two routes take a batch one by
     one. A vector that LANES cannot solve goes to KERNEL, and from there to SEARCH, which either solves it or says
     what is wrong.
     """
     if method != "auto":
         return NAMED
-    if batched and length <= row_lanes.LONGEST and onto.is_plain(weighted):
+    if batched and length <= row_lanes.LONGEST:
         return LANES
     if length <= SHORT:
         return KERNEL

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import Block, Chunk
+from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.boxes import ceil_div
 from mpiproj.kernels import sample as kernels
+from mpiproj.solve.variables import standard
 
 LONGEST_UNSAMPLED = 1024
 """A vector of up to this length is not sampled: the first bracket holds it all."""
@@ -28,6 +29,9 @@ _ONE_PIECE_IN = 16
 _FEWEST_RUNS = 8
 """Fewer tell nothing of the noise."""
 
+WIDEST_ENTRY = 4
+"""The floats of a value, a weight and two bounds."""
+
 
 class EntryForm:
     """What rank 0 has to know of how the entries in doubt are stored. It takes its own for all ranks'."""
@@ -43,16 +47,15 @@ class EntryForm:
 
     @classmethod
     def of(cls, block: Block) -> "EntryForm":
-        _, w, lower, _ = block.columns
-        return cls(w is not None, lower is not None, block.on_disk, block.grain)
+        return cls(block.weighted, block.bounded, block.on_disk, block.grain)
 
     def unpack(self, floats: NDArray) -> tuple[Any, ...]:
-        """The fields of a `Chunk` of entries that have arrived, each contiguous."""
+        """The values, weights and bounds of entries that have arrived, each contiguous or None."""
         if self.width == 1:
             return floats, None, None, None
         columns = floats.reshape(-1, self.width).T.copy()
         if self.weighted:
-            return Chunk(*columns)
+            return tuple(columns) if self.bounded else (*columns, None, None)
         d, lower, upper = columns
         return d, None, lower, upper
 
@@ -117,9 +120,11 @@ def places_in_vector(length: int) -> NDArray:
 
 def pack_sample(block: Block, magnitudes: bool, places: NDArray, parcel: NDArray) -> None:
     """Write a block's entries at some places as they travel."""
-    if block.in_place:  # reading it all copies nothing, and the kernel picks the entries
-        d, w, lower, upper = block.read(0, block.length)
+    if block.in_place and not (block.weighted or block.bounded):
+        chunk = block.read(0, block.length)  # that copies nothing, and the kernel picks the entries
     else:
-        d, w, lower, upper = block.take(places)
+        chunk = block.take(places)
         places = np.arange(places.size)
-    kernels.pack(d, w, lower, upper, magnitudes, places, parcel)
+    if chunk.center is not None or chunk.metric is not None:
+        chunk = standard(chunk).frozen()
+    kernels.pack(chunk.d, chunk.w, chunk.lower, chunk.upper, magnitudes, places, parcel)

@@ -12,7 +12,7 @@ from mpiproj.kernels import learn, newton
 from mpiproj.kernels import state as st
 from mpiproj.kernels.bracket import set_bracket
 from mpiproj.kernels.exact import LARGEST_RADIUS
-from mpiproj.kernels.limits import LARGEST, UNDERFLOW
+from mpiproj.kernels.limits import UNDERFLOW
 from mpiproj.kernels.warm import recall_bracket, remember
 from mpiproj.parallel.team import Team
 from mpiproj.solve.problem import Bracket, Check, ChunkCounts, Problem, Support, Threshold, Warm
@@ -20,6 +20,7 @@ from mpiproj.solve.root import State
 from mpiproj.solve.rounds import ROUNDS
 from mpiproj.solve.sample import EntryForm, choose_places, pack_sample
 from mpiproj.solve.sieve import Pass, run_pass
+from mpiproj.solve.variables import shift_block
 
 _SCALE = 2.0**64
 """A radius that is too large for the grid is divided by this, with d."""
@@ -73,21 +74,6 @@ def _search_scaled(problem: Problem, team: Team) -> Threshold:
     smaller = problem._replace(block=problem.block.through(scale_down), radius=problem.radius / _SCALE)
     terms = search(smaller, team).terms
     return Threshold(tuple(term * _SCALE for term in terms))
-
-
-def shift_block(block: Block, t: float, magnitudes: bool = False) -> Block:
-    """The block with ``t * w`` taken off d, or off its magnitudes, as the result will have it."""
-
-    def shift(chunk: Chunk, at: Position) -> Chunk:
-        x = chunk.d.astype(np.float64)
-        if magnitudes:
-            np.abs(x, out=x)
-        newton.shift(x, chunk.w, t)
-        # An entry that overflowed here must not pass for one that the caller gave as infinite.
-        np.clip(x, -LARGEST, LARGEST, out=x, where=np.isfinite(chunk.d))
-        return chunk._replace(d=x)
-
-    return block.through(shift)
 
 
 class StreamedEntries:
@@ -160,7 +146,7 @@ class StreamedEntries:
         block = self.block
         if block.length <= BUFFERED_STEP and not block.on_disk:
             return  # another pass costs little
-        if self._kept_pass is not None or self.shifts or self.form.bounded:
+        if self._kept_pass is not None or self.shifts or self.form.bounded or block.columns.metric:
             return  # the candidates are not entries of d with their positions
 
         known = state.known
@@ -219,10 +205,11 @@ class StreamedEntries:
         """From the answer of the search that has ended."""
         numbers = state.answer[: st.TERMS + int(state.answer.item(st.TERM_COUNT))].tolist()
         terms = (*self.shifts, *numbers[st.TERMS :])
+        largest = state.known.item(st.LARGEST_PARAMETER)
         if not self.form.bounded:
-            return Threshold(terms, self.support, self.chunk_counts)
+            return Threshold(terms, self.support, self.chunk_counts, largest_parameter=largest)
         check = Check(numbers[st.RESIDUAL], numbers[st.SIZE], numbers[st.NOISE], numbers[st.FINAL_SLOPE])
-        return Threshold(terms, check=check, largest_parameter=state.known.item(st.LARGEST_PARAMETER))
+        return Threshold(terms, check=check, largest_parameter=largest)
 
     def release(self) -> None:
         """Give the buffers back to their pool."""

@@ -10,7 +10,8 @@ from mpiproj.errors import BadEntryError
 from mpiproj.kernels import candidates, learn, parcels
 from mpiproj.kernels import state as st
 from mpiproj.kernels.exact import SUM_RUN
-from mpiproj.kernels.sift import BAD_ENTRY, sift, sift_bounded
+from mpiproj.kernels.sift import BAD_ENTRY, sift
+from mpiproj.kernels.sift_parameters import sift_bounded, sift_staged
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
 
@@ -145,11 +146,10 @@ class Sieve:
     def _use(self, buffers: _SieveBuffers) -> None:
         self.buffers = buffers
         # The kernels take None for the columns that the block lacks.
-        _, w, lower, _ = self.block.columns
         self.d = buffers.d
-        self.w = None if w is None else buffers.w
-        self.lower = None if lower is None else buffers.lower
-        self.upper = None if lower is None else buffers.upper
+        self.w = buffers.w if self.block.weighted else None
+        self.lower = buffers.lower if self.block.bounded else None
+        self.upper = buffers.upper if self.block.bounded else None
 
     def _grow(self) -> None:
         """Move the candidates to buffers of the full capacity."""
@@ -164,7 +164,7 @@ class Sieve:
         """Sift a range of the block, and return a value that none of its ratios is over."""
         totals = self.totals
         chunk = self.block.read(start, stop)
-        keeps_counts = self.block.on_disk and chunk.w is None and chunk.lower is None
+        keeps_counts = self.block.on_disk and not chunk.has_parameters
         if keeps_counts:
             # Without weights, these masses are numbers of entries.
             ties_before = totals[st.TIE_MASS]
@@ -173,34 +173,14 @@ class Sieve:
         maximum = -math.inf
         first = start
         while True:  # a kernel stops early when it passes the limit
-            buffers = self.buffers
-            limit = min(self.limit, buffers.capacity)
-            d, w, lower, upper = chunk
-            if lower is None or upper is None:
-                done, top = sift(
-                    d, w, first, self.known, self.bracket, totals, limit, buffers.places, self.d, self.w
-                )
-            else:
-                done, top = sift_bounded(
-                    d,
-                    w,
-                    lower,
-                    upper,
-                    self.bracket,
-                    totals,
-                    limit,
-                    self.d,
-                    self.w,
-                    buffers.lower,
-                    buffers.upper,
-                )
+            done, top = self._sift(chunk, first)
             if done == BAD_ENTRY:
                 raise BadEntryError
             maximum = max(maximum, top)
             first += done
             if totals.item(st.STORED) > self.limit:
                 self._make_room()
-            if totals.item(st.STORED) > buffers.capacity:
+            if totals.item(st.STORED) > self.buffers.capacity:
                 self._grow()
             if first == stop:
                 break
@@ -211,6 +191,21 @@ class Sieve:
             over = int(totals[st.LINE_SLOPE] - over_before)
             self.counted[start] = (ties, over)
         return maximum
+
+    def _sift(self, chunk: Chunk, first: int) -> tuple[int, float]:
+        """Call the kernel that suits a chunk, which starts at `first` in the block."""
+        buffers = self.buffers
+        limit = min(self.limit, buffers.capacity)
+        if chunk.upper is not None:
+            targets = buffers.d, buffers.w, buffers.lower, buffers.upper
+            return sift_bounded(chunk.d, chunk.parameters, self.bracket, self.totals, limit, *targets)
+        state = self.known, self.bracket, self.totals
+        has_one_weight = chunk.w is not None and not chunk.w.strides[0]
+        if has_one_weight or chunk.metric is not None:
+            return sift_staged(
+                chunk.d, chunk.parameters, first, *state, limit, buffers.places, buffers.d, buffers.w
+            )
+        return sift(chunk.d, chunk.w, first, *state, limit, buffers.places, self.d, self.w)
 
     def close(self, sieve_count: int) -> None:
         """Complete the totals. All ranks together have about `sieve_count` sieves."""

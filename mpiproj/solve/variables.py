@@ -1,15 +1,17 @@
 """Changes of variables, by which every set becomes a box cut by one sum, with real entries that are all there."""
 
+import functools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk, Position
 from mpiproj.errors import BadEntryError, EmptySetError, empty_input, no_allowed_entry
-from mpiproj.kernels import reflect
+from mpiproj.kernels import newton, reflect
+from mpiproj.kernels.entries import stage
+from mpiproj.kernels.limits import LARGEST
 from mpiproj.kernels.reflect import Survey
 from mpiproj.parallel.team import SAW_MISSING, SAW_PRESENT, Team
 from mpiproj.sets.description import Description
@@ -19,50 +21,35 @@ Solver = Callable[[Block], Solution]
 """Projects the block in its new variables. Collective."""
 
 
-def folded_set(onto: Description) -> Description:
-    """The capped simplex that `fold` turns a ball with a centre into."""
-    return onto._replace(magnitudes=False, above_lower=True)
-
-
 @np.errstate(all="ignore")
-def fold(chunk: Any, center: Any) -> tuple[Chunk, NDArray]:
-    """The entries of a ball about a centre as those of a capped simplex, and the signs that mirror the result back.
+def standard(chunk: Chunk, at: Position = 0, less: float = 0.0) -> Chunk:
+    """Entries in contiguous float64, with no centre and no metric, and with `less` times their weights taken off.
 
-    An entry of the result lies on the same side of the centre as d does. Mirror those that lie under it, and the centre
-    is a lower bound, the box gives an upper one, and the radius limits the sum of the heights over the lower bounds.
-    Mirroring rounds nothing, where ``d - center`` would lose the centre's digits beside a large d.
+    `kernels.entries` has the changes of variables. About a centre these are the heights over it. They have the same
+    tau and are cut by the radius itself, but lose the centre's digits beside a large entry, unless `less` cancels that.
     """
-    d, w, lower, upper = chunk
-    signs = np.copysign(1.0, d - center)
-    ceiling = np.maximum(signs * lower, signs * upper)
-    is_good = (lower <= center) & (center <= upper) & np.isfinite(center)
-    if not is_good.all():
-        ceiling[~is_good] = np.nan  # so that the kernels report a bad entry
-    signs_like_d = signs.astype(d.dtype, copy=False)
-    return Chunk(signs_like_d * d, w, signs * center, ceiling).frozen(), signs_like_d
+    x, w, lower, upper = np.empty((4, chunk.d.size))
+    has_center = chunk.center is not None
+    stage(chunk.d, chunk.parameters, has_center, x, w, lower, upper)
+    if less:
+        is_finite = np.isfinite(x)
+        newton.shift(x, w, less)
+        # An entry that overflowed here must not pass for one that the caller gave as infinite.
+        np.clip(x, -LARGEST, LARGEST, out=x, where=is_finite)
+    if has_center:
+        np.minimum(x - lower, LARGEST, out=x)
+        upper -= lower
+        lower[:] = 0.0
+
+    weights = None if chunk.w is None and chunk.metric is None else w
+    return Chunk(x, weights) if chunk.upper is None else Chunk(x, weights, lower, upper)
 
 
-def unfold(signs: NDArray, out: NDArray) -> None:
-    out *= signs
-    out += 0.0  # turns -0 into 0
-
-
-def solve_folded(block: Block, solve: Solver) -> Solution:
-    """Project onto a ball about a centre; `solve` is for its `folded_set`. Collective."""
-
-    def folded(chunk: Chunk, at: Position) -> Chunk:
-        mirrored, _ = fold(chunk, block.center_at(at, chunk.d.size))
-        return mirrored
-
-    solution = solve(block.through(folded))
-
-    def rebuild(chunk: Chunk, start: int, out: NDArray) -> None:
-        mirrored, signs = fold(chunk, block.center_at(start, chunk.d.size))
-        solution.rebuild(mirrored, start, out)
-        unfold(signs, out)
-
-    # Entries outside the support end at the centre, not at 0.
-    return solution._replace(rebuild=rebuild, support=None)
+def shift_block(block: Block, t: float, magnitudes: bool = False) -> Block:
+    """The standard block with ``t * w`` taken off d, or off its magnitudes, as the result will have it."""
+    if magnitudes:
+        block = block.through(moduli_of)
+    return block.through(functools.partial(standard, less=t))
 
 
 @np.errstate(all="ignore")
@@ -98,7 +85,7 @@ def solve_around_missing(block: Block, onto: Description, solve: Solver, team: T
     A vector that has no projection, or that the policy leaves out, gives NaN throughout.
     """
     no_share = -math.inf if onto.takes_minus_infinity else 0.0
-    neutral = {"d": no_share, "w": 1.0, "lower": 0.0, "upper": 0.0}
+    neutral = {"d": no_share, "w": 1.0, "lower": 0.0, "upper": 0.0, "center": 0.0, "metric": 1.0}
     # Every search makes a pass over all entries and then meets, so these flags reach all ranks at no cost.
     team.set_flag(SAW_MISSING, is_raised=False)
     team.set_flag(SAW_PRESENT, is_raised=False)

@@ -158,8 +158,8 @@ def _check_fitted_tile(file: ResultFile, fit: FitInputs, tiles: Tiles, number: i
     y = filled(as_rows(tiles.read("d", box_of_y), axes), FLOAT64)
     x = filled(as_rows(file.dense.box(box), axes), working_type(file.values.dtype))
     radii = radii_in(box, design.shape, axes, design.parameters.radius)
-    per_entry = parameters_in_tile(design.parameters, axes, column_count, read_tile)
-    return first_broken(fit_conditions(design.matrix, y, x, design.onto, radii, *per_entry))
+    w, lower, upper, center, _ = parameters_in_tile(design.parameters, axes, column_count, read_tile)
+    return first_broken(fit_conditions(design.matrix, y, x, design.onto, radii, w, lower, upper, center))
 
 
 def _first_objection(tiles: Tiles, check_tile: Callable[[int], _Objection]) -> str | None:

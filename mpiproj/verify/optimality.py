@@ -35,6 +35,7 @@ class Piece(NamedTuple):
     lower: Any = None
     upper: Any = None
     center: Any = None
+    metric: Any = None
 
     @property
     def places(self) -> NDArray:
@@ -216,7 +217,7 @@ class Checker:
 
     def _examine(self, piece: Piece, tolerance: Any = 0.0) -> _Findings:
         """The findings that `_threshold_conditions` needs. `tolerance` is by how much more an entry may be off."""
-        _, v, d, w, lower, upper, center = piece
+        _, v, d, w, lower, upper, center, metric = piece
         places = piece.places
         # Of a long, sparse result only very few entries need a closer look.
         if len(d) == 1 and lower is None and np.ndim(tolerance) == 0:

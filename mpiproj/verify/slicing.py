@@ -66,9 +66,9 @@ def make_piece(
     per_entry: list[NDArray | None],
 ) -> Piece:
     """From matrices. d is as it was read, and may be masked."""
-    w, lower, upper, center = per_entry
+    w, lower, upper, center, metric = per_entry
     d = filled(d, dtype, center if masked_as is None else masked_as)
-    return Piece(start, v, d, w, lower, upper, center)
+    return Piece(start, v, d, w, lower, upper, center, metric)
 
 
 def read_range(

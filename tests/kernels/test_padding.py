@@ -40,7 +40,7 @@ def float_mode(request):
 
 def test_nothing_is_written_past_the_scratch():
     d, memory = np.array([0.5, -0.9, 0.2]), np.full(100, 7.0)
-    rows.project_vector(d, None, True, True, 1.0, memory[:3], np.empty(3))
+    rows.project_vector(d, True, True, 1.0, memory[:3], np.empty(3))
     assert (memory[3:] == 7).all()
     for _ in range(1000):
         assert project(d, L1Ball()) == pytest.approx([0.3, -0.7, 0], abs=1e-15)
