@@ -15,6 +15,7 @@ __all__ = [
     "CappedSimplex",
     "InputError",
     "L1Ball",
+    "NonNegative",
     "ParityPolytope",
     "Projector",
     "Simplex",
@@ -39,6 +40,7 @@ if _typing.TYPE_CHECKING:
     from mpiproj.result import SparseResult
     from mpiproj.sets.capped import CappedSimplex
     from mpiproj.sets.l1_ball import L1Ball
+    from mpiproj.sets.non_negative import NonNegative
     from mpiproj.sets.parity import ParityPolytope
     from mpiproj.sets.simplex import Simplex
     from mpiproj.solve.methods import METHODS
@@ -48,6 +50,7 @@ else:
         "METHODS": "solve.methods",
         "CappedSimplex": "sets.capped",
         "L1Ball": "sets.l1_ball",
+        "NonNegative": "sets.non_negative",
         "ParityPolytope": "sets.parity",
         "Projector": "projector",
         "Simplex": "sets.simplex",

@@ -13,6 +13,7 @@ from mpiproj.parallel.threads import Pool
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import NAN_POLICIES, ConvexSet, describe
 from mpiproj.sets.call import check_input, on_each_vector
+from mpiproj.sets.metric import with_metric
 from mpiproj.sets.simplex import Simplex
 from mpiproj.solve.batches import Projection
 from mpiproj.solve.caller import Caller, copy_into
@@ -36,6 +37,7 @@ def project(
     axis: Any = None,
     offsets: ArrayLike | None = None,
     nan_policy: str = "raise",
+    metric: ArrayLike | None = None,
     out: NDArray | None = None,
 ) -> NDArray:
     """Find the point of a set that is nearest to d.
@@ -44,7 +46,7 @@ def project(
     ----------
     d : array_like
         The vector. Under `comm` it is this rank's block, of any length; blocks follow in rank order.
-    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+    onto : Simplex, L1Ball, CappedSimplex, NonNegative or ParityPolytope, default ``Simplex()``
         The set.
     method : str, default "auto"
         One of `METHODS`. All give the same result up to rounding; "auto" is the fastest.
@@ -60,6 +62,9 @@ def project(
     nan_policy : {"raise", "omit", "propagate"}, default "raise"
         For NaN and masked entries: "omit" projects the others, and "propagate" makes the whole vector NaN. With
         either, a vector that has no projection gives NaN.
+    metric : float or array_like, optional
+        Measure the distance as ``sum(metric * (v - d)**2)``, so that an entry moves by ``tau * w / metric``. It is
+        positive and finite, and laid out as the set's weights are. The method must be "auto", and d real.
     out : ndarray, optional
         Receives the result, whose shape and type it must have. It may be `d`.
 
@@ -83,7 +88,12 @@ def project(
            [ 0. ,  1. ]])
     >>> mpiproj.project([1.0, 0.5, 7.0, float("nan")], offsets=[0, 2, 4], nan_policy="omit")
     array([0.75, 0.25, 1.  ,  nan])
+    >>> area = [1.0, 3.0, 4.0]
+    >>> mpiproj.project([-1.0, 1.0, 0.5], mpiproj.Simplex("own", weights=area), metric=area).round(3)
+    array([0.   , 0.857, 0.357])
     """
+    if metric is not None:
+        onto = with_metric(onto, metric)
     plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and (plan.takes_kernel if out is None else plan.takes_kernel_for_a_copy):
         solved = plan.run_kernel(d, dense=True)
@@ -103,6 +113,7 @@ def project_sparse(
     axis: Any = None,
     offsets: ArrayLike | None = None,
     nan_policy: str = "raise",
+    metric: ArrayLike | None = None,
 ) -> SparseResult:
     """Project d, and return only the entries that are neither 0 nor NaN.
 
@@ -110,7 +121,7 @@ def project_sparse(
 
     Parameters
     ----------
-    d, onto, method, comm, threads, axis, offsets, nan_policy
+    d, onto, method, comm, threads, axis, offsets, nan_policy, metric
         As for `project`.
 
     Returns
@@ -126,6 +137,8 @@ def project_sparse(
     >>> result.indices, result.values
     (array([999998, 999999]), array([0.5, 1.5]))
     """
+    if metric is not None:
+        onto = with_metric(onto, metric)
     plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and plan.takes_kernel_for_a_copy:
         solved = plan.run_kernel(d, dense=True)
@@ -144,6 +157,7 @@ def threshold(
     axis: Any = None,
     offsets: ArrayLike | None = None,
     nan_policy: str = "raise",
+    metric: ArrayLike | None = None,
 ) -> Any:
     """Find the threshold tau of the projection; on a simplex the projection is ``max(d - tau * w, 0)``.
 
@@ -152,7 +166,7 @@ def threshold(
 
     Parameters
     ----------
-    d, onto, method, comm, threads, axis, offsets, nan_policy
+    d, onto, method, comm, threads, axis, offsets, nan_policy, metric
         As for `project`.
 
     Returns
@@ -169,6 +183,8 @@ def threshold(
     >>> mpiproj.threshold([[3.0, 1.0], [0.0, 0.0]], axis=1)
     array([ 2. , -0.5])
     """
+    if metric is not None:
+        onto = with_metric(onto, metric)
     plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
     if plan and comm is None and plan.takes_kernel:
         solved = plan.run_kernel(d, dense=False)

@@ -11,6 +11,7 @@ from mpiproj.parallel.ranks import team_for
 from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, sparse_result, takes_plans
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.metric import with_metric
 from mpiproj.solve.caller import Caller
 from mpiproj.solve.plan import Plan, plan_for
 from mpiproj.solve.problem import Warm
@@ -27,9 +28,9 @@ class Projector:
 
     Parameters
     ----------
-    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
+    onto : Simplex, L1Ball, CappedSimplex, NonNegative or ParityPolytope, default ``Simplex()``
         The set.
-    comm, threads, axis, offsets, nan_policy
+    comm, threads, axis, offsets, nan_policy, metric
         As for `project`. Under `comm` each call is collective; making the projector is not.
 
     Examples
@@ -55,16 +56,19 @@ class Projector:
         axis: Any = None,
         offsets: ArrayLike | None = None,
         nan_policy: str = "raise",
+        metric: ArrayLike | None = None,
     ) -> None:
         self._onto = onto
         self._comm = comm
         self._options = {"threads": threads, "axis": axis, "offsets": offsets, "nan_policy": nan_policy}
+        self._metric = metric
         self._warm = Warm()
         self._caller = Caller(team_for(comm), "auto", threads, axis, offsets, nan_policy, self._warm)
         self._takes_plans = takes_plans("auto", threads, offsets, nan_policy)
         self._is_alone = self._caller.team.size == 1
         # A set keeps one plan, and others may use this one at other lengths.
-        self._own_set = _copy_of(onto)
+        self._own_set = with_metric(_copy_of(onto), metric)
+        self._last_radius = None
         self._resized_set = self._own_set
         """The set with the last radius that a call has given."""
 
@@ -72,7 +76,7 @@ class Projector:
         """Only the arguments are pickled, so that later releases can load a projector."""
         if self._comm is not None:
             raise TypeError("a Projector with a comm cannot be pickled; make a new one on each rank")
-        return {"onto": self._onto, **self._options}
+        return {"onto": self._onto, "metric": self._metric, **self._options}
 
     def __setstate__(self, arguments: dict[str, Any]) -> None:
         Projector.__init__(self, **arguments)
@@ -87,7 +91,7 @@ class Projector:
         ----------
         d, out
             As for `project`.
-        radius : float or array_like, optional
+        radius : float, array_like or "own", optional
             Replaces the set's radius for this call.
 
         Returns
@@ -169,11 +173,11 @@ class Projector:
         if not hasattr(self._onto, "radius"):
             with self._caller.team.together():
                 raise InputError(f"{self._onto!r} has no radius to replace")
-        last: Any = self._resized_set
-        if not (
-            type(radius) is type(last.radius) and isinstance(radius, int | float) and radius == last.radius
-        ):
-            self._resized_set = dataclasses.replace(last, radius=radius)
+        last = self._last_radius
+        if not (type(radius) is type(last) and isinstance(radius, int | float | str) and radius == last):
+            onto: Any = self._onto
+            self._resized_set = with_metric(dataclasses.replace(onto, radius=radius), self._metric)
+            self._last_radius = radius
         return self._resized_set
 
 

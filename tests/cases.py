@@ -71,6 +71,26 @@ def case(input_name, set_name, n, radius, dtype=np.float64, seed=0, wild_weights
     return np.clip(d, -1e38, 1e38).astype(dtype), (SETS | CAPPED_SETS)[set_name](radius, w)
 
 
+def wild_metric(shape, seed=0):
+    """It spans twelve orders of magnitude."""
+    return 10 ** np.random.default_rng([seed, 1]).uniform(-6, 6, shape)
+
+
+def field(shape, seed=0, dtype=np.float64):
+    """Values that overshoot 0 and 1 a little, and the areas of the cells along the last axis."""
+    random = np.random.default_rng(seed)
+    return random.uniform(-0.1, 1.1, shape).astype(dtype), random.uniform(0.01, 2, np.atleast_1d(shape)[-1])
+
+
+OWN_SETS = {
+    "own": lambda area: Simplex("own"),
+    "own weighted": lambda area: Simplex("own", weights=area),
+    "own at most": lambda area: Simplex("own", weights=area, at_most=True),
+    "own capped": lambda area: CappedSimplex("own", lower=0.1, upper=0.9, weights=area),
+    "own knapsack": lambda area: CappedSimplex("own", lower=-area / 50, upper=0.8 + area / 9, weights=area),
+}
+
+
 def piece_of(onto, which):
     """The set with its weights and bounds cut to a block."""
     names = [name for name in ("weights", "lower", "upper", "center") if np.ndim(getattr(onto, name, None))]

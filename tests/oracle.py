@@ -34,19 +34,20 @@ def _guess_place(kinks, entries, w, radius):
         return 0
 
 
-def knapsack(d, w, lower, upper, radius):
-    """clip(d - tau * w) with the weighted sum at the radius, and tau: bisection over the kinks."""
-    entries = list(zip(d, w, lower, upper, strict=True))
+def knapsack(d, w, lower, upper, radius, metric=None):
+    """clip(d - tau * w / metric) with the weighted sum at the radius, and tau: bisection over the kinks."""
+    rates = w if metric is None else [wi / m for wi, m in zip(w, metric, strict=True)]
+    entries = list(zip(d, rates, lower, upper, strict=True))
 
     def point(t):
-        return [low if x == -math.inf else min(max(x - t * wi, low), up) for x, wi, low, up in entries]
+        return [low if x == -math.inf else min(max(x - t * rate, low), up) for x, rate, low, up in entries]
 
     @functools.cache
     def total(t):
         return sum(wi * v for wi, v in zip(w, point(t), strict=True) if wi)
 
     live = [entry for entry in entries if entry[1] and entry[0] != -math.inf]
-    kinks = sorted({(x - b) / wi for x, wi, *bounds in live for b in bounds if abs(b) != math.inf}) or [0]
+    kinks = sorted({(x - b) / rate for x, rate, *bounds in live for b in bounds if abs(b) != math.inf}) or [0]
     kinks = [kinks[0] - 1, *kinks, kinks[-1] + 1]
 
     # Floats only choose the first two kinks to be tried, which as a rule are the right ones.
@@ -94,14 +95,23 @@ def is_parity_projection(d, v):
     )
 
 
-def exact(d, onto):
+def radius_of(d, w, onto):
+    """For d and its weights as fractions."""
+    if isinstance(onto.radius, str):
+        return sum(wi * x for wi, x in zip(w, d, strict=True) if x != -math.inf)
+    return Fraction(float(onto.radius))
+
+
+def exact(d, onto, metric=None):
     """The projection and tau, as fractions."""
     d = fractions(d)
     if isinstance(onto, ParityPolytope):
         half = Fraction(int(onto.centered), 2)
         v, tau = parity([x + half for x in d])
         return [x - half for x in v], tau
-    w, radius = _column(onto.weights, 1, len(d)), Fraction(float(onto.radius))
+    w = _column(onto.weights, 1, len(d))
+    radius = radius_of(d, w, onto)
+    metric = None if metric is None else _column(metric, 1, len(d))
     if not isinstance(onto, L1Ball):
         capped = isinstance(onto, CappedSimplex)
         lower, upper = (
@@ -110,7 +120,7 @@ def exact(d, onto):
         clipped = [min(max(x, low), up) for x, low, up in zip(d, lower, upper, strict=True)]
         if onto.at_most and sum(wi * x for wi, x in zip(w, clipped, strict=True)) <= radius:
             return clipped, Fraction(0)
-        return knapsack(d, w, lower, upper, radius)
+        return knapsack(d, w, lower, upper, radius, metric)
     given = zip((onto.center, onto.lower, onto.upper), (0, -math.inf, math.inf), strict=True)
     entries = list(zip(d, *(_column(value, default, len(d)) for value, default in given), strict=True))
     sizes, room = (
@@ -119,13 +129,13 @@ def exact(d, onto):
     )
     v, tau = list(map(min, sizes, room)), Fraction(0)
     if sum(wi * u for wi, u in zip(w, v, strict=True)) > radius:
-        v, tau = knapsack(sizes, w, [0] * len(d), room, radius)
+        v, tau = knapsack(sizes, w, [0] * len(d), room, radius, metric)
     return [c + u if x >= c else c - u for u, (x, c, _, _) in zip(v, entries, strict=True)], tau
 
 
-def assert_accurate(v, d, onto, wanted=None):
+def assert_accurate(v, d, onto, wanted=None, metric=None):
     """The promised accuracy. An entry of weight 0 is outside that measure, and must be right too."""
-    wanted = exact(d, onto)[0] if wanted is None else wanted
+    wanted = exact(d, onto, metric)[0] if wanted is None else wanted
     w = _column(getattr(onto, "weights", None), 1, len(wanted))
     rows = list(zip(w, fractions(v), wanted, strict=True))
     rtol = Fraction(1e-6 if v.dtype == np.float32 else 1e-13)
@@ -133,10 +143,25 @@ def assert_accurate(v, d, onto, wanted=None):
     size += sum(
         wi * abs(c) for wi, c in zip(w, _column(getattr(onto, "center", None), 0, len(w)), strict=True)
     )
+    if metric is not None or isinstance(getattr(onto, "radius", None), str):
+        size += sum(wi * abs(x) for wi, x in zip(w, fractions(d), strict=True) if x != -math.inf)
+        assert_within_bounds(v, onto)
     error = sum(wi * abs(got - x) for wi, got, x in rows)
     subnormal = sum(w) * Fraction(float(np.finfo(v.dtype).tiny))
     assert error <= rtol * size + subnormal, f"off by {float(error / (size or 1)):.3g}"
     assert all(abs(got - x) <= rtol * abs(x) for wi, got, x in rows if not wi)
+
+
+def assert_within_bounds(v, onto):
+    """To the last bit, wherever a float of v's type lies between them."""
+    lower = getattr(onto, "lower", 0.0)
+    upper = getattr(onto, "upper", None)
+    lower = np.broadcast_to(-np.inf if lower is None else lower, v.shape).astype(float)
+    upper = np.broadcast_to(np.inf if upper is None else upper, v.shape).astype(float)
+    with np.errstate(over="ignore"):
+        rounded = lower.astype(v.dtype)
+    least = np.where(rounded < lower, np.nextafter(rounded, np.inf), rounded)
+    assert (((lower <= v) & (v <= upper)) | (least > upper)).all()
 
 
 def exact_long(d, radius):
@@ -177,16 +202,20 @@ def assert_accurate_long(v, d, radius, ball=False):
 
 
 def has_a_point(d, onto):
+    if isinstance(onto, ParityPolytope):
+        return bool((d > -np.inf).any())
+    w = _column(onto.weights, 1, len(d))
+    radius = radius_of(fractions(d), w, onto)
     if isinstance(onto, CappedSimplex):
-        w, lower, upper = (_column(each, 1, len(d)) for each in (onto.weights, onto.lower, onto.upper))
+        lower, upper = (_column(each, 1, len(d)) for each in (onto.lower, onto.upper))
         least, most = (
             sum(wi * b for wi, b in zip(w, bounds, strict=True) if wi) for bounds in (lower, upper)
         )
-        return least <= onto.radius and (onto.at_most or onto.radius <= most)
-    return isinstance(onto, L1Ball) or getattr(onto, "at_most", False) or bool((d > -np.inf).any())
+        return least <= radius and (onto.at_most or radius <= most)
+    return isinstance(onto, L1Ball) or (radius >= 0 and (onto.at_most or bool((d > -np.inf).any())))
 
 
-def assert_right_with_missing(v, d, onto, policy):
+def assert_right_with_missing(v, d, onto, policy, metric=None):
     """One vector, under a policy that does not raise."""
     present = ~np.isnan(d)
     rest = piece_of(onto, present)
@@ -198,4 +227,4 @@ def assert_right_with_missing(v, d, onto, policy):
         assert np.isnan(v).all()
     else:
         assert np.array_equal(np.isnan(v), ~present)
-        assert_accurate(v[present], d[present], rest)
+        assert_accurate(v[present], d[present], rest, metric=None if metric is None else metric[present])

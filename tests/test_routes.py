@@ -36,8 +36,8 @@ pytestmark = pytest.mark.quick
         (Simplex(), ("auto", 10**7, False), {}, Route.SEARCH),
         (L1Ball(), ("auto", 128, False), {"batched": True}, Route.LANES),
         (L1Ball(), ("auto", 129, False), {"batched": True}, Route.KERNEL),
-        (L1Ball(center=1), ("auto", 8, False), {"batched": True}, Route.KERNEL),
-        (ParityPolytope(), ("auto", 8, False), {"batched": True}, Route.KERNEL),
+        (L1Ball(center=1), ("auto", 8, False), {"batched": True}, Route.LANES),
+        (ParityPolytope(), ("auto", 8, False), {"batched": True}, Route.LANES),
         (Simplex(), ("auto", SHORT, True), {}, Route.KERNEL),
     ],
 )

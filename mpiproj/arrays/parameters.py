@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from mpiproj.arrays.blocks import Block, BlockColumns, Chunk, Extent
 from mpiproj.arrays.boxes import Axes, Box, Shape
 from mpiproj.arrays.columns import (
+    FLOAT32,
     FLOAT64,
     Column,
     Constant,
@@ -34,7 +35,7 @@ class Parameters(NamedTuple):
     """A set's parameters, known to fit d. Along axes, an array has been broadcast to d's shape."""
 
     radius: Any
-    """A float, or an array with one for each vector."""
+    """A float, or an array with one for each vector; for very many in a file, a column."""
     masked_as: float | None
     """What a masked entry of d counts as; None for that entry's centre."""
     weights: Value = None
@@ -71,6 +72,8 @@ class Parameters(NamedTuple):
         """With the radii of a box of the vectors."""
         if np.isscalar(self.radius):
             return self
+        if isinstance(self.radius, Column):
+            return self._replace(radius=filled(self.radius.box(vectors), FLOAT64))
         return self._replace(radius=self.radius[vectors])
 
     def shaped(self, shape: Shape) -> "Parameters":
@@ -94,7 +97,10 @@ def as_block(d: Column, dtype: np.dtype, parameters: Parameters, extent: Extent 
 
 
 def _flat(value: Any, axes: Axes) -> NDArray | None:
-    """A parameter, vector by vector. Where all vectors have the same, it is given for only one."""
+    """A parameter, vector by vector. Where all vectors have the same, it is given for only one.
+
+    Float32 stays as it is, for whoever works on the vectors to widen a few at a time.
+    """
     if value is None:
         return None
     if isinstance(value, float):
@@ -105,7 +111,7 @@ def _flat(value: Any, axes: Axes) -> NDArray | None:
     if distinct_vectors == 1:
         first_vector = (0,) * outer
         by_vector = by_vector[(*first_vector, ...)]
-    return filled(by_vector, FLOAT64).reshape(-1)
+    return filled(by_vector, FLOAT32 if value.dtype == FLOAT32 else FLOAT64).reshape(-1)
 
 
 def as_batch(

@@ -83,6 +83,14 @@ class Segments(NamedTuple):
         radii = self.radii[first:last] if self.radii.size > 1 else self.radii
         return self._changed(cut, starts, last - first, radii)
 
+    def widened(self) -> "Segments":
+        """The same vectors, with their parameters in float64, as the kernels take them."""
+        d, *parameters = self.entries.arrays
+        if all(array.itemsize == 8 for array in parameters):
+            return self
+        wide = [array.astype(np.float64, copy=False) for array in parameters]
+        return self._replace(entries=self.entries.like([d, *wide]).frozen())
+
     def unshared(self) -> "Segments":
         """The same vectors, with every parameter as long as d."""
         size = self.entries.d.size

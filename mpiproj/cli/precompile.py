@@ -49,6 +49,9 @@ _SETS = {
     "parity polytope": ParityPolytope(),
 }
 
+_SETS_OF_SHORT_VECTORS = ("simplex", "weighted simplex", "parity polytope")
+"""All sets with parameters share their kernels for those."""
+
 _ROW_LENGTHS = (5, 301, 5001)
 """One for each kernel that takes whole vectors."""
 
@@ -136,9 +139,10 @@ def _lasso() -> None:
 def _tasks() -> dict[str, Callable[[], None]]:
     """By name. Those that take longest come first."""
     tasks: dict[str, Callable[[], None]] = {}
-    for kind, task in (("long", _long_vectors), ("short", _short_vectors)):
-        for name, onto in _SETS.items():
-            tasks[f"{kind} vectors on the {name}"] = functools.partial(task, onto)
+    for name, onto in _SETS.items():
+        tasks[f"long vectors on the {name}"] = functools.partial(_long_vectors, onto)
+    for name in _SETS_OF_SHORT_VECTORS:
+        tasks[f"short vectors on the {name}"] = functools.partial(_short_vectors, _SETS[name])
     tasks["least squares"] = _least_squares
     tasks["the paper's methods"] = _named_methods
     tasks["the Lasso"] = _lasso

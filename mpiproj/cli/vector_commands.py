@@ -15,6 +15,7 @@ from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import NAN_POLICIES, ConvexSet
+from mpiproj.sets.description import OWN
 from mpiproj.solve.methods import METHODS
 from mpiproj.storage.results import FITTED
 from mpiproj.storage.stored import Address
@@ -36,10 +37,13 @@ def _add_project(commands: Commands) -> None:
         summary="project a vector in a file, or each along an axis, and write the result",
         examples="  mpirun -n 4 mpiproj project d.h5 v.h5\n"
         "  mpiproj project data.nc v.h5 --dataset /rain --onto l1-ball --radius 100\n"
-        "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense",
+        "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense\n"
+        "  mpiproj project rain.nc fixed.nc --dataset pr --axis lat,lon --weights area --metric area --radius own",
     )
     _add_problem(parser)
     add = parser.add_argument
+    add("--metric", metavar="PATH", help="a dataset m, for the distance sum(m * (v - d)**2)")
+    add("--metric-file", metavar="FILE", help="the file that holds the metric (default: IN)")
     add(
         "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"
     )
@@ -59,6 +63,7 @@ def _run_project(options: argparse.Namespace, team: Team, console: Console) -> i
         threads=options.threads,
         axis=options.axis,
         nan_policy=options.nan_policy,
+        metric=_address(options.metric_file, options.metric),
         dense=options.dense,
         force=options.force,
     )
@@ -86,9 +91,9 @@ def _add_least_squares(commands: Commands) -> None:
 
 
 def _run_least_squares(options: argparse.Namespace, team: Team, console: Console) -> int:
-    if options.matrix is None and options.matrix_file is None:
+    matrix = _address(options.matrix_file, options.matrix)
+    if matrix is None:
         raise InputError("least-squares needs --matrix, a dataset of IN, or --matrix-file")
-    matrix: Any = Address(options.matrix_file or "", options.matrix)  # the public type is only of arrays
     warn_of_binding(options.threads, team)
     summary = least_squares_file(
         matrix,
@@ -190,7 +195,11 @@ def _add_problem(parser: Parser) -> None:
         metavar="SET",
         help=f"{', '.join(SETS)} (default: simplex)",
     )
-    add("--radius", type=float, metavar="B", help="the radius (default: 1)")
+    add(
+        "--radius",
+        metavar="B",
+        help="a number, a dataset of IN, or own for each vector's own sum (default: 1)",
+    )
     add("--at-most", action="store_true", help="let the sum be under the radius too")
     add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
     add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")
@@ -218,6 +227,11 @@ def _parse_axes(text: str) -> tuple[int | str, ...]:
     return tuple(int(word) if re.fullmatch(r"-?\d+", word) else word for word in words)
 
 
+def _address(file: str | None, dataset: str | None) -> Any:
+    """Where two flags say that an array is, or None. No file means IN."""
+    return None if file is None and dataset is None else Address(file or "", dataset)
+
+
 def _number_or_dataset(text: str) -> float | Address:
     try:
         return float(text)
@@ -229,9 +243,10 @@ def _set_arguments(options: argparse.Namespace) -> dict[str, Any]:
     """The arguments of a set that the flags give."""
     arguments: dict[str, Any] = {}
     if options.radius is not None:
-        arguments["radius"] = options.radius
-    if options.weights is not None or options.weights_file is not None:
-        arguments["weights"] = Address(options.weights_file or "", options.weights)
+        arguments["radius"] = OWN if options.radius == OWN else _number_or_dataset(options.radius)
+    weights = _address(options.weights_file, options.weights)
+    if weights is not None:
+        arguments["weights"] = weights
     for name in ("upper", "lower", "center"):
         text = getattr(options, name)
         if text is not None:
@@ -263,19 +278,18 @@ def _name_inputs(paths: list[str]) -> str:
     return first
 
 
-def _describe_set(summary: Summary) -> str:
+def _describe_set(summary: Summary, options: argparse.Namespace) -> str:
     if "radius" not in options_of(summary.set):
         return summary.set
-    if summary.at_most:
-        return f"{summary.set}, sum at most {summary.radius:g}"
-    return f"{summary.set}, radius {summary.radius:g}"
+    radius = options.radius if summary.radius is None else f"{summary.radius:g}"
+    return f"{summary.set}, {'sum at most' if summary.at_most else 'radius'} {radius}"
 
 
 def _describe_result(summary: Summary, options: argparse.Namespace, costs: str) -> str:
     """Three lines: what was written, from what, and how."""
     nonzeros = f"{summary.nonzeros:,} of {counted(summary.size, 'entry', 'entries')} non-zero"
     solved = counted(summary.vectors, "vector") if summary.tau is None else f"tau {summary.tau:.10g}"
-    output_line = f"{options.target}: {nonzeros}, {solved} ({_describe_set(summary)})"
+    output_line = f"{options.target}: {nonzeros}, {solved} ({_describe_set(summary, options)})"
 
     input_line = f"from {Address(_name_inputs(options.source), summary.dataset)}"
     if summary.missing:

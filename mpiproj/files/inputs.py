@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arguments import axes_of, file_name, number
+from mpiproj.arguments import axes_of, file_name
 from mpiproj.arrays.blocks import Extent, split_among_ranks
 from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import (
@@ -20,18 +20,18 @@ from mpiproj.arrays.columns import (
     Converted,
     as_column,
     column_without_repeats,
-    without_repeats,
     working_column,
     working_type,
 )
 from mpiproj.arrays.labels import Rules
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters
 from mpiproj.errors import InputError
+from mpiproj.files.radii import describe_radius, has_nan_radius, open_radius
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import check_type
 from mpiproj.sets.checks import resolve_parameters
-from mpiproj.sets.description import Description
+from mpiproj.sets.description import OWN, Description
 from mpiproj.sets.pairing import pair_parameters, positions_of
 from mpiproj.storage.foreign import files_behind, open_lazily
 from mpiproj.storage.input_files import InputFiles, as_older_releases_saw, with_new_axis
@@ -212,6 +212,11 @@ class OpenParameters(NamedTuple):
     """The names of those that are datasets of the input itself."""
 
 
+def files_of(value: Any) -> Iterable[str]:
+    """Those that a parameter is read from, whether or not it has been opened."""
+    return value.files if isinstance(value, Stored) else files_behind(value)
+
+
 def open_parameters(
     parameters: Mapping[str, Any],
     source: InputFiles,
@@ -229,7 +234,7 @@ def open_parameters(
             if stored and source.of_older_result:
                 stored = as_older_releases_saw(stored)
         opened.values[name] = given if stored is None else stored
-        opened.files.extend(files_behind(given) if stored is None else stored.files)
+        opened.files.extend(files_of(opened.values[name]))
     return opened
 
 
@@ -246,19 +251,25 @@ def _copy_of(value: NDArray | Column, shape: Shape) -> Column:
 
 
 def record_parameters(
-    onto: Description, parameters: Parameters, shape: Shape, axes: Axes | None, in_input: set[str]
+    onto: Description, parameters: Parameters, shape: Shape, axes: Axes | None, in_input: set[str], team: Team
 ) -> Record:
-    """How a result of this shape records a set, whose opened parameters have been resolved to these."""
+    """How a result of this shape records a set, whose opened parameters have been resolved to these. Collective."""
     record = Record(dict(onto.switches), {})
-    given_names = [name for name in PER_ENTRY if onto.per_entry.get(name) is not None]
-    for name in ("radius", *given_names):
+    if has_nan_radius(parameters.radius, onto, team) or not onto.has_given_radius:
+        record.attributes[VERSION] = 3
+    if onto.own_radius:
+        record.attributes["radius"] = OWN
+    elif not isinstance(parameters.radius, float):
+        record.copies["radius"] = _copy_of(parameters.radius, parameters.radius.shape)
+    elif onto.has_sum:
+        record.attributes["radius"] = parameters.radius
+
+    for name in PER_ENTRY:
+        if onto.per_entry.get(name) is None or (name == "weights" and not onto.has_sum):
+            continue
         value = getattr(parameters, name)
         if isinstance(value, float):
             record.attributes[name] = value
-        elif name == "radius":
-            record.copies[name] = _copy_of(value, value.shape)
-            if np.isnan(without_repeats(value)).any():
-                record.attributes[VERSION] = 3
         elif isinstance(value, np.ndarray) or onto.per_entry[name].address is None:
             record.copies[name] = _copy_of(value, shape)
             if axes is None and record.copies[name].size < value.size:
@@ -286,12 +297,6 @@ def record_inputs(
         record.attributes[VERSION] = 3
 
 
-def refuse_one_nan_radius(parameters: Parameters) -> None:
-    """One vector's radius may be NaN, but a result records the radius of a whole file as a finite number."""
-    if isinstance(parameters.radius, float):
-        number(parameters.radius, "radius", signed=True)
-
-
 def _agree_on_names(source: InputFiles, facts: dict[str, Any], team: Team) -> None:
     """Ranks that open different files would go on to different collectives, so this comes first. Collective."""
     paths = source.paths
@@ -304,15 +309,12 @@ def _agree_on_names(source: InputFiles, facts: dict[str, Any], team: Team) -> No
 def _agree_on_contents(inputs: Inputs, team: Team) -> None:
     """One name may mean different files on different hosts, and parameters may come from memory. Collective."""
     d = inputs.d
-    radius = inputs.parameters.radius
-    if not np.isscalar(radius):
-        radius = f"an array of checksum {zlib.crc32(without_repeats(radius).tobytes())}"
     others = {**inputs.record.attributes, "radius": ""}
     shapes = {name: column.shape for name, column in inputs.record.copies.items()}
     facts = {
         "input": f"{d.address} {d.column.dtype} {d.shape}",
         "axis": inputs.axes.inner if inputs.axes else None,
-        "radius": radius,
+        "radius": describe_radius(inputs.parameters.radius),
         "weights and bounds": str((others, shapes)),
     }
     agree(team, facts)
@@ -344,14 +346,13 @@ def open_inputs(
             address = value.address if isinstance(value, Stored) else None
             if address and os.path.samefile(address.file, source.paths[0]):
                 opened.in_input.add(name)
-    files = [*d.files, *files_behind(onto.radius), *opened.files]
-    onto = pair_parameters(
-        onto._replace(per_entry=opened.values), d.dimensions, d.shape, inner, rules_for(source, team)
-    )
+    radius = open_radius(onto.radius, source, d, axes, team, stack)
+    files = [*d.files, *files_of(radius), *opened.files]
+    onto = onto._replace(radius=radius, per_entry=opened.values)
+    onto = pair_parameters(onto, d.dimensions, d.shape, inner, rules_for(source, team))
     parameters = resolve_parameters(onto, d.shape, inner, vectors=axes.across(d.shape) if axes else None)
-    refuse_one_nan_radius(parameters)
 
-    record = record_parameters(onto, parameters, d.shape, axes, opened.in_input)
+    record = record_parameters(onto, parameters, d.shape, axes, opened.in_input, team)
     record_inputs(record, source, d, opened.values.values(), is_paired="paired" in record.attributes)
     missing = MissingCount(counts_nan=onto.nan_policy != "raise")
     inputs = Inputs(d, onto, axes, parameters, files, record, missing)

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mpiproj.arguments import file_name
 from mpiproj.arrays.boxes import sides
@@ -24,6 +25,7 @@ from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.metric import with_metric
 from mpiproj.solve.batches import Projection
 from mpiproj.solve.caller import check_call
 from mpiproj.solve.problem import dense_chunk
@@ -43,6 +45,7 @@ def project_file(
     threads: int = 1,
     axis: Any = None,
     nan_policy: str = "raise",
+    metric: ArrayLike | None = None,
     dense: bool = False,
     force: bool = False,
 ) -> Summary:
@@ -58,13 +61,13 @@ def project_file(
         are joined along their first axis.
     target : path
         The result file. An earlier result is replaced; an input never is.
-    onto : Simplex, L1Ball, CappedSimplex or ParityPolytope, default ``Simplex()``
-        Its weights and bounds are whole-length on every rank: arrays, or h5py datasets, which are streamed.
+    onto : Simplex, L1Ball, CappedSimplex, NonNegative or ParityPolytope, default ``Simplex()``
+        Its parameters and the metric are whole-length on every rank: arrays, or h5py datasets, which are streamed.
     dataset : str, optional
         By default the file's only array of data, or else "d".
     stack : str, optional
         Join the files along a new first axis of this name. Its coordinate is their scalar of that name, if any.
-    method, comm, threads, axis, nan_policy
+    method, comm, threads, axis, nan_policy, metric
         As for `project`. An axis may be the name of a dimension.
     dense : bool, default False
         Write every entry, as the dataset "v", not "indices" and "values", with the input's coordinates.
@@ -95,7 +98,7 @@ def project_file(
     """
     began = time.perf_counter()
     with contextlib.ExitStack() as open_files, team_for(comm, watched=True).together() as team:
-        description = check_call(onto, method, threads, team, nan_policy)
+        description = check_call(with_metric(onto, metric), method, threads, team, nan_policy)
         files = input_files(source, dataset, stack)
         target = file_name(target, "target")
         facts = {"call": "project_file", "method": method, "target": target, "dense": bool(dense)}
@@ -114,8 +117,7 @@ def _project_each_vector(
     inputs: Inputs, method: str, output: Output, team: Team, stack: contextlib.ExitStack, *, dense: bool
 ) -> Tally:
     """Each rank projects its own tiles by itself, and the ranks write the result together. Collective."""
-    # Only the exact sums of a plain set give the same bits however a vector is split.
-    tiles = open_tiles(inputs, team, stack, may_share=inputs.onto.is_plain(inputs.parameters.weighted))
+    tiles = open_tiles(inputs, team, stack, may_share=inputs.onto.may_be_split(inputs.parameters.weighted))
     project_tile = _project_long_vector if tiles.is_long else _project_tile
     solve_tile = functools.partial(project_tile, inputs, tiles, method)
     job = TiledJob(inputs, tiles, solve_tile, tiles.grid, tiles.piece, method, label="projecting")

@@ -59,7 +59,7 @@ class Tiles:
     missing: MissingCount
     team: Team
     may_share: bool
-    """Whether the job's result is the same, however a long vector is split among ranks."""
+    """Whether the job lets a long vector be split among ranks."""
 
     @property
     def is_shared(self) -> bool:

@@ -130,7 +130,7 @@ def result_file(
 
     `facts` are further attributes, and a `frame` gives the names and coordinates of the axes of v.
     """
-    frame = carried(frame, shape, OWN_NAMES)
+    frame = carried(frame, shape, OWN_NAMES.union(inputs.record.copies))
     all_datasets = _own_datasets(datasets, inputs, frame)
     to_copy = dict(inputs.record.copies)
     for name, column in to_copy.items():
@@ -177,7 +177,7 @@ def summarise(tally: Tally, inputs: Inputs, size: int, method: str, began: float
         skipped=int(skipped),
         set=inputs.onto.name,
         at_most=bool(inputs.onto.switches),
-        radius=radius if np.isscalar(radius) else None,
+        radius=radius if np.isscalar(radius) and inputs.onto.has_given_radius else None,
         dataset=inputs.dataset,
         method=method,
         gathered=tally.gathered,

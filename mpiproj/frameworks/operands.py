@@ -55,8 +55,10 @@ def not_nan(array: Array) -> Array:
 def describe_differentiable(onto: Any) -> Description:
     """The description of a set that the frameworks take. It is made afresh, as tracing must change no object."""
     if not isinstance(onto, ConvexSet) or (description := onto._describe()).is_parity:
-        raise InputError(f"onto must be a Simplex, a CappedSimplex or an L1Ball, not {onto!r}")
+        raise InputError(f"onto must be a Simplex, a CappedSimplex, an L1Ball or NonNegative, not {onto!r}")
     radius = description.radius
+    if isinstance(radius, str):
+        raise InputError(f"radius must be a number or an array here, not {radius!r}")
     if isinstance(radius, (int, float)):  # an array may be traced, and then has no values to check
         if not abs(radius) < math.inf:
             raise InputError(f"radius must be finite, not {radius}")

@@ -195,9 +195,7 @@ def _project_with_parameters(
     x = group.buffers[_X]
     signs = group.buffers[_SIGNS]
     rates = group.buffers[METRIC if has_metric else en.WEIGHTS]
-    box = lane_solver.Box(
-        group.buffers[en.WEIGHTS], rates, group.buffers[en.LOWER], group.buffers[en.UPPER]
-    )
+    box = lane_solver.Box(group.buffers[en.WEIGHTS], rates, group.buffers[en.LOWER], group.buffers[en.UPPER])
 
     # Mirror and pad the entries. A metric only changes their rates here, which is quicker than scaling them.
     good = lengths > 0.0

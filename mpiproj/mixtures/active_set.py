@@ -58,7 +58,7 @@ class Factor:
                 return np.full(variables, default)
             return np.full(variables, given.item()) if given.size == 1 else np.array(given)
 
-        entries = initial.entries
+        entries = initial.widened().entries
         w = parameter(entries.w, 1.0)
         if onto.magnitudes and entries.lower is None:  # a ball about 0, with no box
             lower = np.full(variables, -np.inf)

@@ -82,7 +82,8 @@ def _check_matrix(A: Any, along: Dimension, length: int, rules: Rules) -> _Matri
     return _Matrix(matrix, columns._replace(owner="the columns of A"), is_transposed or order is not None)
 
 
-def _check_axis(axis: Any, shape: Shape, dimensions: Sequence[Dimension]) -> int:
+def check_axis(axis: Any, shape: Shape, dimensions: Sequence[Dimension]) -> int:
+    """The one axis along which the vectors of y lie."""
     if axis is None and len(shape) != 1:
         raise InputError(f"y has shape {shape}, so axis must say along which axis its vectors lie")
     axes = axes_of(0 if axis is None else axis, len(shape), [dimension.name for dimension in dimensions])
@@ -105,9 +106,11 @@ def check_design(
         raise InputError(
             "least squares takes a simplex, a capped simplex or an l1 ball, not the parity polytope"
         )
+    if onto.own_radius:
+        raise InputError("least squares needs a radius, as x has no own sum")
     if dtype.kind == "c":
         raise InputError("y must be real, not complex")
-    axis = _check_axis(axis, shape, dimensions)
+    axis = check_axis(axis, shape, dimensions)
     if 0 in shape:
         raise InputError("y is empty; there is nothing to fit")
     dimensions = tuple(each._replace(owner="y") for each in dimensions or (Dimension(),) * len(shape))

@@ -5,26 +5,26 @@ import dataclasses
 import zlib
 from typing import Any, NamedTuple
 
-from mpiproj.arrays.boxes import ceil_div
+from mpiproj.arrays.boxes import Axes, ceil_div
 from mpiproj.arrays.columns import InMemory
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.files.inputs import (
     Inputs,
     address_attributes,
+    files_of,
     open_inputs,
     open_parameters,
     open_same_in_all,
     record_inputs,
     record_parameters,
-    refuse_one_nan_radius,
     rules_for,
 )
+from mpiproj.files.radii import open_radius
 from mpiproj.files.tiles import Tiles, open_tiles
-from mpiproj.mixtures.design import Design, check_design
+from mpiproj.mixtures.design import Design, check_axis, check_design
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
-from mpiproj.storage.foreign import files_behind
 from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.stored import Stored
 
@@ -60,16 +60,20 @@ def open_fit(
         {"matrix": A, **onto.per_entry}, source, lambda each: open_same_in_all(each, team, stack), stack
     )
     matrix = opened.values.pop("matrix")
-    onto = onto._replace(per_entry=opened.values)
+    axes = Axes.of((check_axis(axis, y.shape, y.dimensions),), len(y.shape))
+    radius = open_radius(onto.radius, source, y, axes, team, stack)
+    onto = onto._replace(radius=radius, per_entry=opened.values)
     design = check_design(matrix, y.shape, y.column.dtype, y.dimensions, onto, axis, rules_for(source, team))
-    refuse_one_nan_radius(design.parameters)
 
-    record = record_parameters(design.onto, design.parameters, design.shape, design.axes, opened.in_input)
+    record = record_parameters(
+        design.onto, design.parameters, design.shape, design.axes, opened.in_input, team
+    )
     if isinstance(matrix, Stored) and matrix.address:
         record.attributes.update(address_attributes("matrix", matrix.address, opened.in_input))
     else:
         record.copies["matrix"] = InMemory(design.matrix)
-    checksums = {name: zlib.crc32(copy.read(0, copy.size).tobytes()) for name, copy in record.copies.items()}
+    held = {name: copy for name, copy in record.copies.items() if not (name == "radius" and copy.on_disk)}
+    checksums = {name: zlib.crc32(copy.read(0, copy.size).tobytes()) for name, copy in held.items()}
     [axis] = design.axes.inner
     agree(
         team, {"axis": axis, "set": onto.title, "matrix and parameters": str((record.attributes, checksums))}
@@ -82,7 +86,7 @@ def open_fit(
         onto=design.onto,
         axes=design.axes,
         parameters=Parameters(design.parameters.radius, design.parameters.masked_as),
-        files=[*inputs.files, *files_behind(onto.radius), *opened.files],
+        files=[*inputs.files, *files_of(radius), *opened.files],
         record=record,
     )
     return FitInputs(inputs, design, matrix)

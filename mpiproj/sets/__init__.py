@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.capped import CappedSimplex
 from mpiproj.sets.l1_ball import L1Ball
+from mpiproj.sets.non_negative import NonNegative
 from mpiproj.sets.parity import ParityPolytope
 from mpiproj.sets.simplex import Simplex
 
@@ -26,6 +27,7 @@ SETS = {
     "parity": NamedSet(ParityPolytope, {"centered": False}),
     "centered-parity": NamedSet(ParityPolytope, {"centered": True}),
     "capped-simplex": NamedSet(CappedSimplex, {}),
+    "non-negative": NamedSet(NonNegative, {}),
 }
 
 

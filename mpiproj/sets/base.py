@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
 from mpiproj.sets.call import check_input
-from mpiproj.sets.description import Description
+from mpiproj.sets.description import OWN, Description
 from mpiproj.sets.membership import contains
 
 NAN_POLICIES = ("raise", "omit", "propagate")
@@ -28,7 +28,7 @@ class ConvexSet:
     def _description(self) -> Description:
         """`_describe`, once it is known to be a set that the solver can honour."""
         onto = self._describe()
-        bounds = set(onto.per_entry) - {"weights"}
+        bounds = set(onto.per_entry) - {"weights", "metric"}
         if onto.magnitudes:
             bounds.discard("center")
         if bounds and bounds != {"lower", "upper"}:
@@ -40,7 +40,13 @@ class ConvexSet:
             raise NotImplementedError(
                 f"the shared solver takes magnitudes only at_most, and in a box only with a centre: {onto.name}"
             )
-        return onto
+        if not isinstance(onto.radius, str):
+            return onto
+        if onto.radius != OWN:
+            raise InputError(f"radius must be a number, an array or {OWN!r}, not {onto.radius!r}")
+        if onto.magnitudes:
+            raise InputError(f"a ball cannot have the radius {OWN!r}, which is for a simplex or a capped one")
+        return onto._replace(radius=0.0, own_radius=True)
 
     def __getstate__(self) -> dict[str, Any]:
         """Only the arguments are pickled, so that later releases can load a set."""

@@ -52,7 +52,7 @@ class Outcome(NamedTuple):
 
 def check_type(dtype: np.dtype, onto: Description, name: str) -> None:
     if dtype.kind == "c" and not onto.takes_complex:
-        raise InputError(f"{name} is complex, which only the l1 ball takes, with no centre or box")
+        raise InputError(f"{name} is complex, which only the l1 ball takes, with no centre, box or metric")
 
 
 def check_input(d: Any, onto: Description, axis: Any = None, offsets: Any = None, name: str = "d") -> Call:

@@ -11,14 +11,16 @@ from mpiproj.sets.description import Description
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class CappedSimplex(ConvexSet):
-    """The capped simplex ``lower <= v <= upper, sum(w * v) == radius``: the continuous quadratic knapsack.
+    """The capped simplex ``lower <= v <= upper, sum(w * v) == radius``.
 
-    The projection of d is ``clip(d - tau * w, lower, upper)``. d must be finite, and the method "auto".
+    The projection of d is ``clip(d - tau * w, lower, upper)``. d must be finite, and the method "auto". With the
+    `metric` of `project`, this is the continuous quadratic knapsack.
 
     Parameters
     ----------
-    radius : float or array_like, default 1
-        May be negative. An array gives one radius to each vector along an `axis`.
+    radius : float, array_like or "own", default 1
+        May be negative. An array gives one radius to each vector along an `axis`. With "own" each vector
+        keeps its ``sum(w * d)``, and one that is within its bounds comes back unchanged.
     upper : float or array_like
         May be ``inf``. Under `comm`, an array is this rank's block, as for `lower` and `weights`.
     lower : float or array_like, default 0
@@ -33,6 +35,8 @@ class CappedSimplex(ConvexSet):
     >>> from mpiproj import CappedSimplex, project
     >>> project([5.0, 0.75, 0.5, -1.0], CappedSimplex(upper=0.5))
     array([0.5  , 0.375, 0.125, 0.   ])
+    >>> project([1.25, 0.5, 0.0], CappedSimplex("own", upper=1))
+    array([1.   , 0.625, 0.125])
     """
 
     radius: ArrayLike = 1.0

@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from mpiproj.arguments import number, real_array
 from mpiproj.arrays.boxes import Shape
-from mpiproj.arrays.columns import FLOAT64, filled, without_repeats
-from mpiproj.arrays.dimensions import Pairing
+from mpiproj.arrays.columns import FLOAT64, Column, filled, without_repeats
+from mpiproj.arrays.dimensions import Pairing, fits_along
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters, Value
 from mpiproj.arrays.segments import Namer, row_namer
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST
 from mpiproj.sets.description import Description
-from mpiproj.sets.entries import weight_flaws
+from mpiproj.sets.entries import metric_flaws, weight_flaws
 from mpiproj.sets.pairing import lay_out_like_d, positions_of
 from mpiproj.storage.stored import Stored
 
@@ -56,6 +56,12 @@ def resolve_parameters(
 
 def _check_radius(given: Any, onto: Description) -> float:
     """One number. Under a policy for missing entries it may be NaN, which `sets.entries` then holds against d."""
+    if isinstance(given, Stored):
+        if given.shape:
+            raise InputError(
+                f"radius must be one number, not an array of shape {given.shape}; is an axis missing?"
+            )
+        given = given.column.load()
     if onto.nan_policy != "raise":
         array = real_array(given, "radius")
         if not array.ndim and np.isnan(filled(array, FLOAT64)):
@@ -63,20 +69,32 @@ def _check_radius(given: Any, onto: Description) -> float:
     return number(given, "radius", signed=onto.takes_any_radius)
 
 
-def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | float:
-    """One radius for all vectors, or an array with one for each."""
-    signed = onto.takes_any_radius
-    given: Any = onto.radius if type(onto.radius) is float else real_array(onto.radius, "radius")
-    if type(given) is float or not given.ndim:
+def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | Column | float:
+    """One radius for all vectors, or an array with one for each. Very many in a file stay there, and are not read."""
+    given: Any = onto.radius
+    if type(given) is not float and not isinstance(given, Stored):
+        given = real_array(given, "radius")
+    if type(given) is float or not given.shape:
         return _check_radius(given, onto)
+
+    last_axes = tuple(range(len(vectors) - len(given.shape), len(vectors)))  # as NumPy broadcasts
+    if len(given.shape) > len(vectors) or not fits_along(given.shape, last_axes, vectors):
+        raise InputError(f"radius has shape {given.shape}, which does not fit the vectors, {vectors}")
+    if isinstance(given, Stored):
+        column = lay_out_like_d(given, "radius", Pairing(last_axes, orders=()), vectors).column
+        if column.on_disk and column.dtype.kind != "c":
+            return column
+        given = real_array(column.read(0, 1) if column.on_disk else column.load(), "radius")
+
     # An array that the caller has broadcast is converted without its repeats, which could be very many.
-    radii = np.broadcast_to(filled(without_repeats(given), FLOAT64), given.shape)
-    try:
-        radii = np.broadcast_to(radii, vectors)
-    except ValueError:
-        raise InputError(
-            f"radius has shape {given.shape}, which does not fit the vectors, {vectors}"
-        ) from None
+    radii = np.broadcast_to(filled(without_repeats(given), FLOAT64), vectors)
+    refuse_bad_radii(radii, onto, name)
+    return radii
+
+
+def refuse_bad_radii(radii: NDArray, onto: Description, name: Namer) -> None:
+    """Raise for the first that is bad, if any."""
+    signed = onto.takes_any_radius
     is_good = np.isfinite(radii) & (signed | (radii >= 0))
     if onto.nan_policy != "raise":
         is_good = is_good | np.isnan(radii)
@@ -84,7 +102,6 @@ def _check_radii(onto: Description, vectors: Shape, name: Namer) -> NDArray | fl
         row = int(np.argmin(is_good))
         words = f"the radius of {name(row)}" if name(row) else "radius"
         number(float(radii.flat[row]), words, signed=signed)  # raises, in the words for any bad number
-    return radii
 
 
 def _check_per_entry(onto: Description, name: str, shape: Shape, axes: Sequence[int] | None) -> Value:
@@ -117,6 +134,10 @@ def _check_scalar(value: float, name: str) -> float:
         for flaw in weight_flaws(value):
             if flaw.where:
                 raise InputError(f"the weight {value} is {flaw.words}{flaw.advice}")
+    if name == "metric":
+        for flaw in metric_flaws(value):
+            if flaw.where:
+                raise InputError(f"the metric {value} is {flaw.words}{flaw.advice}")
     return value
 
 

@@ -4,6 +4,9 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+OWN = "own"
+"""The radius that is each vector's own weighted sum."""
+
 
 class Description(NamedTuple):
     """The set ``lower <= v <= upper, sum(w * v) == radius``, where by default w is 1 and the bounds are 0, inf.
@@ -57,6 +60,10 @@ class Description(NamedTuple):
         return "metric" in self.per_entry
 
     @property
+    def has_given_radius(self) -> bool:
+        return self.has_sum and not self.own_radius
+
+    @property
     def is_limiter(self) -> bool:
         """Whether it has a metric or its own radius. Its bounds then hold exactly, and its bits are not promised."""
         return self.own_radius or self.has_metric
@@ -70,6 +77,10 @@ class Description(NamedTuple):
         """Whether it is a simplex or a ball of a given radius, with no weights, bounds, centre or metric."""
         has_others = len(self.per_entry) > 1  # than the weights, which a set names even if they are None
         return not (weighted or has_others or self.own_radius or self.parity_base is not None)
+
+    def may_be_split(self, weighted: bool) -> bool:
+        """Whether threads or ranks may share one of many vectors: its sums are exact, or its bits are not promised."""
+        return self.is_plain(weighted) or self.is_limiter
 
     @property
     def switches(self) -> dict[str, bool]:

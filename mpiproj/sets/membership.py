@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from mpiproj import arguments
 from mpiproj.arrays.blocks import Block
 from mpiproj.arrays.segments import Batch, Segments
+from mpiproj.errors import InputError
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import Call, block_of, on_each_vector
 from mpiproj.sets.description import Description
@@ -107,7 +108,7 @@ class _Containment(NamedTuple):
         refuse_bad_entries(points.entries._replace(d=stand_in), self.onto, where, has_masks=False)
 
     def _measure(self, points: Segments, where: Callable[[int], str]) -> _Measured:
-        points = points.unshared()
+        points = points.widened().unshared()
         self._refuse_bad_parameters(points, where)
         v = points.entries.d
         in_double = v.astype(np.result_type(v, np.float64), copy=False)
@@ -148,6 +149,8 @@ class _Containment(NamedTuple):
 def contains(call: Call, rtol: float | None, team: Team) -> Any:
     """`ConvexSet.contains`. Collective."""
     onto = call.onto
+    if onto.own_radius:
+        raise InputError("contains needs a radius, as every vector has its own sum")
     test = _BoxAndSumTest(onto) if onto.parity_base is None else _ParityTest(onto.parity_base)
     task = _Containment(onto, test, None if rtol is None else arguments.number(rtol, "rtol"))
     if call.is_many:

@@ -19,8 +19,9 @@ class Simplex(ConvexSet):
 
     Parameters
     ----------
-    radius : float or array_like, default 1
-        Not negative. An array gives one radius to each vector along an `axis`.
+    radius : float, array_like or "own", default 1
+        Not negative. An array gives one radius to each vector along an `axis`. With "own" each vector
+        keeps its ``sum(w * d)``, and one that is within its bounds comes back unchanged.
     weights : float or array_like, optional
         Not negative; under `comm`, this rank's block. A zero weight leaves its entry out of the sum.
     at_most : bool, default False

@@ -97,9 +97,8 @@ class Projection(NamedTuple):
             return taus, out
         threads = min(self.threads, segments.rows, d.size // PER_THREAD) if self.method == "auto" else 1
         threads = max(threads, 1)
-        # Threads within a vector would change the order of sums that are not exact, and so the bits.
-        is_plain = self.onto.is_plain(segments.entries.w is not None)
-        inner = self._replace(threads=self.threads // threads if is_plain else 1)
+        may_split = self.onto.may_be_split(segments.entries.w is not None)
+        inner = self._replace(threads=self.threads // threads if may_split else 1)
 
         def work(rows: tuple[int, int], thread: int) -> None:
             target = None if out is None else out[slice(*map(segments.start_of, rows))]
@@ -113,7 +112,8 @@ class Projection(NamedTuple):
 
     def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:
         """Each vector's route depends on its own length and radius alone, and so do its bits."""
-        segments = batch.segments
+        segments = batch.segments.widened()
+        batch = batch._replace(segments=segments)
         weighted = segments.entries.w is not None
         route = choose_route(
             self.onto, self.method, segments.length or 1, weighted, batched=not batch.is_lone

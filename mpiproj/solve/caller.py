@@ -57,6 +57,8 @@ def check_call(
         if description.magnitudes:
             name += " in a box"
         raise InputError(f"the {name} takes only method 'auto', not {method!r}")
+    if description.has_metric and method != "auto":
+        raise InputError(f"a metric takes only method 'auto', not {method!r}")
     team.threads = arguments.count(threads, "threads")
     return description
 

@@ -29,7 +29,7 @@ FORMAT_VERSION = 3
 _SINCE_VERSION_2 = {"at_most", "paired", "axis", "nan_policy", "inputs", "center", "center_file"}
 """Attributes that an older reader would overlook, and so misread the file."""
 
-_SINCE_VERSION_3 = {"stack"}
+_SINCE_VERSION_3 = {"stack", "metric", "metric_file"}
 
 VERSION = "format_version"
 
@@ -42,6 +42,9 @@ OWN_NAMES = frozenset(
     {"indices", "values", "v", "tau", "radius", "at_most", "weights", "lower", "upper", "center", "matrix"}
 )
 """What a reader takes for part of the result, if it finds a dataset of that name."""
+
+_OWN_SINCE_VERSION_3 = frozenset({"metric"})
+"""Likewise, unless the result lists the name in its frame. Older ones may have a coordinate of such a name."""
 
 FITTED = "active-set"
 """The method of a result that is a least-squares fit."""
@@ -65,13 +68,24 @@ class DamagedResultError(InputError):
     """A result file that does not keep to the format."""
 
 
+def _frame_names(attributes: dict[str, Any]) -> list[str]:
+    return json.loads(attributes.get("frame") or "[]")
+
+
+def _own_names(attributes: dict[str, Any]) -> frozenset[str]:
+    """The datasets that a result with these root attributes would have of its own."""
+    if not np.all(np.greater_equal(attributes[VERSION], 3)):
+        return OWN_NAMES
+    return OWN_NAMES | _OWN_SINCE_VERSION_3.difference(_frame_names(attributes))
+
+
 def is_result(path: str) -> bool:
     """Whether a file is a result, with nothing of anyone else's added to it."""
     with contextlib.suppress(*HDF5_ERRORS), contextlib.ExitStack() as stack:
         file = open_file(path, stack)
         if set(file.attrs) >= _SIGNATURE:
-            frame_names = json.loads(root_attributes(path).get("frame") or "[]")
-            return set(file) <= OWN_NAMES.union(frame_names)
+            attributes = root_attributes(path)
+            return set(file) <= _own_names(attributes).union(_frame_names(attributes))
     return False
 
 
@@ -84,7 +98,8 @@ def result_attributes(
     """
     names = {*attributes, *datasets}
     version = 1
-    if _SINCE_VERSION_2 & names or attributes.get("radius", 0) < 0:
+    radius = attributes.get("radius")
+    if _SINCE_VERSION_2 & names or (isinstance(radius, float) and radius < 0):
         version = 2
     if _SINCE_VERSION_3 & names:
         version = 3
@@ -169,12 +184,12 @@ class ResultFile:
         self.attributes = {
             name: _as_written(name, value) for name, value in root_attributes(self.path).items()
         }
-        self._members = set(self._file)
         version = self.attributes["format_version"]
         if np.ndim(version) or version not in range(1, FORMAT_VERSION + 1):
             raise InputError(
                 f"{self.path} has format version {version}, which this mpiproj cannot read; upgrade it"
             )
+        self._members = set(self._file) & _own_names(self.attributes)
         self._check_required_parts()
         self.shape = self._read_shape()
         self.size = math.prod(self.shape)
@@ -183,7 +198,8 @@ class ResultFile:
         self.nan_policy = self.text("nan_policy") if "nan_policy" in self.attributes else "raise"
         self.input_count = int(self.number("inputs", least=2)) if "inputs" in self.attributes else 1
         self.new_axis = self.text("stack") if "stack" in self.attributes else None
-        if "radius" not in self._members:
+        self._has_own_radius = version >= 3 and str(self.attributes.get("radius")) == "own"
+        if not ("radius" in self._members or self._has_own_radius or self.text("set") == "non-negative"):
             self.number("radius", least=0 if version == 1 else -math.inf)  # only to check it
         if "axis" in self.attributes:
             self._open_taus()
@@ -271,7 +287,7 @@ class ResultFile:
         return value
 
     def parameter(self, name: str, source: str) -> Any:
-        """An option of the set: an `Address`, a `Stored`, an array of radii, a number, a flag, or None.
+        """An option of the set, or the metric: an `Address`, a `Stored`, a number, a flag, "own", or None.
 
         `source` is the path of the input.
         """
@@ -279,8 +295,9 @@ class ResultFile:
             path = self._locate(self.text(f"{name}_file"), source)
             return Address(path, self.text(f"{name}_dataset") or None)
         if name in self._members:
-            column = self._parameter_column(name)
-            return column.load() if name == "radius" else Stored(column, address=None, files=())
+            return Stored(self._parameter_column(name), address=None, files=())
+        if name == "radius" and self._has_own_radius:
+            return self.text(name)
         value = self.attributes.get(name)
         if value is None or isinstance(value, np.bool_):
             return value

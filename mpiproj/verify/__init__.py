@@ -26,6 +26,7 @@ from mpiproj.result import Summary
 from mpiproj.sets import SETS, make_set, options_of
 from mpiproj.sets.base import describe
 from mpiproj.sets.description import Description
+from mpiproj.sets.metric import with_metric
 from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.results import FITTED, RULES, DamagedResultError, ResultFile
 from mpiproj.verify.optimality import Claim, check_held, check_streamed, first_broken
@@ -51,7 +52,7 @@ def verify(source: str | Sequence[str], result: str, comm: Any = None) -> Summar
                 size=file.size,
                 tau=None if math.isnan(file.tau) else file.tau,
                 set=onto.name,
-                radius=onto.radius if np.isscalar(onto.radius) else None,
+                radius=onto.radius if np.isscalar(onto.radius) and onto.has_given_radius else None,
                 ranks=team.size,
                 method=file.attributes["method"],
             )
@@ -76,7 +77,7 @@ def _recorded_set(file: ResultFile, source: str) -> Description:
             options[option] = value
         elif is_needed:
             raise DamagedResultError(f"{file.path} is damaged: it has no {option}")
-    return describe(make_set(name, options), file.nan_policy)
+    return describe(with_metric(make_set(name, options), file.parameter("metric", source)), file.nan_policy)
 
 
 def _check_projection(

@@ -1,8 +1,9 @@
 """The optimality conditions of a projection, checked with NumPy and none of the methods' code.
 
 v is the projection if it is feasible and one tau explains all of ``d - v``. An entry over its lower bound
-allows tau to be at most ``(d - v) / w``, and one under its upper bound at least that; so the check is that these limits
-leave room for one tau. They are taken relative to the recorded tau, which keeps their digits.
+allows tau to be at most ``(d - v) / rate``, where the rate is ``w / metric``, and one under its upper bound at least
+that; so the check is that these limits leave room for one tau. They are taken relative to the recorded tau, which keeps
+their digits.
 
 Everything is done for the rows of matrices. One long vector is one row, which comes a piece at a time.
 """
@@ -129,13 +130,38 @@ def _shifted(d: NDArray, tau: NDArray, w: NDArray) -> NDArray:
     return (d - product) - np.where(np.isfinite(product), error, 0)
 
 
-def _doubtful_columns(piece: Piece, tau: float) -> NDArray:
+def _doubtful_columns(piece: Piece, rates: Any, tau: float) -> NDArray:
     """Of one row without bounds. A zero whose d is well under the threshold is right, and adds to no sum."""
     safe = tau - 1e-9 * abs(tau)
-    is_under = piece.d < safe if piece.w is None else (piece.d < safe * piece.w) & (piece.w > 0)
+    is_under = piece.d < safe if rates is None else (piece.d < safe * rates) & (rates > 0)
     is_doubtful = ~is_under[0] | (piece.v[0] != 0)
     is_doubtful[0] = True  # a maximum needs a column
     return is_doubtful
+
+
+def _rates_of(piece: Piece) -> Any:
+    """How fast each entry falls as tau rises, or None for 1. It is NaN where the metric is not valid."""
+    if piece.metric is None:
+        return piece.w
+    metric = np.where((piece.metric > 0) & (piece.metric < np.inf), piece.metric, np.nan)
+    return (1.0 if piece.w is None else piece.w) / metric
+
+
+def _is_out_of_bounds(v: NDArray, lower: Any, upper: Any) -> NDArray:
+    """By any amount, unless no float of v's type lies between the bounds."""
+    is_under = v < lower
+    is_over = v > upper
+    if not (is_under | is_over).any():
+        return is_under
+    return (is_under & (np.nextafter(v, np.inf) <= upper)) | (is_over & (np.nextafter(v, -np.inf) >= lower))
+
+
+def _sum_input(piece: Piece) -> _Findings:
+    """The weighted sum of d, and that of its magnitudes, without the entries of -inf."""
+    terms = np.where(
+        piece.d == -np.inf, 0.0, piece.d.astype(np.float64) * (1.0 if piece.w is None else piece.w)
+    )
+    return _findings(np.zeros(terms.shape, bool), [], [terms, np.abs(terms)], piece.places)
 
 
 class Checker:
@@ -151,19 +177,30 @@ class Checker:
         self.taus = np.where(self.is_skipped, 0.0, claim.taus)
         self.radii = np.broadcast_to(claim.radii, claim.taus.shape)
         self.is_inside = (self.taus == 0) & onto.at_most
-        # The promised error is shared by the entries. A radius that does not bind says nothing of the result's size.
+        self.error_from_d: Any = 0.0
+        """What the promised error of each row gains with a metric or its own radius."""
+
+    @property
+    def error_an_entry(self) -> NDArray:
+        """The entries share the promised error. A radius that does not bind says nothing of the result's size."""
         binding_radii = np.where(self.is_inside, 0, np.abs(self.radii))
-        self.error_an_entry = self.rtol * binding_radii / np.maximum(claim.stored, 1)
+        return (self.rtol * binding_radii + self.error_from_d) / np.maximum(self.claim.stored, 1)
 
     @np.errstate(all="ignore")
     def objection(self) -> tuple[int, str] | None:
-        """The first row that is not the projection, and why."""
+        """The first row that is not the projection, and why. Collective if the sweep is."""
         onto = self.onto
+        if onto.is_limiter:
+            own_sums, sizes = self._sweep_present(_sum_input).sums
+            self.error_from_d = self.rtol * sizes
+            if onto.own_radius:
+                self.radii = own_sums
         if onto.parity_base is not None:
             conditions = self._parity_conditions(onto.parity_base)
         else:
             conditions = [((self.taus < 0) & onto.at_most, lambda row: "tau is negative")]
-            conditions += self._threshold_conditions(self._sweep_present(self._examine_for_the_set))
+            findings = self._sweep_present(self._examine_for_the_set)
+            conditions += self._threshold_conditions(findings, tolerance=self.error_from_d)
         conditions = _only_for(~self.is_skipped, conditions)
         if onto.nan_policy == "raise":
             conditions.append((self.is_skipped, lambda row: "tau is NaN"))
@@ -193,10 +230,14 @@ class Checker:
             lower=neutral(piece.lower, 0.0),
             upper=neutral(piece.upper, 0.0),
             center=neutral(piece.center, 0.0),
+            metric=neutral(piece.metric, 1.0),
         )
 
     def _examine_for_the_set(self, piece: Piece) -> _Findings:
         """A ball is first turned into a box cut by one sum."""
+        if self.onto.is_limiter and (self.onto.bounded or not self.onto.magnitudes):
+            bounds = (piece.lower, piece.upper) if self.onto.bounded else (0.0, np.inf)
+            piece = piece._replace(v=np.where(_is_out_of_bounds(piece.v, *bounds), np.nan, piece.v))
         if self.onto.centered:
             # Mirrored so that d lies over the centre, which is then the lower bound.
             is_over = piece.d >= piece.center
@@ -217,32 +258,36 @@ class Checker:
 
     def _examine(self, piece: Piece, tolerance: Any = 0.0) -> _Findings:
         """The findings that `_threshold_conditions` needs. `tolerance` is by how much more an entry may be off."""
-        _, v, d, w, lower, upper, center, metric = piece
+        _, v, d, w, lower, upper, center, _ = piece
+        rates = _rates_of(piece)
         places = piece.places
         # Of a long, sparse result only very few entries need a closer look.
         if len(d) == 1 and lower is None and np.ndim(tolerance) == 0:
-            keep = _doubtful_columns(piece, self.taus[0])
+            keep = _doubtful_columns(piece, rates, self.taus[0])
             places = places[keep]
             v = v[:, keep]
             d = d[:, keep]
             w = None if w is None else w[:, keep]
+            rates = None if rates is None else rates[:, keep]
         d = d.astype(np.float64)
         v = v.astype(np.float64)
         if w is None:
             w = np.ones((1, 1))
+        if rates is None:
+            rates = w
         if lower is None:
             lower = 0.0
             upper = np.inf
 
         tolerance = tolerance + self.rtol * np.abs(v) + float(self.limits.tiny)
         is_valid = (
-            (v >= lower - tolerance) & (v <= upper + tolerance) & np.isfinite(v) & (d < np.inf) & (w >= 0)
+            (v >= lower - tolerance) & (v <= upper + tolerance) & np.isfinite(v) & (d < np.inf) & (rates >= 0)
         )
         is_wrong = ~is_valid
         is_wrong |= (w == 0) & (np.abs(v - np.clip(d, lower, upper)) > tolerance)
         is_wrong |= (d == -np.inf) & (v != 0)
 
-        unclipped = _shifted(d, self.taus[:, None], w)
+        unclipped = _shifted(d, self.taus[:, None], rates)
         # By how much an entry may differ from d less tau.
         noise = (
             tolerance  # its own rounding
@@ -250,9 +295,13 @@ class Checker:
             + 4 * _EPS * np.minimum(np.abs(unclipped), 1e308)  # the rounding of this check
             + 2.0**-100 * np.abs(d)  # what `_shifted` leaves of the product's rounding
         )
+        if piece.metric is not None:  # the rates are rounded, and so may the entries have been
+            noise = noise + 16 * _EPS * np.minimum(np.abs(d), 1e308)
         bears_on_tau = (w > 0) & (d > -np.inf)
-        least = np.where(bears_on_tau & (v < upper - tolerance), (unclipped - v - noise) / w, -np.inf)
-        negated_most = np.where(bears_on_tau & (v > lower + tolerance), (v - unclipped - noise) / w, -np.inf)
+        least = np.where(bears_on_tau & (v < upper - tolerance), (unclipped - v - noise) / rates, -np.inf)
+        negated_most = np.where(
+            bears_on_tau & (v > lower + tolerance), (v - unclipped - noise) / rates, -np.inf
+        )
 
         heights = v if center is None else v - lower
         sizes = np.abs(v) if center is None else np.abs(v) + np.abs(lower)
@@ -363,9 +412,9 @@ class Checker:
         must_skip = (present == 0) | ((missing > 0) & (onto.nan_policy == "propagate"))
         may_skip = must_skip.copy()
         if not onto.magnitudes:  # a ball always holds its centre
-            may_skip |= least + self.rtol * least_size > self.radii
+            may_skip |= least + self.rtol * least_size + self.error_from_d > self.radii
             if not onto.at_most:
-                may_skip |= most - self.rtol * most_size <= self.radii
+                may_skip |= most - self.rtol * most_size - self.error_from_d <= self.radii
         return [
             (
                 findings.first_wrong != _NOWHERE,

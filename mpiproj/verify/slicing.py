@@ -24,6 +24,8 @@ def as_rows(tile: NDArray, axes: Axes) -> NDArray:
 
 def radii_in(box: Box, shape: Shape, axes: Axes, radius: Any) -> NDArray:
     """The radius of each vector in a tile of an array of this shape."""
+    if isinstance(radius, Column):
+        return filled(radius.box(axes.across(box)), FLOAT64).ravel()
     all_radii = np.broadcast_to(radius, axes.across(shape))
     return np.ravel(all_radii[axes.across(box)])
 
