@@ -4,6 +4,7 @@ import cases
 import h5py
 import numpy as np
 import oracle
+import peers
 import pytest
 import running
 from running import save
@@ -92,18 +93,18 @@ def test_verify_objects_to_a_wrong_metric_sum_or_bound():
 
 
 def test_the_limiter_as_one_command():
-    xr = pytest.importorskip("xarray")
+    xr = peers.need("xarray")
     rain, _ = cases.field((4, 6, 8), dtype=np.float32)
     area = np.cos(np.linspace(-1.4, 1.4, 6))
     units = {"units": "mm/day", "long_name": "rain", "standard_name": "precipitation_flux"}
     xr.Dataset({"pr": (("time", "lat", "lon"), rain, units), "area": ("lat", area)}).to_netcdf(
-        "rain.nc", engine="h5netcdf"
+        "rain.nc"
     )
     flags = "--dataset pr --axis lat,lon --weights area --metric area --radius own --dense"
     summary = running.summary("project", "rain.nc", "fixed.nc", *flags.split(), ranks=2)
     assert (summary["radius"], summary["vectors"]) == (None, 4)
     cells = np.repeat(area, 8)
-    with xr.open_dataset("fixed.nc", engine="h5netcdf") as fixed:
+    with xr.open_dataset("fixed.nc") as fixed:
         assert fixed.v.attrs == units
         for day, result in zip(rain, fixed.v.to_numpy(), strict=True):
             oracle.assert_accurate(result.ravel(), day.ravel(), Simplex("own", weights=cells), metric=cells)
@@ -189,10 +190,10 @@ def test_the_non_negative_orthant(axis):
 
 
 def test_a_coordinate_that_is_named_metric_is_not_taken_for_one():
-    xr = pytest.importorskip("xarray")
+    xr = peers.need("xarray")
     d, area = cases.field((3, 4))
     labelled = xr.DataArray(d, dims=["model", "metric"], coords={"metric": [1.0, 2, 3, 4]}, name="d")
-    labelled.to_netcdf("d.nc", engine="h5netcdf")
+    labelled.to_netcdf("d.nc")
     project_file("d.nc", "v.h5", Simplex("own"), axis=1, dense=True)
     assert (verify("d.nc", "v.h5").problem, stored("v.h5", "metric").tolist()) == (None, [1, 2, 3, 4])
     project_file("d.nc", "v.h5", Simplex("own"), axis=1, dense=True, metric=area)

@@ -114,7 +114,7 @@ def test_a_search_that_does_not_converge_does_not_blame_the_data(monkeypatch):
     monkeypatch.setattr(routes, "SHORT", 0)
     monkeypatch.setattr(bounded, "search", lambda *_: Threshold((0.1,), check=Check(1.0, 1.0, 0.0, 1.0)))
     with pytest.raises(NotConvergedError, match="did not converge in row 0; the input is valid"):
-        threshold([[1.0, 2.0]], CappedSimplex(upper=5), axis=1)
+        threshold(np.ones((1, 200)), CappedSimplex(upper=5), axis=1)
 
 
 def test_a_row_that_the_kernel_gives_up_on_goes_to_the_search(monkeypatch):

@@ -75,8 +75,9 @@ def sets(setting: Setting) -> Table:
                 row: Row = {"type": flat.d.dtype.name, "set": name, "length": length}
                 rows.append(row | _time_set(arrays, onto, setting.repeats))
     note = (
-        f"The entries are from U[-0.1, 1.1]. The parameters are arrays like d, but for the cap of {_CAP}. 'With a metric' "
-        "is over the time without. 'Own' is what that radius adds, over one read of d and the parameters by max()."
+        f"The entries are from U[-0.1, 1.1]. The parameters are arrays like d, but for the cap of {_CAP}. "
+        "'With a metric' is over the time without. 'Own' is what that radius adds, over one read of d and the "
+        "parameters by max()."
     )
     plot = Plot("length", _RATIO, line="set", panel="type", log="x")
     return Table(f"project(out=) of {n:,} entries, one thread", rows, (note,), (plot,))
@@ -85,7 +86,7 @@ def sets(setting: Setting) -> Table:
 def _time_set(arrays: _Arrays, onto: Any, repeats: int) -> Row:
     d = arrays.d
     out = np.empty_like(d)
-    variants = {"as it is": (onto, None)}
+    variants: dict[str, tuple[Any, NDArray | None]] = {"as it is": (onto, None)}
     if not isinstance(onto, ParityPolytope):
         variants["with a metric"] = (onto, arrays.metric)
     if isinstance(onto, Simplex | CappedSimplex):

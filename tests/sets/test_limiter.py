@@ -5,6 +5,7 @@ import pickle
 import cases
 import numpy as np
 import oracle
+import peers
 import pytest
 
 from mpiproj import (
@@ -41,7 +42,7 @@ def test_a_metric_on_cruel_inputs(set_name, route):
         for result in (v, project([d, d], onto, metric=metric, axis=1)[1]):
             oracle.assert_accurate(result, d, onto, wanted, metric)
             assert onto.contains(result)
-        assert np.array_equal(project_sparse(d, onto, metric=metric).to_dense(), v)
+        assert np.array_equal(project_sparse(d, onto, metric=metric, threads=1 + seed % 2).to_dense(), v)
 
 
 def test_tau_moves_each_entry_by_its_weight_over_its_metric(route):
@@ -205,7 +206,7 @@ def test_a_projector_sees_a_changed_metric_and_another_radius(length):
 
 
 def test_a_labelled_metric_is_aligned():
-    pd = pytest.importorskip("pandas")
+    pd = peers.need("pandas")
     d = pd.Series({"a": 1.0, "b": 1.0})
     assert project(d, metric=pd.Series({"b": 3.0, "a": 1.0})) == pytest.approx([0.25, 0.75])
 
