@@ -6,7 +6,6 @@ from typing import Any, TypeVar
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.kernels.rebuild import nonzeros
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.parallel.threads import Pool
@@ -140,10 +139,8 @@ def project_sparse(
     if metric is not None:
         onto = with_metric(onto, metric)
     plan = plan_for(d, onto, axis) if takes_plans(method, threads, offsets, nan_policy) else None
-    if plan and comm is None and plan.takes_kernel_for_a_copy:
-        solved = plan.run_kernel(d, dense=True)
-        if solved:
-            return sparse_result(solved)
+    if plan and comm is None and (result := plan.run_sparse_kernel(d)):
+        return result
     return _run(Caller.sparse, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan)
 
 
@@ -231,10 +228,3 @@ def takes_plans(method: Any, threads: Any, offsets: Any, nan_policy: Any) -> boo
 def copy_to_out(v: NDArray, out: Any) -> NDArray:
     """Check `out`, and give it a kernel's result."""
     return copy_into(arguments.output(out, v.shape, v.dtype), v)
-
-
-def sparse_result(solved: tuple[Any, NDArray]) -> SparseResult:
-    """What `project_sparse` returns, from a kernel's tau and result."""
-    tau, v = solved
-    indices, values = nonzeros(v if v.ndim == 1 else v.ravel(), 0)
-    return SparseResult(indices, values, v.shape, tau)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.parallel.ranks import team_for
-from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, sparse_result, takes_plans
+from mpiproj.projection import UNIT_SIMPLEX, copy_to_out, takes_plans
 from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.metric import with_metric
@@ -156,10 +156,8 @@ class Projector:
         array([0, 2])
         """
         onto, plan = self._prepare(d, radius)
-        if plan and self._is_alone and plan.takes_kernel_for_a_copy:
-            solved = plan.run_kernel(d, dense=True, memory=self._warm.memory)
-            if solved:
-                return sparse_result(solved)
+        if plan and self._is_alone and (result := plan.run_sparse_kernel(d, self._warm.memory)):
+            return result
         return self._caller.sparse(d, onto, plan)
 
     def _prepare(self, d: Any, radius: Any) -> tuple[ConvexSet, Plan | None]:

@@ -4,9 +4,9 @@ import cases
 import h5py
 import numpy as np
 import oracle
-import peers
 import pytest
 import running
+from peers import xarray as xr
 from running import save
 
 from mpiproj import (
@@ -93,13 +93,10 @@ def test_verify_objects_to_a_wrong_metric_sum_or_bound():
 
 
 def test_the_limiter_as_one_command():
-    xr = peers.need("xarray")
     rain, _ = cases.field((4, 6, 8), dtype=np.float32)
     area = np.cos(np.linspace(-1.4, 1.4, 6))
     units = {"units": "mm/day", "long_name": "rain", "standard_name": "precipitation_flux"}
-    xr.Dataset({"pr": (("time", "lat", "lon"), rain, units), "area": ("lat", area)}).to_netcdf(
-        "rain.nc"
-    )
+    xr.Dataset({"pr": (("time", "lat", "lon"), rain, units), "area": ("lat", area)}).to_netcdf("rain.nc")
     flags = "--dataset pr --axis lat,lon --weights area --metric area --radius own --dense"
     summary = running.summary("project", "rain.nc", "fixed.nc", *flags.split(), ranks=2)
     assert (summary["radius"], summary["vectors"]) == (None, 4)
@@ -190,7 +187,6 @@ def test_the_non_negative_orthant(axis):
 
 
 def test_a_coordinate_that_is_named_metric_is_not_taken_for_one():
-    xr = peers.need("xarray")
     d, area = cases.field((3, 4))
     labelled = xr.DataArray(d, dims=["model", "metric"], coords={"metric": [1.0, 2, 3, 4]}, name="d")
     labelled.to_netcdf("d.nc")

@@ -4,7 +4,7 @@ import contextlib
 import sys
 
 from mpiproj.arrays.blocks import Block, BlockColumns, split_among_ranks
-from mpiproj.kernels.rebuild import count_nonzeros
+from mpiproj.kernels.nonzeros import count_nonzeros
 from mpiproj.parallel.library import load_mpi
 from mpiproj.parallel.ranks import team_for
 from mpiproj.storage.source import open_array

@@ -76,8 +76,8 @@ def sets(setting: Setting) -> Table:
                 rows.append(row | _time_set(arrays, onto, setting.repeats))
     note = (
         f"The entries are from U[-0.1, 1.1]. The parameters are arrays like d, but for the cap of {_CAP}. "
-        "'With a metric' is over the time without. 'Own' is what that radius adds, over one read of d and the "
-        "parameters by max()."
+        "'With a metric' is over the time without. 'Own' is what that radius adds to the same problem, over one read "
+        "of d and the parameters by max()."
     )
     plot = Plot("length", _RATIO, line="set", panel="type", log="x")
     return Table(f"project(out=) of {n:,} entries, one thread", rows, (note,), (plot,))
@@ -86,23 +86,19 @@ def sets(setting: Setting) -> Table:
 def _time_set(arrays: _Arrays, onto: Any, repeats: int) -> Row:
     d = arrays.d
     out = np.empty_like(d)
-    variants: dict[str, tuple[Any, NDArray | None]] = {"as it is": (onto, None)}
+    variants: dict[str, tuple[NDArray, Any, NDArray | None]] = {"as it is": (d, onto, None)}
     if not isinstance(onto, ParityPolytope):
-        variants["with a metric"] = (onto, arrays.metric)
+        variants["with a metric"] = (d, onto, arrays.metric)
     if isinstance(onto, Simplex | CappedSimplex):
-        variants["own"] = (dataclasses.replace(onto, radius=OWN), None)
+        variants["own"] = (_shifted_to_radius(d, onto), dataclasses.replace(onto, radius=OWN), None)
 
     calls: dict[str, Callable[[], Any]] = {"copy": functools.partial(np.copyto, out, d)}
     inputs = [d, *_arrays_of(onto).values()]
     calls["read"] = lambda: [array.max() for array in inputs]
-    for name, (variant, metric) in variants.items():
-        # The sum of a short row may be more than the cap allows, and that row is then left out.
-        policy = "omit" if name == "own" else "raise"
-        axis = None if d.ndim == 1 else 1
-        calls[name] = functools.partial(
-            project, d, variant, axis=axis, nan_policy=policy, metric=metric, out=out
-        )
-        _check_last_vector(d, variant, metric, calls[name]())
+    axis = None if d.ndim == 1 else 1
+    for name, (entries, variant, metric) in variants.items():
+        calls[name] = functools.partial(project, entries, variant, axis=axis, metric=metric, out=out)
+        _check_last_vector(entries, variant, metric, calls[name]())
     times, _ = time_in_turns(list(calls.values()), repeats)
     seconds = dict(zip(calls, times, strict=True))
 
@@ -114,22 +110,27 @@ def _time_set(arrays: _Arrays, onto: Any, repeats: int) -> Row:
     return row
 
 
+def _shifted_to_radius(d: NDArray, onto: Any) -> NDArray:
+    """Entries with the same projection whose own sum is the radius. That of a short random row may be out of reach."""
+    w = np.ones_like(d) if onto.weights is None else onto.weights
+    shifts = ((w * d).sum(axis=-1) - onto.radius) / (w * w).sum(axis=-1)
+    return (d - shifts[..., np.newaxis] * w).astype(d.dtype)
+
+
 def _arrays_of(onto: Any) -> dict[str, NDArray]:
     given: dict[str, Any] = {name: getattr(onto, name, None) for name in PER_ENTRY}
     return {name: value for name, value in given.items() if isinstance(value, np.ndarray)}
 
 
 def _check_last_vector(d: NDArray, onto: Any, metric: NDArray | None, v: NDArray) -> None:
-    """Of those that have a projection."""
     if d.ndim == 2:
-        row = np.flatnonzero(~np.isnan(v[:, 0]))[-1]
-        changes = {name: array[row] for name, array in _arrays_of(onto).items()}
+        changes = {name: array[-1] for name, array in _arrays_of(onto).items()}
         if np.ndim(getattr(onto, "radius", 0)):
-            changes["radius"] = onto.radius[row]
+            changes["radius"] = onto.radius[-1]
         onto = dataclasses.replace(onto, **changes)
-        d = d[row]
-        v = v[row]
-        metric = None if metric is None else metric[row]
+        d = d[-1]
+        v = v[-1]
+        metric = None if metric is None else metric[-1]
     check_result(d, with_metric(onto, metric), v, threshold(d, onto, metric=metric))
 
 

@@ -73,6 +73,13 @@ def _long_vectors(onto: ConvexSet) -> None:
         project(d, onto)
 
 
+def _long_limited_fields() -> None:
+    for dtype in _TYPES:
+        d = draw("uniform", CAPACITY // 16, dtype=dtype) - 0.25
+        areas = d + 1
+        project_sparse(d, Simplex("own", weights=areas), metric=areas)
+
+
 def _search_crowded_brackets(d: NDArray, onto: ConvexSet) -> None:
     """Brackets that overfill the buffers reach the steps of the search that only some data needs."""
     for length in (d.size, d.size // 16, 2000):
@@ -146,6 +153,7 @@ def _tasks() -> dict[str, Callable[[], None]]:
     tasks["least squares"] = _least_squares
     tasks["the paper's methods"] = _named_methods
     tasks["the Lasso"] = _lasso
+    tasks["long vectors at their own radius"] = _long_limited_fields
     tasks["short blocks on ranks"] = _short_blocks_on_ranks
     return tasks
 

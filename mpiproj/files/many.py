@@ -14,7 +14,7 @@ from mpiproj.arrays.columns import FLOAT64
 from mpiproj.files.inputs import Inputs
 from mpiproj.files.tiles import Tiles
 from mpiproj.files.writing import Tally, result_file, sparse_datasets
-from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.kernels.nonzeros import nonzeros
 from mpiproj.solve.problem import count_stored
 from mpiproj.storage.coordinates import Frame
 from mpiproj.storage.layout import Dataset

@@ -100,8 +100,8 @@ def load(x: Lanes, parameters: Parameters, at: int, magnitudes: bool) -> Entries
 @inline
 def scale(entries: Entries) -> tuple[Entries, Lanes]:
     """The scaled entries, and one over the root of their metric. An entry that leaves the floats is not valid."""
-    root = ln.sqrt(entries.metric)
-    inverse = 1.0 / root
+    inverse = ln.inverse_root(entries.metric)
+    root = entries.metric * inverse
     x = entries.x * root
     w = entries.w * inverse
     lower = entries.lower * root
@@ -128,10 +128,6 @@ class Staged(NamedTuple):
     """What `stage` has seen on its way."""
 
     all_valid: bool
-    moment: float
-    """Roughly ``sum(w * x)``, over the entries that are not -inf."""
-    mass: float
-    """Roughly ``sum(w * w)``, over the same."""
     fastest: float
     """The largest ``w / metric``, at which an entry of the result moves with tau."""
 
@@ -148,7 +144,7 @@ def stage(
 ) -> Staged:
     """Write the standard entries to four arrays of d's length; the last two only with bounds. A bad one gives NaN."""
     bad = np.uint64(0)
-    moment = mass = fastest = ln.spread_wide(0.0)
+    fastest = ln.spread_wide(0.0)
     for at in range(0, d.size, WIDE):
         ln.prefetch_wide(d, at)
         entries = load(ln.load_wide(d, at, 0.0), parameters, at, magnitudes)
@@ -162,13 +158,9 @@ def stage(
             ln.store(lower, at, entries.lower)
             ln.store(upper, at, entries.upper)
 
-        present = entries_in(d, at)
-        bad |= present & ~entries.valid
-        takes_a_share = present & (entries.x > -np.inf)
-        moment = ln.where(takes_a_share, ln.fma(entries.w, entries.x, moment), moment)
-        mass = ln.where(takes_a_share, ln.fma(entries.w, entries.w, mass), mass)
+        bad |= entries_in(d, at) & ~entries.valid
         fastest = ln.maximum(rates, fastest)
-    return Staged(not bad, ln.total(moment), ln.total(mass), ln.largest(fastest))
+    return Staged(not bad, ln.largest(fastest))
 
 
 @jit

@@ -50,6 +50,9 @@ BLOCK = 64
 SMALL = 64
 """The length of `small_floats`: enough for the state of a search."""
 
+QUEUED_AT_ONCE = 4
+"""Positions that `enqueue` writes with no test, as most blocks have no more. A queue needs so many spare places."""
+
 _PREFETCH_DISTANCE = 8192
 """Bytes from the entries at work to those that are prefetched."""
 
@@ -253,9 +256,27 @@ def fma(typing: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def sqrt(typing: Any, x: Any) -> Any:
-    """The square roots."""
-    return x(x), _lanewise(_llvm_math("sqrt"))
+def _guess_inverse_root(typing: Any, x: Any) -> Any:
+    """Halving and negating a float's bit pattern does nearly that to its logarithm. This is within 3.5%."""
+
+    def emit(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
+        halved = builder.lshr(_to_integers(builder, vector), _splat(builder, _I64(1), x.width))
+        offset = _splat(builder, _I64(0x5FE6_EB50_C7B5_37A9), x.width)
+        return builder.bitcast(builder.sub(offset, halved), vector.type)
+
+    return x(x), _lanewise(emit)
+
+
+@inline
+def inverse_root(x: Lanes) -> Lanes:
+    """``1 / sqrt(x)`` of positive normal numbers, to rounding. A root and a division take several times as long."""
+    # If ``x * y * y`` is 1 - e, the answer is y times the binomial series 1 + e / 2 + 3 e**2 / 8 + ...
+    y = _guess_inverse_root(x)
+    e = fma(x * y, 0.0 - y, 1.0)
+    series = fma(fma(fma(35 / 128, e, 5 / 16), e, 3 / 8), e, 1 / 2)
+    y = fma(y * e, series, y)
+    e = fma(x * y, 0.0 - y, 1.0)  # now under 1e-6, so two terms do
+    return fma(y * e, fma(3 / 8, e, 1 / 2), y)
 
 
 @intrinsic
@@ -626,6 +647,20 @@ def pop_bit(bits: Bits) -> tuple[int, Bits]:
     first = np.int64(trailing_zeros(bits))
     others = bits & (bits - np.uint64(1))
     return first, others  # type: ignore[return-value]
+
+
+@inline
+def enqueue(queue: Any, length: int, at: int, bits: Bits) -> int:
+    """Append the positions of a block's set lanes, and return the new length. What is past that means nothing."""
+    new_length = length + count_bits(bits)
+    slot = np.uint64(length)
+    while True:
+        for _ in range(QUEUED_AT_ONCE):
+            lane, bits = pop_bit(bits)
+            queue[slot] = at + lane
+            slot += np.uint64(1)
+        if not bits:
+            return new_length
 
 
 @inline

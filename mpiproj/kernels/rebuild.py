@@ -1,18 +1,17 @@
-"""From a threshold to the projected entries, their non-zeros, and their derivative."""
+"""From a threshold to the projected entries, and their derivative."""
 
-import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels import entries as en
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
 from mpiproj.kernels.entries import METRIC, Parameters
-from mpiproj.kernels.lanes import BLOCK, GROUP, WIDE, WIDTH, Bits, Lanes
+from mpiproj.kernels.lanes import GROUP, WIDE, WIDTH, Lanes
 from mpiproj.kernels.limits import largest_in
 
 
 @inline
-def _shrink(entries: Lanes, magnitudes: bool, terms: NDArray) -> Lanes:
+def shrink(entries: Lanes, magnitudes: bool, terms: NDArray) -> Lanes:
     """`rebuild` for lanes of any width."""
     x = ln.magnitude(entries, magnitudes)
     for k in range(terms.size):
@@ -29,11 +28,11 @@ def rebuild_inline(d: NDArray, magnitudes: bool, terms: NDArray, out: NDArray) -
     for at in range(0, end_of_groups, GROUP):
         ln.prefetch_group(d, at)
         ln.prefetch_group(out, at)
-        ln.store(out, at, _shrink(ln.load_group(d, at, 0.0), magnitudes, terms))
+        ln.store(out, at, shrink(ln.load_group(d, at, 0.0), magnitudes, terms))
     for at in range(end_of_groups, d.size, WIDTH):
         ln.prefetch(d, at)
         ln.prefetch(out, at)
-        ln.store(out, at, _shrink(ln.load(d, at, 0.0), magnitudes, terms))
+        ln.store(out, at, shrink(ln.load(d, at, 0.0), magnitudes, terms))
 
 
 @jit
@@ -83,46 +82,6 @@ def rebuild_clipped(
         ln.store(out, at, v)
         peak = ln.maximum(ln.where(ln.present(d, at), ln.absolute(v), 0.0), peak)
     return ln.largest(peak) <= largest_in(out)
-
-
-@inline
-def _nonzero_lanes(v: NDArray, at: int) -> Bits:
-    return (ln.absolute(ln.load_block(v, at, 0.0)) > 0.0) & ln.present(v, at)
-
-
-@jit
-def count_nonzeros(v: NDArray) -> int:
-    """The number of entries that are neither 0 nor NaN."""
-    count = 0
-    for at in range(0, v.size, BLOCK):
-        count += ln.count_bits(_nonzero_lanes(v, at))
-    return count
-
-
-@jit
-def copy_nonzeros(v: NDArray, first: int, indices: NDArray, values: NDArray) -> None:
-    """Copy out the entries that are neither 0 nor NaN, and their indices counted from `first`."""
-    count = 0
-    for at in range(0, v.size, BLOCK):
-        bits = _nonzero_lanes(v, at)
-        while bits:
-            lane, bits = ln.pop_bit(bits)
-            value = v[at + lane]
-            indices[count] = first + at + lane
-            values[count] = value
-            count += 1
-
-
-def nonzeros(v: NDArray, first: int) -> tuple[NDArray, NDArray]:
-    """The indices, counted from `first`, and the values of the entries that are neither 0 nor NaN."""
-    if v.dtype.kind == "c":  # lanes hold only real numbers
-        places = np.flatnonzero((v != 0) & ~np.isnan(v))
-        return places + first, v[places]
-    count = count_nonzeros(v)
-    indices = np.empty(count, np.int64)
-    values = np.empty(count, v.dtype)
-    copy_nonzeros(v, first, indices, values)
-    return indices, values
 
 
 @jit

@@ -10,6 +10,7 @@ d, as a parameter may, when only the thresholds are wanted.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -139,20 +140,49 @@ def shrink_rows(
 # Sets with weights, bounds, a centre or a metric, and a vector's own sum
 
 
+class _Survey(NamedTuple):
+    """Of the entries that can take a share. The sums are rough."""
+
+    moment: float
+    """``sum(w * x)``."""
+    mass: float
+    """``sum(w * w)``."""
+    leader_alone: float
+    """The threshold at which an entry with one of the largest ratios would take the whole radius."""
+
+
+@inline
+def _survey(x: NDArray, w: NDArray, radius: float) -> _Survey:
+    moment = mass = ln.spread_wide(0.0)
+    leader = ln.spread_wide(-np.inf)
+    leader_weight = ln.spread_wide(1.0)
+    for at in range(0, x.size, WIDE):
+        values = ln.load_wide(x, at, -np.inf)
+        weights = ln.load_wide(w, at, 1.0)
+        takes_a_share = (values > -np.inf) & (weights > 0.0)
+        moment = ln.where(takes_a_share, ln.fma(weights, values, moment), moment)
+        mass = ln.where(takes_a_share, ln.fma(weights, weights, mass), mass)
+        leads = takes_a_share & (values * leader_weight > leader * weights)  # the ratios, with no division
+        leader = ln.where(leads, values, leader)
+        leader_weight = ln.where(leads, weights, leader_weight)
+    alone = (leader - radius / leader_weight) / leader_weight
+    return _Survey(ln.total(moment), ln.total(mass), ln.largest(alone))
+
+
 @inline
 def _terms_without_bounds(
-    x: NDArray, w: NDArray, staged: en.Staged, at_most: bool, radius: float, terms: NDArray
+    x: NDArray, w: NDArray, survey: _Survey, at_most: bool, radius: float, terms: NDArray
 ) -> int:
     """As `_find_terms`, for standard entries."""
-    if not staged.mass:  # no entry can take a share, so tau is 0 if there is nothing to share
+    if not survey.mass:  # no entry can take a share, so tau is 0 if there is nothing to share
         has_zero_weight = False
         for k in range(w.size):
             has_zero_weight |= w[k] == 0
         terms[0] = 0.0
         return int(at_most or (radius == 0 and has_zero_weight))
-    # If all entries were active, tau would be this. It is at least that, and Newton's method does best from below.
-    start = (staged.moment - radius) / staged.mass
-    if not abs(start) < np.inf or (at_most and staged.moment <= radius * (1 + _MARGIN)):
+    # tau is at least what it would be if all entries were active, or only one. Newton's method does best from below.
+    start = max((survey.moment - radius) / survey.mass, survey.leader_alone)
+    if not abs(start) < np.inf or (at_most and survey.moment <= radius * (1 + _MARGIN)):
         start = 0.0
     limits = (0.0 if at_most else -np.inf, np.inf)
     return newton.solve(x, w, None, None, radius, start, limits, _NO_LINE, ROUNDING, terms)
@@ -164,14 +194,14 @@ def _terms_with_bounds(
     w: NDArray,
     lower: NDArray,
     upper: NDArray,
-    staged: en.Staged,
+    survey: _Survey,
     at_most: bool,
     radius: float,
     slack: float,
     terms: NDArray,
 ) -> int:
     """Likewise. The bounds may fall short of the radius by the share `slack` of their size."""
-    start = (staged.moment - radius) / staged.mass  # as if no entry met a bound
+    start = (survey.moment - radius) / survey.mass  # as if no entry met a bound
     if not abs(start) < np.inf or at_most:  # at 0 the sum may not bind
         start = 0.0
     limits = (0.0 if at_most else -np.inf, np.inf)
@@ -207,10 +237,11 @@ def _find_clipped_terms(
         radius += _weighted_sum(read_only(lower), read_only(w))[0]
     if not (staged.all_valid and abs(radius) < np.inf):
         return 0
+    survey = _survey(x, w, radius)
     if en.is_bounded(parameters):
         slack = compiled_bounds_slack(d.itemsize)
-        return _terms_with_bounds(x, w, lower, upper, staged, at_most, radius, slack, terms)
-    return _terms_without_bounds(x, w, staged, at_most, radius, terms) if radius >= 0 else 0
+        return _terms_with_bounds(x, w, lower, upper, survey, at_most, radius, slack, terms)
+    return _terms_without_bounds(x, w, survey, at_most, radius, terms) if radius >= 0 else 0
 
 
 @jit

@@ -117,7 +117,10 @@ def search_vector(
     scratch: NDArray,
     out: NDArray,
 ) -> float:
-    """As `rows.project_vector`, by a sample at `places`. A projector gives its `memory`; see `warm`."""
+    """As `rows.project_vector`, by a sample at `places`. A projector gives its `memory`; see `warm`.
+
+    It leaves the two terms of tau at the start of `scratch`.
+    """
     if radius > LARGEST_SAFE_RADIUS:
         return np.nan
     entries = read_only(d)
@@ -161,8 +164,11 @@ def search_vector(
     else:
         return np.nan
     tau = _end(answer, known, memory)
+    terms = scratch[:2]
+    terms[0] = answer[st.TERMS]
+    terms[1] = answer[st.TERMS + 1]
     if out.size:
-        _rebuild(entries, magnitudes, answer[st.TERMS : st.TERMS + 2], out)
+        _rebuild(entries, magnitudes, terms, out)
     return tau if abs(tau) < np.inf else np.nan
 
 

@@ -32,10 +32,7 @@ _PART_BITS = np.uint64(2**NATIVE_WIDTH - 1)
 _BUSY = 6
 """With more blocks of a run than this over the floor, testing for them costs more in wrong guesses than it saves."""
 
-_AT_ONCE = 4
-"""Positions that are queued with no test, as most blocks have no more candidates."""
-
-_new_queue = ln.on_the_stack(SUM_RUN + _AT_ONCE, types.uint32)
+_new_queue = ln.on_the_stack(SUM_RUN + ln.QUEUED_AT_ONCE, types.uint32)
 
 
 class _Cuts(NamedTuple):
@@ -230,7 +227,7 @@ def _sift_any_run(
                 ties |= at_tie << np.uint64(k)
             tie_mass = _add_mass(w, weights, pending & ties, tie_mass)
             pending &= ~ties
-        queued = _enqueue(queue, queued, at, pending)
+        queued = ln.enqueue(queue, queued, at, pending)
 
     if term_count:
         least_term = stop - origin if w is None else 0.0
@@ -284,7 +281,7 @@ def _sift_busy_run(d: NDArray, magnitudes: bool, cuts: _Cuts, value: exact.Pair,
                 ties |= (ln.magnitude(ln.load_whole(d, at + k), magnitudes) == tie) << np.uint64(k)
             tie_count += ln.count_bits(inside & ties)
             inside &= ~ties
-        queued = _enqueue(queue, queued, at, inside)
+        queued = ln.enqueue(queue, queued, at, inside)
 
     top = ln.largest(ln.widen(peak))
     if coarse:
@@ -317,20 +314,6 @@ def _add_mass(w: NDArray | None, weights: Lanes, bits: Bits, mass: exact.Pair) -
     if w is None:
         return mass[0] + ln.count_bits(bits), 0.0
     return ln.add_exactly(mass[0], mass[1], ln.total(ln.where(bits, weights * weights, 0.0)))
-
-
-@inline
-def _enqueue(queue: NDArray, length: int, at: int, bits: Bits) -> int:
-    """Append the positions of a block's set lanes, and return the new length. What is past that means nothing."""
-    new_length = length + ln.count_bits(bits)
-    slot = np.uint64(length)
-    while True:
-        for _ in range(_AT_ONCE):
-            lane, bits = ln.pop_bit(bits)
-            queue[slot] = at + lane
-            slot += np.uint64(1)
-        if not bits:
-            return new_length
 
 
 @inline

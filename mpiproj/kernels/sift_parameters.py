@@ -13,7 +13,7 @@ from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import jit
 from mpiproj.kernels.entries import CENTER, METRIC, Parameters
-from mpiproj.kernels.lanes import WIDTH
+from mpiproj.kernels.lanes import WIDE
 from mpiproj.kernels.limits import LARGEST
 from mpiproj.kernels.linking import linked, read_only
 from mpiproj.kernels.sift import BAD_ENTRY
@@ -42,30 +42,28 @@ def sift_staged(
     """`sift` for entries with a metric, or with one weight for all."""
     run_x = _new_run()
     run_w = _new_run()
+    has_metric = parameters[METRIC].size > 0
+    if not has_metric:
+        for k in range(_STAGED_AT_ONCE):
+            run_w[k] = parameters[en.WEIGHTS][0]
+
     highest = -np.inf
     start = 0
     while start < d.size and totals[st.STORED] <= limit:
         stop = min(start + _STAGED_AT_ONCE, d.size)
-        values = run_x[: stop - start]
+        values = d[start:stop]
         weights = run_w[: stop - start]
-        magnitudes = False  # `sift` takes them, and keeps the signs of its candidates
-        no_bounds = run_x[:0]
-        own = en.part_of(parameters, start, stop, d.size)
-        staged = _stage(d[start:stop], own, magnitudes, values, weights, no_bounds, no_bounds)
-        totals[st.TOP] = max(totals[st.TOP], staged.fastest)
-
-        done, top = _sift(
-            read_only(values),
-            read_only(weights),
-            first + start,
-            known,
-            bracket,
-            totals,
-            limit,
-            places,
-            x,
-            x_w,
-        )
+        state = (first + start, known, bracket, totals, limit, places, x, x_w)
+        if has_metric:
+            scaled = run_x[: stop - start]
+            magnitudes = False  # `sift` takes them, and keeps the signs of its candidates
+            no_bounds = run_x[:0]
+            own = en.part_of(parameters, start, stop, d.size)
+            staged = _stage(values, own, magnitudes, scaled, weights, no_bounds, no_bounds)
+            totals[st.TOP] = max(totals[st.TOP], staged.fastest)
+            done, top = _sift(read_only(scaled), read_only(weights), *state)
+        else:
+            done, top = _sift(values, read_only(weights), *state)
         if done == BAD_ENTRY:
             return BAD_ENTRY, np.inf
         highest = max(highest, top)
@@ -97,19 +95,18 @@ def sift_bounded(
     stored = np.uint64(totals[st.STORED])
     in_lanes = ln.small_floats()
     bad = np.uint64(0)
-    value = value_error = ln.spread(0.0)
-    slope = slope_error = ln.spread(0.0)
-    size = ln.spread(0.0)
-    largest = ln.spread(0.0)
+    value = value_error = ln.spread_wide(0.0)
+    slope = slope_error = ln.spread_wide(0.0)
+    size = ln.spread_wide(0.0)
+    largest = ln.spread_wide(0.0)
 
     at = 0
     while at < d.size and stored <= limit:
-        ln.prefetch(d, at)
-        present = ln.present(d, at) & ln.ALL_LANES
-        entries = en.load(ln.load(d, at, 0.0), parameters, at, has_center)
-        forced = ln.maximum(
-            entries.lower, 0.0 - entries.upper
-        )  # the magnitude that the bounds force on an entry
+        ln.prefetch_wide(d, at)
+        present = en.entries_in(d, at)
+        entries = en.load(ln.load_wide(d, at, 0.0), parameters, at, has_center)
+        # The bounds force at least this magnitude on an entry.
+        forced = ln.maximum(entries.lower, 0.0 - entries.upper)
         rates = entries.w
         if parameters[METRIC].size:
             entries, inverse = en.scale(entries)
@@ -140,17 +137,17 @@ def sift_bounded(
         inside = present & ~on_the_line
         if inside:
             ln.store(in_lanes, 0, entries.x)
-            ln.store(in_lanes, WIDTH, weights)
-            ln.store(in_lanes, 2 * WIDTH, lowest)
-            ln.store(in_lanes, 3 * WIDTH, highest)
+            ln.store(in_lanes, WIDE, weights)
+            ln.store(in_lanes, 2 * WIDE, lowest)
+            ln.store(in_lanes, 3 * WIDE, highest)
         while inside:
             lane, inside = ln.pop_bit(inside)
             x[stored] = in_lanes[lane]
-            x_w[stored] = in_lanes[WIDTH + lane]
-            x_lower[stored] = in_lanes[2 * WIDTH + lane]
-            x_upper[stored] = in_lanes[3 * WIDTH + lane]
+            x_w[stored] = in_lanes[WIDE + lane]
+            x_lower[stored] = in_lanes[2 * WIDE + lane]
+            x_upper[stored] = in_lanes[3 * WIDE + lane]
             stored += np.uint64(1)
-        at += WIDTH
+        at += WIDE
 
     added_value = ln.settle(value, value_error)
     added_slope = ln.settle(slope, slope_error)

@@ -15,7 +15,7 @@ from mpiproj.parallel.threads import run_threads
 from mpiproj.sets.description import Description
 from mpiproj.sets.entries import refuse_bad_entries, without_nan_radii
 from mpiproj.solve import reduction, routes
-from mpiproj.solve.problem import write_dense
+from mpiproj.solve.problem import Solution, write_dense
 from mpiproj.solve.routes import (
     LANES,
     NAMED,
@@ -73,6 +73,22 @@ def _cuts(segments: Segments, parts: int) -> list[int]:
     return sorted({*np.searchsorted(segments.starts, places).tolist(), segments.rows})
 
 
+class LateWrites:
+    """Where the results of long vectors go once all have succeeded, so that no copy of them has to be held."""
+
+    def __init__(self, out: NDArray) -> None:
+        self.out = out
+        """A vector, laid out as the batch is."""
+        self._waiting: list[tuple[Segments, Solution, NDArray]] = []
+
+    def add(self, vector: Segments, solution: Solution, target: NDArray) -> None:
+        self._waiting.append((vector, solution, target))
+
+    def write(self, threads: int) -> None:
+        for vector, solution, target in self._waiting:
+            write_dense(Block.holding(vector.widened().entries), solution, Team(threads), target)
+
+
 class Projection(NamedTuple):
     """The task of finding each vector's threshold, and perhaps its result."""
 
@@ -80,6 +96,8 @@ class Projection(NamedTuple):
     method: str
     threads: int
     gives_entries: bool
+    late: LateWrites | None = None
+    """Only for vectors that all take the route SEARCH."""
 
     def on_block(self, block: Block, radius: float, team: Team) -> tuple[float, NDArray | None]:
         """Collective."""
@@ -91,7 +109,9 @@ class Projection(NamedTuple):
         segments = batch.segments
         d = segments.entries.d
         taus = np.empty(segments.rows)
-        out = np.empty(d.size, d.dtype) if self.gives_entries else None
+        out = None
+        if self.gives_entries:
+            out = self.late.out if self.late else np.empty(d.size, d.dtype)
         if self.threads == 1 and 0 < d.size < _PER_CALL:  # there is nothing to share out
             self._solve(batch, taus, out)
             return taus, out
@@ -112,8 +132,7 @@ class Projection(NamedTuple):
 
     def _solve(self, batch: Batch, taus: NDArray, out: NDArray | None) -> None:
         """Each vector's route depends on its own length and radius alone, and so do its bits."""
-        segments = batch.segments.widened()
-        batch = batch._replace(segments=segments)
+        segments = batch.segments
         weighted = segments.entries.w is not None
         route = choose_route(
             self.onto, self.method, segments.length or 1, weighted, batched=not batch.is_lone
@@ -125,7 +144,7 @@ class Projection(NamedTuple):
             longest = segments.length or routes.SHORT
             scratch = SCRATCH.borrow()
             undone = reduction.project_segments(
-                self.onto, segments, route is LANES, longest, places, scratch, taus, out
+                self.onto, segments.widened(), route is LANES, longest, places, scratch, taus, out
             )
             SCRATCH.give_back(scratch)
             if not undone:
@@ -140,7 +159,7 @@ class Projection(NamedTuple):
 
     def _settle_missing(self, batch: Batch, rows: NDArray, taus: NDArray, out: NDArray | None) -> NDArray:
         """Finish those of some vectors that have missing entries or no point, all at once. Returns which they are."""
-        segments = batch.segments.unshared()
+        segments = batch.segments.widened().unshared()
         refuse_bad_entries(segments.entries, self.onto, batch.where, has_masks=batch.has_masks)
         missing = np.isnan(segments.entries.d)
         partial = rows & segments.reduce(np.logical_or, missing, initial=False)
@@ -161,7 +180,7 @@ class Projection(NamedTuple):
         return settled
 
     def _search(self, one: Batch, out: NDArray | None) -> float:
-        entries, _, _, radii = one.segments
+        entries, _, _, radii = one.segments.widened()
         block = Block.holding(entries)
         team = Team(self.threads)
         try:
@@ -169,6 +188,8 @@ class Projection(NamedTuple):
         except (InputError, NotConvergedError) as error:
             refuse_bad_entries(entries, self.onto, one.where, has_masks=one.has_masks)
             raise add_location(error, one.name(0)) from None
-        if out is not None:
+        if out is not None and self.late:
+            self.late.add(one.segments, solution, out)
+        elif out is not None:
             write_dense(block, solution, team, out)
         return solution.tau

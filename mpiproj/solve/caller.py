@@ -15,7 +15,7 @@ from mpiproj.arrays.boxes import Shape
 from mpiproj.arrays.columns import working_type
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.errors import BadEntryError, InputError, OutOfStepError
-from mpiproj.kernels.rebuild import nonzeros
+from mpiproj.kernels.nonzeros import nonzeros
 from mpiproj.kernels.warm import before_any_call
 from mpiproj.parallel.agreement import digest_of
 from mpiproj.parallel.team import NEEDS_CLOSING, Team
@@ -32,12 +32,12 @@ from mpiproj.sets.call import (
 )
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
-from mpiproj.solve.batches import Projection
+from mpiproj.solve.batches import LateWrites, Projection
 from mpiproj.solve.held import HELD_SEARCHES, LONGEST_HELD
 from mpiproj.solve.methods import METHODS
 from mpiproj.solve.plan import Plan
 from mpiproj.solve.problem import Solution, Warm, sparse_piece, write_dense
-from mpiproj.solve.routes import KERNEL, choose_route, name_bad_entry, solve_block
+from mpiproj.solve.routes import KERNEL, SEARCH, choose_route, name_bad_entry, solve_block
 
 T = TypeVar("T")
 
@@ -94,7 +94,7 @@ class Caller:
 
     def project(self, d: Any, onto: ConvexSet, plan: Plan | None, out: Any) -> NDArray:
         """As `mpiproj.project`."""
-        target = None
+        target = late = None
         with self.team:
             call = self._check(d, onto, plan)
             out = arguments.output(out, call.d.shape, working_type(call.d.dtype) if call.d.size else None)
@@ -104,13 +104,17 @@ class Caller:
                 if self._search_held(d, plan, "project", result) is None:
                     result = self._start_again(call, "project", self._find_dense)
             elif self._takes_segments(call):
-                result = self._on_each_vector(call, "project").per_entry
+                target = _as_target(out, call.d, call.onto) if self._has_long_rows(call) else None
+                late = None if target is None else LateWrites(target)
+                result = self._on_each_vector(call, "project", late).per_entry
             else:
                 target = _as_target(out, call.d, call.onto)
                 result = self._on_one_vector(
                     call, plan, "project", functools.partial(self._find_dense, target=target)
                 )
-        # Only now are all ranks known to have succeeded, so only now may a copy reach `out`.
+        # Only now are all ranks known to have succeeded, so only now may a batch or a copy reach `out`.
+        if late:
+            late.write(self.team.threads)
         if out is None:
             return result
         return copy_into(out, result) if target is None else out
@@ -164,8 +168,18 @@ class Caller:
         # Most calls that come this far need a conversion, an `out` or a sparse result, so all count as making a copy.
         return choose_route(call.onto, self.method, call.d.size, weighted, copies=True) is KERNEL
 
-    def _on_each_vector(self, call: Call, function: str) -> Outcome:
-        task = Projection(call.onto, self.method, self.team.threads, gives_entries=function != "threshold")
+    def _has_long_rows(self, call: Call) -> bool:
+        """Whether this rank has whole vectors that lie one after the other, and each takes the search."""
+        shape = call.d.shape
+        if not call.axes or call.axes[0] == 0 or call.axes != tuple(range(call.axes[0], len(shape))):
+            return False
+        weighted = call.onto.per_entry.get("weights") is not None
+        length = math.prod(shape[call.axes[0] :])
+        return choose_route(call.onto, self.method, length, weighted, batched=True) is SEARCH
+
+    def _on_each_vector(self, call: Call, function: str, late: LateWrites | None = None) -> Outcome:
+        gives_entries = function != "threshold"
+        task = Projection(call.onto, self.method, self.team.threads, gives_entries, late)
         return on_each_vector(call, task, {"call": function, "method": self.method}, self.team)
 
     # One vector

@@ -13,8 +13,10 @@ from mpiproj.arrays.parameters import PER_ENTRY
 from mpiproj.arrays.segments import Segments
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import LARGEST_SAFE_RADIUS
+from mpiproj.kernels.nonzeros import NO_ROOM, nonzeros, rebuild_sparse
 from mpiproj.kernels.rows import clip_vector, project_vector
 from mpiproj.kernels.search import search_vector
+from mpiproj.result import SparseResult
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
@@ -22,6 +24,7 @@ from mpiproj.solve import held, reduction, routes
 from mpiproj.solve.routes import LANES, PER_THREAD, SCRATCH, SEARCH, choose_route, places_for
 
 _FLOATS = (FLOAT32, FLOAT64)
+_NO_RESULT = {dtype.itemsize: np.empty(0, dtype) for dtype in _FLOATS}
 
 
 class Plan:
@@ -101,6 +104,36 @@ class Plan:
             )
         SCRATCH.give_back(scratch)
         return None if math.isnan(tau) else (tau, v)
+
+    def run_sparse_kernel(self, d: Any, memory: NDArray | None = None) -> SparseResult | None:
+        """As `run_kernel`, for the non-zeros. None also if no kernel suits."""
+        places = self._places if d.ndim == 1 and self.takes_kernel else None
+        if places is not None and (result := self._search_sparse(d, places, memory)):
+            return result
+        solved = self.run_kernel(d, dense=True, memory=memory) if self.takes_kernel_for_a_copy else None
+        if not solved:
+            return None
+        tau, v = solved
+        indices, values = nonzeros(v if v.ndim == 1 else v.ravel(), 0)
+        return SparseResult(indices, values, v.shape, tau)
+
+    def _search_sparse(self, d: NDArray, places: NDArray, memory: NDArray | None) -> SparseResult | None:
+        """With no dense result. The non-zeros wait in the scratch until their number is known."""
+        onto = self.onto
+        scratch = SCRATCH.borrow()
+        no_result = _NO_RESULT[d.itemsize]
+        tau = search_vector(d, onto.magnitudes, onto.at_most, self.radius, places, memory, scratch, no_result)
+        result = None
+        if not math.isnan(tau):
+            terms = scratch[:2]
+            room = min(d.size, scratch.size // 2 - 2)
+            indices = scratch[2 : 2 + room].view(np.int64)
+            values = scratch[2 + room :].view(d.dtype)
+            count = rebuild_sparse(d, onto.magnitudes, terms, 0, indices, values)
+            if count != NO_ROOM:
+                result = SparseResult(indices[:count].copy(), values[:count].copy(), d.shape, tau)
+        SCRATCH.give_back(scratch)
+        return result
 
     def _run_on_rows(self, d: NDArray) -> tuple[Any, NDArray] | None:
         is_many = d.ndim == 2

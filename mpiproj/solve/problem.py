@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block, Chunk
 from mpiproj.errors import out_of_range
-from mpiproj.kernels.rebuild import count_nonzeros, nonzeros
+from mpiproj.kernels.nonzeros import count_nonzeros, nonzeros
 from mpiproj.kernels.warm import before_any_call
 from mpiproj.parallel.team import Team
 

@@ -13,7 +13,7 @@ import oracle
 import pytest
 
 from mpiproj import METHODS, L1Ball, Simplex, project, project_sparse
-from mpiproj.kernels import rebuild, rows
+from mpiproj.kernels import nonzeros, rows
 
 LENGTHS = (1, 3, 7, 9, 17, 63, 65, 130)
 
@@ -73,5 +73,5 @@ def test_subnormal_entries(kind, dtype, route):
 def test_the_non_zeros_fit_their_count():
     for n in LENGTHS:
         v = np.arange(n) % 3 * 1.0
-        indices, values = rebuild.nonzeros(v, 5)
+        indices, values = nonzeros.nonzeros(v, 5)
         assert (indices.tolist(), values.tolist()) == ((np.flatnonzero(v) + 5).tolist(), v[v > 0].tolist())

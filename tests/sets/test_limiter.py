@@ -5,8 +5,8 @@ import pickle
 import cases
 import numpy as np
 import oracle
-import peers
 import pytest
+from peers import pandas as pd
 
 from mpiproj import (
     METHODS,
@@ -206,7 +206,6 @@ def test_a_projector_sees_a_changed_metric_and_another_radius(length):
 
 
 def test_a_labelled_metric_is_aligned():
-    pd = peers.need("pandas")
     d = pd.Series({"a": 1.0, "b": 1.0})
     assert project(d, metric=pd.Series({"b": 3.0, "a": 1.0})) == pytest.approx([0.25, 0.75])
 
