@@ -1,3 +1,5 @@
+import tracemalloc
+
 import cases
 import numpy as np
 import oracle
@@ -74,6 +76,29 @@ def test_a_bad_entry_names_its_row_and_leaves_out_alone(onto, length):
     with pytest.raises(InputError, match="NaN at index 2 of row 77"):
         project(d, onto, axis=1, threads=2, out=d)
     assert np.nanmin(d) == np.nanmax(d) == 1
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_long_rows_go_straight_to_out_once_all_have_succeeded(threads):
+    random = np.random.default_rng(0)
+    d = random.normal(size=(12, 2, 40_000))
+    onto = CappedSimplex(100, upper=0.5, weights=random.uniform(1, 2, d.shape[1:]).astype(np.float32))
+    options = {"axis": (1, 2), "threads": threads}
+    d[-1, 0, 5] = np.nan
+    out = d.copy()
+    with pytest.raises(InputError, match="NaN at index 5 of row 11"):
+        project(out, onto, out=out, **options)
+    np.testing.assert_array_equal(out, d)
+
+    wanted = project(d, onto, nan_policy="omit", **options)
+    assert project(out, onto, nan_policy="omit", out=out, **options) is out
+    np.testing.assert_array_equal(out, wanted)
+
+    tracemalloc.start()
+    project(d, CappedSimplex(100, upper=0.5), nan_policy="omit", out=out, axis=(1, 2))
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < d.nbytes
 
 
 @pytest.mark.parametrize(

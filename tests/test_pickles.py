@@ -85,3 +85,10 @@ def test_a_projector():
     """`formats/projector.pickle` is of an l1 ball of radius 2 along axis 0, with missing entries omitted."""
     projector = pickle.loads((ROOT / "tests" / "formats" / "projector.pickle").read_bytes())
     np.testing.assert_array_equal(projector([[3.0], [np.nan], [-2.0]]), [[1.5], [np.nan], [-0.5]])
+
+
+def test_a_limiter_and_the_orthant():
+    """`formats/limiter.pickle` has a projector with the radius "own" and [1, 4] as weights and metric, and the set."""
+    limiter, orthant = pickle.loads((ROOT / "tests" / "formats" / "limiter.pickle").read_bytes())
+    assert limiter([1.25, 0.5]).tolist() == [1, 0.5625]
+    assert project([2.0, -1.0], orthant).tolist() == [2, 0]

@@ -228,6 +228,25 @@ def test_a_sparse_result(route):
     assert result.to_scipy().toarray().tolist() == [[0, 0.75], [0.25, 0]]
 
 
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+@pytest.mark.parametrize("kind", [Simplex, L1Ball])
+def test_a_sparse_result_has_the_bits_of_the_dense_one(kind, dtype):
+    """The last has more non-zeros than a kernel has room for, and at 1e-44 float32 rounds some to 0."""
+    random = np.random.default_rng(0)
+    for n, radius, spread in [
+        (5001, 1, 1),
+        (5001, 500, 1),
+        (5001, 1e-44, 0),
+        (300_000, 1e4, 1),
+        (2_500_000, 1e8, 1),
+    ]:
+        d = (spread * random.normal(size=n)).astype(dtype)
+        v = project(d, kind(radius))
+        result = project_sparse(d, kind(radius))
+        assert np.array_equal(result.indices, np.flatnonzero(v))
+        assert np.array_equal(result.values, v[v != 0])
+
+
 def test_one_process_needs_no_mpi_and_changes_nothing():
     script = """if True:
         import os, sys, warnings, numpy as np

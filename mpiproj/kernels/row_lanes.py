@@ -78,7 +78,7 @@ def _four_rows(array: NDArray, group: _Group, lane: int, is_shared: bool) -> tup
 
 
 @inline
-def _into_lanes(array: NDArray, group: _Group, is_shared: bool, target: NDArray) -> None:
+def _into_lanes(array: NDArray, group: _Group, target: NDArray, is_shared: bool) -> None:
     """Transpose the group's part of an array, in squares of `QUAD`."""
     for lane in range(0, WIDE, QUAD):
         first, second, third, fourth = _four_rows(array, group, lane, is_shared)
@@ -167,7 +167,7 @@ def _transposed(parameters: Parameters, group: _Group, size: int) -> Parameters:
     for number in range(len(parameters)):
         parameter = parameters[number]
         if parameter.size > 1:
-            _into_lanes(parameter, group, parameter.size != size, buffers[number])
+            _into_lanes(parameter, group, buffers[number], is_shared=parameter.size != size)
     w, lower, upper, center, metric = parameters
     return (
         read_only(buffers[en.WEIGHTS]) if w.size > 1 else w,
@@ -271,7 +271,8 @@ def _project_onto_parity(group: _Group, lengths: Lanes, base: float) -> Lanes:
         ln.store(depths, at, ln.where(flipped_at == at, 1.0 - deepest, ln.load_whole_wide(depths, at)))
     # At 0 the sum is under 1, and Newton's first step goes to a lower limit on tau.
     start = ln.minimum(ln.where(is_odd, deepest, 1.0 - deepest), 0.0)
-    tau = lane_solver.solve(depths, None, ln.spread_wide(1.0), False, start, is_too_near, LARGEST)
+    at_most = False
+    tau = lane_solver.solve(depths, None, ln.spread_wide(1.0), at_most, start, is_too_near, LARGEST)
 
     for at in range(0, x.size, WIDE):
         values = ln.load_whole_wide(x, at)
@@ -337,7 +338,7 @@ def project_rows(
             lengths[lane] = row_lengths[lane]
             per_lane[lane] = radius_of(radii, row)
         group = _Group(row_starts, row_lengths, _buffers(scratch, (queue + 1) * QUAD))
-        _into_lanes(d, group, False, group.buffers[_X])
+        _into_lanes(d, group, group.buffers[_X], is_shared=False)
 
         length = ln.load_whole_wide(lengths, 0)
         radius = ln.load_whole_wide(per_lane, 0)

@@ -103,9 +103,7 @@ def check_design(
 ) -> Design:
     """Check all but the entries of y, which has this shape, type and dimensions. Collective."""
     if onto.is_parity:
-        raise InputError(
-            "least squares takes a simplex, a capped simplex or an l1 ball, not the parity polytope"
-        )
+        raise InputError("least squares takes every set but the parity polytope")
     if onto.own_radius:
         raise InputError("least squares needs a radius, as x has no own sum")
     if dtype.kind == "c":

@@ -174,7 +174,7 @@ def test_every_benchmark_runs_and_checks_itself(suite):
     assert saved["rows"] == tables[suite]["rows"] != []
     assert saved["hardware"]["cores"] == os.cpu_count()
     assert os.path.exists(f"out/{suite}.png") == (
-        suite in ("model", "sizes", "traffic") or (suite[0] == "E" and suite != "E10")
+        suite in ("model", "sets", "sizes", "traffic") or (suite[0] == "E" and suite != "E10")
     )
 
 

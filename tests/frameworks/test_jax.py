@@ -112,6 +112,13 @@ def test_it_stands_in_for_optax_on_a_pytree():
         assert_close(jax.tree.leaves(ours.project(tree, onto)), jax.tree.leaves(theirs(tree, 2)), 1e-14)
 
 
+def test_the_non_negative_orthant():
+    d = jnp.array([[2.0, -1.0, 0.5], [-1.0, -2.0, -3.0]])
+    v, pull_back = jax.vjp(lambda x: ours.project(x, mpiproj.NonNegative(), axis=1), d)
+    assert v.tolist() == [[2, 0, 0.5], [0, 0, 0]]
+    assert pull_back(jnp.ones_like(d))[0].tolist() == [[1, 0, 1], [0, 0, 0]]
+
+
 def test_types_and_bad_calls():
     v = ours.project(jnp.array([[0.5], [1.0]], jnp.bfloat16), axis=(0, 1))
     assert (v.dtype, v.tolist()) == (jnp.bfloat16, [[0.25], [0.75]])
@@ -120,6 +127,7 @@ def test_types_and_bad_calls():
         (lambda: ours.project({"a": v}, axis=0), "pytree"),
         (lambda: ours.project({"a": v}, L1Ball(center={"a": v})), "scalar parameters"),
         (lambda: ours.project(v * 1j), "real"),
+        (lambda: ours.project(v, Simplex("own")), "radius must be a number or an array"),
         (lambda: ours.project(v, Simplex(jnp.ones(3)), axis=1), "radius has shape"),
     ]:
         with pytest.raises(InputError, match=message):

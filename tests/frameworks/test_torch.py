@@ -168,12 +168,21 @@ def test_the_loss_of_narrow_targets_far_scores_and_bad_rows():
         )
 
 
+def test_the_non_negative_orthant(solver):
+    d = torch.tensor([[2.0, -1.0, 0.5], [-1.0, -2.0, -3.0]], requires_grad=True)
+    v = ours.project(d, mpiproj.NonNegative(), dim=1)
+    v.sum().backward()
+    assert v.tolist() == [[2, 0, 0.5], [0, 0, 0]]
+    assert d.grad.tolist() == [[1, 0, 1], [0, 0, 0]]
+
+
 def test_bad_calls():
     d = torch.ones(2, 3, requires_grad=True)
     for call, message in [
         (lambda: mpiproj.project(d), "use mpiproj.torch"),
         (lambda: ours.project(d, mpiproj.ParityPolytope()), "must be a Simplex"),
         (lambda: ours.project(d, Simplex(-1)), "negative"),
+        (lambda: ours.project(d, Simplex("own")), "radius must be a number or an array"),
         (lambda: ours.project(d, Simplex(weights=torch.ones(2)), dim=1), "weights has shape"),
         (lambda: ours.project(d * 1j), "real"),
         (lambda: ours.sparsemax(d, 2), "not an axis"),

@@ -62,6 +62,14 @@ def test_one_number_as_the_metric_only_scales_tau(route):
     assert threshold(d, metric=4.0) == pytest.approx(4 * threshold(d))
 
 
+def test_a_metric_of_any_size_is_rooted_to_rounding():
+    """With tau at 1, each entry shows its own ``w / metric``."""
+    metric = 10 ** np.random.default_rng(0).uniform(-290, 290, 3000)
+    w = np.sqrt(metric)
+    v = project(np.zeros(w.size), CappedSimplex(-w.size, lower=-np.inf, upper=0, weights=w), metric=metric)
+    np.testing.assert_allclose(v, -w / metric, rtol=2e-15)
+
+
 def test_areas_as_the_metric_leave_a_uniform_field_uniform():
     area = np.array([1.0, 4.0])
     assert project([1.0, 1.0], Simplex(2.5, weights=area), metric=area) == pytest.approx([0.5, 0.5])
@@ -222,3 +230,7 @@ def test_the_non_negative_orthant(shape):
     assert not NonNegative().contains(wanted - 1e-9)
     with pytest.raises(InputError, match="d is NaN at index 1"):
         project([1, np.nan], NonNegative())
+
+
+def test_a_fit_in_the_non_negative_orthant():
+    assert least_squares(np.diag([1.0, 2.0]), [-1.0, 8.0], NonNegative()) == pytest.approx([0, 4])

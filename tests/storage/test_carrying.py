@@ -142,6 +142,9 @@ def test_format_version_3_still_opens():
     assert result.to_dense().tolist() == [[[0.25, 0], [0.25, 0]]] * 2
     assert verify([folder / "input.h5"] * 2, str(folder / "3-stacked.h5")).ok
 
+    assert load_result(folder / "3-limited.h5").to_dense().tolist() == [[0.75, -0.75], [0.75, 0.5]]
+    assert verify(folder / "input.h5", str(folder / "3-limited.h5")).ok
+
 
 def test_a_result_that_netcdf_has_rewritten_still_verifies():
     xarray.DataArray([[0.5, 1.0]], {"y": [1], "x": [1, 2]}, name="d").to_netcdf("d.nc")
