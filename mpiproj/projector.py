@@ -82,7 +82,8 @@ class Projector:
         Projector.__init__(self, **arguments)
 
     def __repr__(self) -> str:
-        return f"<Projector onto {self._onto!r}>"
+        metric = "" if self._metric is None else ", with a metric"
+        return f"<Projector onto {self._onto!r}{metric}>"
 
     def __call__(self, d: ArrayLike, *, radius: Any = None, out: NDArray | None = None) -> NDArray:
         """Find the point of the set that is nearest to d.

@@ -92,6 +92,16 @@ def test_verify_objects_to_a_wrong_metric_sum_or_bound():
         assert words in verify("d.h5", "v.h5").problem
 
 
+def test_a_huge_entry_does_not_loosen_the_check_of_a_given_radius():
+    save("d.h5", d=np.float32([0.5, 0.2, -1e9]))
+    for v, words in (([0, 0, 0], "the weighted sum is 0"), ([0.5, 0.5, 0], "no one threshold")):
+        project_file("d.h5", "v.h5", metric=2.0, dense=True)
+        assert verify("d.h5", "v.h5").ok
+        with h5py.File("v.h5", "r+") as file:
+            file["v"][...] = v
+        assert words in verify("d.h5", "v.h5").problem
+
+
 def test_the_limiter_as_one_command():
     rain, _ = cases.field((4, 6, 8), dtype=np.float32)
     area = np.cos(np.linspace(-1.4, 1.4, 6))

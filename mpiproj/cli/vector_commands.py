@@ -42,7 +42,11 @@ def _add_project(commands: Commands) -> None:
     )
     _add_problem(parser)
     add = parser.add_argument
-    add("--metric", metavar="PATH", help="a dataset m, for the distance sum(m * (v - d)**2)")
+    add(
+        "--metric",
+        metavar="PATH",
+        help="a dataset m, of IN or of --metric-file, for the distance sum(m * (v - d)**2)",
+    )
     add("--metric-file", metavar="FILE", help="the file that holds the metric (default: IN)")
     add(
         "--method", choices=METHODS, default="auto", metavar="M", help=f"{', '.join(METHODS)} (default: auto)"

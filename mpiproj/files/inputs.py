@@ -26,7 +26,7 @@ from mpiproj.arrays.columns import (
 from mpiproj.arrays.labels import Rules
 from mpiproj.arrays.parameters import PER_ENTRY, Parameters
 from mpiproj.errors import InputError
-from mpiproj.files.radii import describe_radius, has_nan_radius, open_radius
+from mpiproj.files.radii import check_radii, describe_radius, open_radius
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import check_type
@@ -255,7 +255,8 @@ def record_parameters(
 ) -> Record:
     """How a result of this shape records a set, whose opened parameters have been resolved to these. Collective."""
     record = Record(dict(onto.switches), {})
-    if has_nan_radius(parameters.radius, onto, team) or not onto.has_given_radius:
+    has_nan_radius = check_radii(parameters.radius, onto, team)
+    if has_nan_radius or not onto.has_given_radius:
         record.attributes[VERSION] = 3
     if onto.own_radius:
         record.attributes["radius"] = OWN

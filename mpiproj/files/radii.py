@@ -48,12 +48,11 @@ def open_radius(
     return first
 
 
-def has_nan_radius(radius: Any, onto: Description, team: Team) -> bool:
-    """Whether some vector's radius is NaN. This also checks what `resolve_parameters` has left to a job. Collective."""
+def check_radii(radius: Any, onto: Description, team: Team) -> bool:
+    """Check what `resolve_parameters` has left to a job, and return whether some vector's radius is NaN. Collective."""
     if isinstance(radius, float):
-        number(
-            radius, "radius", signed=True
-        )  # a result records the radius of a whole file as a finite number
+        # A result records the radius of a whole file as a finite number.
+        number(radius, "radius", signed=True)
         return False
     if not isinstance(radius, Column):
         return bool(np.isnan(without_repeats(radius)).any())

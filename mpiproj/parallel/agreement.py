@@ -72,7 +72,8 @@ def refuse_disagreement(team: Team, facts: dict[str, Any]) -> None:
     """Raise for the first fact on which ranks differ; a rank that lacks it has no opinion. Collective."""
     team.assume(0.0)
     opinions = team.combine({fact: {value: team.rank} for fact, value in facts.items()}, _merge)
-    for fact in sorted(opinions):
+    # The radius comes last, as different sets explain different radii.
+    for fact in sorted(opinions, key=lambda fact: (fact == "radius", fact)):
         if len(opinions[fact]) > 1:
             by_rank = {rank: value for value, rank in opinions[fact].items()}
             views = " and ".join(f"rank {rank} has {by_rank[rank]}" for rank in sorted(by_rank))

@@ -64,8 +64,8 @@ class Description(NamedTuple):
         return self.has_sum and not self.own_radius
 
     @property
-    def is_limiter(self) -> bool:
-        """Whether it has a metric or its own radius. Its bounds then hold exactly, and its bits are not promised."""
+    def holds_bounds_exactly(self) -> bool:
+        """Whether even a float32 result must lie within its bounds, as with a metric or its own radius."""
         return self.own_radius or self.has_metric
 
     @property
@@ -75,12 +75,13 @@ class Description(NamedTuple):
 
     def is_plain(self, weighted: bool) -> bool:
         """Whether it is a simplex or a ball of a given radius, with no weights, bounds, centre or metric."""
-        has_others = len(self.per_entry) > 1  # than the weights, which a set names even if they are None
+        names = self.per_entry
+        has_others = "upper" in names or "center" in names or "metric" in names
         return not (weighted or has_others or self.own_radius or self.parity_base is not None)
 
     def may_be_split(self, weighted: bool) -> bool:
         """Whether threads or ranks may share one of many vectors: its sums are exact, or its bits are not promised."""
-        return self.is_plain(weighted) or self.is_limiter
+        return self.is_plain(weighted) or self.own_radius or self.has_metric
 
     @property
     def switches(self) -> dict[str, bool]:

@@ -14,6 +14,7 @@ from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 
 _MEND = "; remove or replace that entry"
+_LEAVE_OUT = "; if d is masked there, the nan_policy 'omit' leaves that entry out"
 _KEEP_IN_RANGE = f"; its square must fit a float, so keep it within {LIGHTEST:.2g} to {HEAVIEST:.2g}"
 _RESCALE = "; the squared weight over it, and d and its bounds times its root, must fit a float"
 
@@ -107,7 +108,10 @@ def refuse_bad_entries(
     found = [flaw for flaw in _flaws(chunk, onto, has_masks) if flaw.where.any()]
     if found:
         flaw = min(found, key=first_index)
-        raise InputError(f"{flaw.words} at {where(first_index(flaw))}{flaw.advice}") from None
+        index = first_index(flaw)
+        is_masked = has_masks and onto.nan_policy == "raise" and chunk.d.flat[index] == onto.masked_as
+        advice = _LEAVE_OUT if is_masked else flaw.advice
+        raise InputError(f"{flaw.words} at {where(index)}{advice}") from None
 
 
 def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:

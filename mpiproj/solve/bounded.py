@@ -126,7 +126,8 @@ def _reachable_radius(problem: Problem, team: Team) -> float:
             reason = f"lower bounds already sum to {least:.16g}"
         else:
             reason = f"upper bounds only sum to {most:.16g}"
-        raise EmptySetError(f"the set is empty: the radius is {radius:.16g}, but the weighted {reason}")
+        name = "vector's own sum" if problem.own_radius else "radius"
+        raise EmptySetError(f"the set is empty: the {name} is {radius:.16g}, but the weighted {reason}")
     if (lowest > radius and lowest != least) or (highest < radius and highest != most):
         raise out_of_range()  # the set has a point, but its tau is beyond the floats
     return min(max(radius, least), most)

@@ -56,8 +56,11 @@ def find_at_own_radius(problem: Problem, find: FindThreshold, team: Team) -> tup
     if math.isnan(own.total):  # unless a bad entry is then found, the sum has overflowed
         raise BadEntryError(str(out_of_range()))
 
-    problem = problem._replace(radius=own.total if problem.bounded else max(own.total, 0.0))
+    problem = problem._replace(radius=own.total if problem.bounded else max(own.total, 0.0), own_radius=True)
     threshold = find(problem, team)  # even for an empty set, as only that checks all entries
     if own.total < problem.radius - bounds_slack(problem.block.dtype.itemsize) * own.size:
-        raise EmptySetError(f"the set is empty: the vector's own sum is {own.total:.16g}, which is negative")
+        raise EmptySetError(
+            f"the set is empty: the vector's own sum is {own.total:.16g}, which is negative; "
+            "a nan_policy makes such a vector NaN, and radii of your own can make it 0"
+        )
     return problem, threshold

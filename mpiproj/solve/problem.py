@@ -26,6 +26,8 @@ class Problem(NamedTuple):
     """Whether to take the magnitudes of d."""
     at_most: bool = False
     """Whether tau is 0 if the sum there is within the radius."""
+    own_radius: bool = False
+    """Whether the radius is the block's own sum, which only changes the words of an error."""
 
     @property
     def bounded(self) -> bool:

@@ -46,7 +46,7 @@ def project_block(
 
     def write(chunk: Chunk, start: int, out: NDArray) -> None:
         if chunk.has_parameters:
-            rebuild_clipped(chunk.d, chunk.parameters, onto.magnitudes, onto.is_limiter, terms, out)
+            rebuild_clipped(chunk.d, chunk.parameters, onto.magnitudes, onto.holds_bounds_exactly, terms, out)
         else:
             rebuild(chunk.d, onto.magnitudes, terms, out)
 

@@ -178,7 +178,7 @@ class Checker:
         self.radii = np.broadcast_to(claim.radii, claim.taus.shape)
         self.is_inside = (self.taus == 0) & onto.at_most
         self.error_from_d: Any = 0.0
-        """What the promised error of each row gains with a metric or its own radius."""
+        """What the error of each row may gain where its radius is a sum of d, whose terms may cancel."""
 
     @property
     def error_an_entry(self) -> NDArray:
@@ -190,11 +190,9 @@ class Checker:
     def objection(self) -> tuple[int, str] | None:
         """The first row that is not the projection, and why. Collective if the sweep is."""
         onto = self.onto
-        if onto.is_limiter:
-            own_sums, sizes = self._sweep_present(_sum_input).sums
+        if onto.own_radius:
+            self.radii, sizes = self._sweep_present(_sum_input).sums
             self.error_from_d = self.rtol * sizes
-            if onto.own_radius:
-                self.radii = own_sums
         if onto.parity_base is not None:
             conditions = self._parity_conditions(onto.parity_base)
         else:
@@ -235,7 +233,7 @@ class Checker:
 
     def _examine_for_the_set(self, piece: Piece) -> _Findings:
         """A ball is first turned into a box cut by one sum."""
-        if self.onto.is_limiter and (self.onto.bounded or not self.onto.magnitudes):
+        if self.onto.holds_bounds_exactly and (self.onto.bounded or not self.onto.magnitudes):
             bounds = (piece.lower, piece.upper) if self.onto.bounded else (0.0, np.inf)
             piece = piece._replace(v=np.where(_is_out_of_bounds(piece.v, *bounds), np.nan, piece.v))
         if self.onto.centered:

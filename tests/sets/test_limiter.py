@@ -165,6 +165,8 @@ def test_a_bad_metric_is_named_unless_its_entry_is_missing(onto, length):
 @pytest.mark.parametrize(
     ("call", "message"),
     [
+        (lambda: project(np.ma.masked_equal([1.0, 2], 2), metric=[1, 0]), "index 1; if d is masked there"),
+        (lambda: project([1.0, 2], CappedSimplex("own", upper=1)), "own sum is 3, but the weighted upper"),
         (lambda: project([1.0, 2], metric=0), "the metric 0.0 is zero or negative"),
         (lambda: project([1.0, 2], metric=[1, 2, 3]), "metric has shape"),
         (lambda: project([1.0, 2], metric=[1, 1e-320]), "metric is subnormal at index 1"),
