@@ -48,7 +48,7 @@ class Chunk(NamedTuple):
 
     @property
     def parameters(self) -> Any:
-        """As `kernels.entries` takes them, from a frozen chunk."""
+        """As `kernels.entry_lanes` takes them, from a frozen chunk."""
         return tuple([_as_parameter(array) for array in self[1:]])
 
     @property
@@ -170,7 +170,7 @@ class Block:
 
     @property
     def weighted(self) -> bool:
-        """Whether its entries have weights once they are standard; see `kernels.entries`."""
+        """Whether its entries have weights once they are standard; see `kernels.entry_lanes`."""
         return self.columns.w is not None or self.columns.metric is not None
 
     @property

@@ -2,10 +2,10 @@
 
 from numpy.typing import NDArray
 
-from mpiproj.kernels import entries as en
+from mpiproj.kernels import entry_lanes as en
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.entries import METRIC, Parameters
+from mpiproj.kernels.entry_lanes import METRIC, Parameters
 from mpiproj.kernels.lanes import GROUP, WIDE, WIDTH, Lanes
 from mpiproj.kernels.limits import largest_in
 

@@ -11,11 +11,11 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from mpiproj.kernels import entries as en
+from mpiproj.kernels import entry_lanes as en
 from mpiproj.kernels import lane_solver, reflect
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.entries import METRIC, Parameters
+from mpiproj.kernels.entry_lanes import METRIC, Parameters
 from mpiproj.kernels.indexing import radius_of, span
 from mpiproj.kernels.lanes import QUAD, WIDE, Lanes
 from mpiproj.kernels.limits import LARGEST, TINY, largest_in

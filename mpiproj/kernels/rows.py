@@ -15,12 +15,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.kernels import entries as en
+from mpiproj.kernels import entry_lanes as en
 from mpiproj.kernels import exact, newton, rebuild, reflect
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels.answering import keep_from, safe_low, solve_exactly
 from mpiproj.kernels.compiler import inline, jit
-from mpiproj.kernels.entries import Parameters
+from mpiproj.kernels.entry_lanes import Parameters
 from mpiproj.kernels.indexing import radius_of, row_of, span
 from mpiproj.kernels.lanes import WIDE, WIDTH
 from mpiproj.kernels.limits import LARGEST, LARGEST_SAFE_RADIUS, TINY, compiled_bounds_slack

@@ -1,4 +1,4 @@
-"""The filters of entries that have to be made standard; see `entries`. They work and report as `sift.sift` does.
+"""The filters of entries that have to be made standard; see `entry_lanes`. They work and report as `sift.sift` does.
 
 The candidates that they store are standard, so the rest of the search knows of no centre and no metric.
 """
@@ -7,12 +7,12 @@ import numpy as np
 from numba import types
 from numpy.typing import NDArray
 
-from mpiproj.kernels import entries as en
+from mpiproj.kernels import entry_lanes as en
 from mpiproj.kernels import exact, sift
 from mpiproj.kernels import lanes as ln
 from mpiproj.kernels import state as st
 from mpiproj.kernels.compiler import jit
-from mpiproj.kernels.entries import CENTER, METRIC, Parameters
+from mpiproj.kernels.entry_lanes import CENTER, METRIC, Parameters
 from mpiproj.kernels.lanes import WIDE
 from mpiproj.kernels.limits import LARGEST
 from mpiproj.kernels.linking import linked, read_only

@@ -51,7 +51,7 @@ def metric_flaws(metric: Any) -> list[Flaw]:
 
 
 def _leaves_the_floats(chunk: Any) -> Any:
-    """Where scaling by the metric's root overflows, or takes a weight out of its range; see `kernels.entries`."""
+    """Where scaling by the metric's root overflows, or takes a weight out of its range; see `kernels.entry_lanes`."""
     root = np.sqrt(chunk.metric)
     w = (1.0 if chunk.w is None else chunk.w) * (1 / root)
     overflows = np.isfinite(chunk.d) & np.isinf(chunk.d * root)

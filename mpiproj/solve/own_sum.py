@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpiproj.arrays.blocks import Block
 from mpiproj.errors import BadEntryError, EmptySetError, out_of_range
-from mpiproj.kernels.entries import WEIGHTS, are_within_bounds, weighted_sum
+from mpiproj.kernels.entry_lanes import WEIGHTS, are_within_bounds, weighted_sum
 from mpiproj.kernels.limits import bounds_slack
 from mpiproj.parallel.team import Team
 from mpiproj.solve.problem import FindThreshold, Problem, Threshold

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mpiproj.arrays.blocks import Block, Chunk, Position
 from mpiproj.errors import BadEntryError, EmptySetError, empty_input, no_allowed_entry
 from mpiproj.kernels import newton, reflect
-from mpiproj.kernels.entries import stage
+from mpiproj.kernels.entry_lanes import stage
 from mpiproj.kernels.limits import LARGEST
 from mpiproj.kernels.reflect import Survey
 from mpiproj.parallel.team import SAW_MISSING, SAW_PRESENT, Team
@@ -25,7 +25,7 @@ Solver = Callable[[Block], Solution]
 def standard(chunk: Chunk, at: Position = 0, less: float = 0.0) -> Chunk:
     """Entries in contiguous float64, with no centre and no metric, and with `less` times their weights taken off.
 
-    `kernels.entries` has the changes of variables. About a centre these are the heights over it. They have the same
+    `kernels.entry_lanes` has the changes of variables. About a centre these are the heights over it. They have the same
     tau and are cut by the radius itself, but lose the centre's digits beside a large entry, unless `less` cancels that.
     """
     x, w, lower, upper = np.empty((4, chunk.d.size))
