@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import os
 import sys
 import traceback
@@ -68,8 +69,13 @@ def _run(arguments: list[str], console: Console) -> int:
 def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace | None:
     """The options, or None if --help or --version has left nothing to do."""
     # The commands import NumPy and numba, which is slow. So they load here, with the signals already caught.
+    # What they make lives until the end, so looking for garbage in it, now or at the exit, only costs time.
+    gc.disable()
     from mpiproj.cli import bench_command, doctor_command, lasso_commands, vector_commands
     from mpiproj.cli.options import Finished, Parser
+
+    gc.freeze()
+    gc.enable()
 
     Parser.speaks = speaks
     parser = Parser(
