@@ -34,9 +34,15 @@ def _guess_place(kinks, entries, w, radius):
         return 0
 
 
+def _to_256_bits(x):
+    """The oracle's one rounding. Exact rates have no common denominator, and their sum would grow with each term."""
+    unit = Fraction(2) ** (x.numerator.bit_length() - x.denominator.bit_length() - 256)
+    return round(x / unit) * unit
+
+
 def knapsack(d, w, lower, upper, radius, metric=None):
     """clip(d - tau * w / metric) with the weighted sum at the radius, and tau: bisection over the kinks."""
-    rates = w if metric is None else [wi / m for wi, m in zip(w, metric, strict=True)]
+    rates = w if metric is None else [_to_256_bits(wi / m) for wi, m in zip(w, metric, strict=True)]
     entries = list(zip(d, rates, lower, upper, strict=True))
 
     def point(t):

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -87,13 +88,23 @@ def test_a_set_that_is_used_again_sees_new_lengths_and_changed_arrays():
 
 @pytest.mark.parametrize(
     "call",
-    [project_sparse, lambda d: project(d, out=d), lambda d: threshold(d[::-1])],
-    ids=["sparse", "out", "view"],
+    [lambda d: project(d, out=d), lambda d: threshold(d[::-1]), lambda d: project_sparse(d[::-1])],
+    ids=["out", "view", "sparse of a view"],
 )
 def test_a_long_call_that_returns_no_new_dense_array_is_streamed(call, monkeypatch):
     for module, name in ((plan, "search_vector"), (reduction, "project_segments")):
         monkeypatch.setattr(module, name, lambda *_: pytest.fail("this kernel takes and gives whole arrays"))
     assert call(np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)) is not None
+
+
+def test_a_long_sparse_result_takes_no_dense_array():
+    d = np.random.default_rng(0).standard_normal(routes.SPARE_COPY + 1)
+    project_sparse(d)  # makes the buffers that later calls use again
+    tracemalloc.start()
+    project_sparse(d)
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < d.nbytes / 10
 
 
 def test_a_pickled_set_holds_only_its_arguments():

@@ -65,7 +65,7 @@ def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
         compiler.cache_folder(), cache, ignore=shutil.ignore_patterns(".*", "*-sift.*", "*-candidates.*")
     )
     done = run("doctor", "--compile", env={"NUMBA_CACHE_DIR": "cache"})  # the same folder, by a relative path
-    assert (done.returncode, "compiled 14 of 14" in done.stderr) == (0, True), done.stderr
+    assert (done.returncode, "compiled 13 of 13" in done.stderr) == (0, True), done.stderr
     entries = set(cache.iterdir())
 
     d = np.tile(D, 10).astype("f4")
@@ -76,6 +76,7 @@ def test_after_doctor_has_compiled_a_job_compiles_nothing(tmp_path):
         "project d.h5 v.h5 --radius 1e6",
         "project d.h5 v.h5 --onto l1-ball --weights w --dense",
         "project d.h5 v.h5 --onto capped-simplex --upper 0.1",
+        "project d.h5 v.h5 --weights w --metric w --radius own --nan-policy omit",
         "project d.h5 v.h5 --method sort-scan",
         "project d.h5 v.h5 --dataset rows --axis 0",
         "project d.h5 v.h5 --dataset rows --axis 1 --onto l1-ball --upper 0.1",

@@ -117,7 +117,8 @@ def test_a_sum_that_the_set_cannot_reach(route):
     with pytest.raises(InputError, match=r"empty in row 0: the vector's own sum is -0\.5"):
         project(d, Simplex("own"), axis=1)
     with pytest.raises(
-        InputError, match="empty in row 1: the radius is 3, but the weighted upper bounds only sum to 2"
+        InputError,
+        match="empty in row 1: the vector's own sum is 3, but the weighted upper bounds only sum to 2",
     ):
         project(d, CappedSimplex("own", lower=-1, upper=1), axis=1)
     v = project(d, CappedSimplex("own", upper=1), axis=1, nan_policy="omit")
