@@ -6,6 +6,7 @@
 # MPIPROJ_MPI chooses the MPI: mpich (the default) or openmpi for that wheel, or site for the one on the PATH.
 # PYTHON chooses the interpreter, and MPIPROJ_VENV the environment's folder.
 # MPIPROJ_VERSIONS is latest (the default), or lowest for the oldest releases that pyproject.toml allows.
+# MPIPROJ_INSTALLER is pip (the default), or uv, which is quicker but does not read pip's settings.
 
 root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -27,11 +28,12 @@ version_of() {
 
 # install_into VENV ARGUMENTS
 install_into() {
-    local venv=$1 pip=("$1/bin/python" -m pip install --quiet --disable-pip-version-check)
+    local venv=$1 resolution pip=("$1/bin/python" -m pip install --quiet --disable-pip-version-check)
     shift
-    if [[ ${MPIPROJ_VERSIONS-} == lowest ]]; then
+    if [[ ${MPIPROJ_VERSIONS-} == lowest || ${MPIPROJ_INSTALLER-} == uv ]]; then
+        [[ ${MPIPROJ_VERSIONS-} == lowest ]] && resolution=lowest-direct || resolution=highest
         [[ -x $venv/bin/uv ]] || "${pip[@]}" uv || return
-        "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --resolution lowest-direct "$@"
+        "$venv/bin/uv" pip install --quiet --python "$venv/bin/python" --resolution "$resolution" "$@"
     else
         "${pip[@]}" "$@"
     fi
