@@ -175,7 +175,7 @@ def test_missing_entries(count):
         (np.eye(2), [[1, 2], [np.nan, 2]], {"axis": 1}, "NaN at index 0 of row 1"),
         (np.ones((3, 2)), [1, np.inf, np.nan], {"nan_policy": "omit"}, "infinite at index 1"),
         (np.eye(2), [1e300, 1], {}, "overflows"),
-        (np.eye(2), [1, 2], {"onto": ParityPolytope()}, "not the parity"),
+        (np.eye(2), [1, 2], {"onto": ParityPolytope()}, "but the parity"),
         (np.eye(2), [1, 2], {"onto": CappedSimplex(upper=0.1)}, "set is empty"),
         (np.eye(2), [1, 2], {"onto": Simplex(weights=[1, 2, 3])}, "weights has shape"),
         (np.eye(2), [1, 2], {"onto": Simplex(weights=[1, -2])}, "negative at index 1"),
