@@ -58,3 +58,17 @@ def _choose_row_of(vector: Any, start: Any, stop: Any, size: Any) -> Any:
         return vector[first : first + stop - start]
 
     return of_none if isinstance(vector, types.NoneType) else of_array
+
+
+def of_vector(matrix: NDArray, row: int) -> Any:
+    """A vector's row of a matrix that has one for each vector, or one for all."""
+
+
+@overload(of_vector, **_OVERLOAD_OPTIONS)
+def _choose_of_vector(matrix: Any, row: Any) -> Any:
+    """This is an overload only because a kernel without reference counts may not return a part of an array."""
+
+    def of_matrix(matrix: NDArray, row: int) -> NDArray:
+        return matrix[row if len(matrix) > 1 else 0]
+
+    return of_matrix

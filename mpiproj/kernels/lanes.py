@@ -432,6 +432,7 @@ def _make_load_whole(width: int) -> Any:
 
 
 load_whole = _make_load_whole(WIDTH)
+load_whole_quad = _make_load_whole(QUAD)
 load_whole_wide = _make_load_whole(WIDE)
 
 
