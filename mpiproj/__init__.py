@@ -15,6 +15,7 @@ __all__ = [
     "CappedSimplex",
     "InputError",
     "L1Ball",
+    "LeastSquaresResult",
     "NonNegative",
     "ParityPolytope",
     "Projector",
@@ -33,7 +34,7 @@ __all__ = [
 if _typing.TYPE_CHECKING:
     from mpiproj.files.load import load_result
     from mpiproj.files.project import project_file
-    from mpiproj.mixtures.least_squares import least_squares
+    from mpiproj.mixtures.least_squares import LeastSquaresResult, least_squares
     from mpiproj.mixtures.least_squares_file import least_squares_file
     from mpiproj.projection import project, project_sparse, threshold
     from mpiproj.projector import Projector
@@ -50,6 +51,7 @@ else:
         "METHODS": "solve.methods",
         "CappedSimplex": "sets.capped",
         "L1Ball": "sets.l1_ball",
+        "LeastSquaresResult": "mixtures.least_squares",
         "NonNegative": "sets.non_negative",
         "ParityPolytope": "sets.parity",
         "Projector": "projector",

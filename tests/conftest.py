@@ -59,3 +59,10 @@ def route(request, monkeypatch):
     default_set.pop("_plan", None)
     yield request.param
     default_set.pop("_plan", None)
+
+
+@pytest.fixture(params=["gram first", "qr alone"])
+def solvers(request, monkeypatch):
+    """Fit as usual, and with only the solver that is otherwise the fallback."""
+    if request.param == "qr alone":
+        monkeypatch.setattr(importlib.import_module("mpiproj.mixtures.active_set"), "LARGEST_GRAM", 0)

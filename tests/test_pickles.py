@@ -92,3 +92,9 @@ def test_a_limiter_and_the_orthant():
     limiter, orthant = pickle.loads((ROOT / "tests" / "formats" / "limiter.pickle").read_bytes())
     assert limiter([1.25, 0.5]).tolist() == [1, 0.5625]
     assert project([2.0, -1.0], orthant).tolist() == [2, 0]
+
+
+def test_the_full_output_of_a_fit():
+    """`formats/fit-result.pickle` is of the fit of [1, 1] on the identity."""
+    fit = pickle.loads((ROOT / "tests" / "formats" / "fit-result.pickle").read_bytes())
+    assert (fit.x.tolist(), fit.intercept, fit.rmse) == ([0.5, 0.5], 0, 0.5)

@@ -40,7 +40,7 @@ def _add_project(commands: Commands) -> None:
         "  mpirun -n 8 mpiproj project cube.nc v.h5 --axis band --nan-policy omit --dense\n"
         "  mpiproj project rain.nc fixed.nc --dataset pr --axis lat,lon --weights area --metric area --radius own",
     )
-    _add_problem(parser)
+    _add_problem(parser, sets=list(SETS), takes_own_radius=True)
     add = parser.add_argument
     add(
         "--metric",
@@ -86,12 +86,31 @@ def _add_least_squares(commands: Commands) -> None:
         _run_least_squares,
         summary="find the mixture of a matrix's columns that best fits each vector in a file",
         examples="  mpirun -n 4 mpiproj least-squares cube.nc x.h5 "
-        "--dataset reflectance --matrix endmembers --axis band",
+        "--dataset reflectance --matrix endmembers --axis band\n"
+        "  mpiproj least-squares cube.nc x.h5 --matrix-file library.csv --axis band --sample-weight good_bands",
     )
-    _add_problem(parser)
+    _add_problem(parser, sets=[name for name in SETS if "parity" not in name], takes_own_radius=False)
     add = parser.add_argument
     add("--matrix", metavar="PATH", help="the dataset of the matrix, in IN or in --matrix-file")
-    add("--matrix-file", metavar="FILE", help="the file that holds the matrix")
+    add(
+        "--matrix-file",
+        metavar="FILE",
+        help="the file that holds the matrix, which may be a .csv or .tsv table",
+    )
+    add(
+        "--sample-weight",
+        metavar="PATH",
+        help="a dataset with a weight for each row of the matrix, or for each entry of IN; 0 leaves one out",
+    )
+    add("--sample-weight-file", metavar="FILE", help="the file that holds those weights (default: IN)")
+    add(
+        "--ridge",
+        type=float,
+        default=0.0,
+        metavar="R",
+        help="add R * sum(x**2) to the objective (default: 0)",
+    )
+    add("--intercept", action="store_true", help="fit a constant for each vector too")
 
 
 def _run_least_squares(options: argparse.Namespace, team: Team, console: Console) -> int:
@@ -104,6 +123,9 @@ def _run_least_squares(options: argparse.Namespace, team: Team, console: Console
         options.source,
         options.target,
         _set_from_flags(options),
+        sample_weight=_address(options.sample_weight_file, options.sample_weight),
+        ridge=options.ridge,
+        intercept=options.intercept,
         dataset=options.dataset,
         stack=options.stack,
         axis=options.axis,
@@ -180,7 +202,7 @@ def _run_generate(options: argparse.Namespace, team: Team, console: Console) -> 
     return 0
 
 
-def _add_problem(parser: Parser) -> None:
+def _add_problem(parser: Parser, *, sets: list[str], takes_own_radius: bool) -> None:
     """Add the flags that give an input, its vectors and a set, which project and least-squares share."""
     add = parser.add_argument
     add(
@@ -193,17 +215,12 @@ def _add_problem(parser: Parser) -> None:
     add("--dataset", metavar="PATH", help="the dataset of IN (default: its only array of data, or else d)")
     add("--stack", metavar="NAME", help="join the inputs along a new first axis of this name, such as time")
     add(
-        "--onto",
-        choices=SETS,
-        default="simplex",
-        metavar="SET",
-        help=f"{', '.join(SETS)} (default: simplex)",
+        "--onto", choices=sets, default="simplex", metavar="SET", help=f"{', '.join(sets)} (default: simplex)"
     )
-    add(
-        "--radius",
-        metavar="B",
-        help="a number, a dataset of IN, or own for each vector's own sum (default: 1)",
-    )
+    radii = "a number or a dataset of IN"
+    if takes_own_radius:
+        radii = "a number, a dataset of IN, or own for each vector's own sum"
+    add("--radius", metavar="B", help=f"{radii} (default: 1)")
     add("--at-most", action="store_true", help="let the sum be under the radius too")
     add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
     add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")

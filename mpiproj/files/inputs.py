@@ -180,7 +180,7 @@ def open_same_in_all(source: InputFiles, team: Team, stack: contextlib.ExitStack
     return first
 
 
-def _open_like_d(
+def open_like_d(
     source: InputFiles, d: Stored, axes: tuple[int, ...] | None, team: Team, stack: contextlib.ExitStack
 ) -> Stored:
     """Open a parameter that is a dataset of the inputs, and join it as d is, whose first part this is. Collective."""
@@ -340,7 +340,7 @@ def open_inputs(
     axes = None if inner is None else Axes.of(inner, len(d.shape))
 
     opened = open_parameters(
-        onto.per_entry, source, lambda each: _open_like_d(each, first, inner, team, stack), stack
+        onto.per_entry, source, lambda each: open_like_d(each, first, inner, team, stack), stack
     )
     if not source.are_joined:  # a parameter that names the input's file is found again when that has moved
         for name, value in opened.values.items():

@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -32,6 +32,8 @@ class ResultPiece(NamedTuple):
     skipped: int = 0
     """The vectors that were left out."""
     passes: int = 1
+    measures: Mapping[str, NDArray] = {}
+    """The job's `measures`, laid out as the taus are."""
 
 
 class TiledJob(NamedTuple):
@@ -48,6 +50,8 @@ class TiledJob(NamedTuple):
     method: str
     label: str
     """Of the progress."""
+    measures: Mapping[str, Mapping[str, Any]] = {}
+    """Further datasets of a dense result that have a number for each vector, with their attributes."""
 
     @property
     def grid_of_taus(self) -> Grid:
@@ -94,17 +98,22 @@ def dense_writer(job: TiledJob, output: Output, frame: Frame) -> Iterator[Writer
         "v": Dataset.in_tiles(job.grid, job.inputs.dtype, job.piece),
         "tau": Dataset.in_tiles(job.grid_of_taus, FLOAT64),
     }
+    for name, attributes in job.measures.items():
+        datasets[name] = Dataset.in_tiles(job.grid_of_taus, job.inputs.dtype)._replace(attributes=attributes)
     with result_file(output, job.inputs, job.grid.shape, job.facts, datasets, frame, tiles.team) as draft:
         start, stop, _ = tiles.extent_of(tiles.team.rank)
         write_entries = draft.tile_writer(
             "v", job.grid, tiles.own, range(start, stop) if tiles.is_shared else None
         )
         write_taus = draft.tile_writer("tau", job.grid_of_taus, tiles.led)
+        write_measures = {name: draft.tile_writer(name, job.grid_of_taus, tiles.led) for name in job.measures}
 
         def write(piece: ResultPiece) -> int:
             write_entries(piece.box, piece.v)
             if piece.taus is not None:
                 write_taus(tiles.axes.across(piece.box), piece.taus)
+            for name, values in piece.measures.items():
+                write_measures[name](tiles.axes.across(piece.box), values)
             return count_stored(piece.v.reshape(-1))
 
         yield write

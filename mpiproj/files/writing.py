@@ -68,7 +68,9 @@ def _on_dimensions(dataset: Dataset, dimensions: tuple[str, ...], frame: Frame) 
     """A dataset with the names of its axes and the links to their coordinates, if the result has any."""
     if not frame.dimensions:
         return dataset
-    return dataset._replace(dimensions=dimensions, attributes=links(frame, dimensions))
+    return dataset._replace(
+        dimensions=dimensions, attributes={**dataset.attributes, **links(frame, dimensions)}
+    )
 
 
 def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame) -> dict[str, Dataset]:
@@ -76,8 +78,9 @@ def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame)
     own = dict(datasets)
     if frame.dimensions:
         own["v"] = _on_dimensions(own["v"], frame.dimensions, frame)
-        if inputs.axes:
-            own["tau"] = _on_dimensions(own["tau"], inputs.axes.across(frame.dimensions), frame)
+        for name in own.keys() - {"v"}:  # the others have a number for each vector
+            assert inputs.axes
+            own[name] = _on_dimensions(own[name], inputs.axes.across(frame.dimensions), frame)
     if "v" in own:
         own["v"] = own["v"]._replace(attributes={**own["v"].attributes, **frame.attributes})
     return own
@@ -85,7 +88,7 @@ def _own_datasets(datasets: Mapping[str, Dataset], inputs: Inputs, frame: Frame)
 
 def _parameter_dataset(name: str, column: Column, shape: Shape, frame: Frame) -> Dataset:
     """A parameter with a value for each entry gets the result's dimensions, and one of length 1 where it repeats."""
-    if name in ("radius", "matrix"):
+    if name in ("radius", "matrix", "sample_weight"):
         return _on_dimensions(Dataset(column.shape, FLOAT64), (), frame)
     own_shape = shape if column.size == math.prod(shape) else column.shape
     dimensions = []
@@ -130,7 +133,7 @@ def result_file(
 
     `facts` are further attributes, and a `frame` gives the names and coordinates of the axes of v.
     """
-    frame = carried(frame, shape, OWN_NAMES.union(inputs.record.copies))
+    frame = carried(frame, shape, OWN_NAMES.union(inputs.record.copies, datasets))
     all_datasets = _own_datasets(datasets, inputs, frame)
     to_copy = dict(inputs.record.copies)
     for name, column in to_copy.items():

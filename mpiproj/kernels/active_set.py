@@ -1,8 +1,7 @@
-"""Least squares on a box cut by one sum, by a primal active-set method.
+"""Least squares on a box cut by one sum, by a primal active-set method. This is the solver that takes any input.
 
-It minimises ``||sum(x[j] * columns[j]) - y||^2`` with ``lower <= x <= upper`` and ``sum(w * abs(x - center))`` at the
-radius. A centre of -inf stands for none: that term is then ``w * x``. One more variable, the *slack*, comes last. It
-has a column of zeros and makes an `at_most` sum an equation.
+It minimises ``||sum(x[j] * columns[j]) - y||^2`` on a set of `weighing.FitSets`. One more variable, the *slack*, comes
+last. It has a column of zeros and makes an `at_most` sum an equation.
 
 A variable is either *fixed*, as a rule at a bound or at its centre, or *free*. `_solve` first makes x feasible, by
 moving the variables that serve the objective best until the sum is right (`_make_feasible`), and frees those that
@@ -38,9 +37,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.kernels import lanes as ln
+from mpiproj.kernels import products, weighing
 from mpiproj.kernels.compiler import inline, jit, part
-from mpiproj.kernels.indexing import radius_of, row_of
+from mpiproj.kernels.indexing import of_vector, radius_of
 from mpiproj.kernels.lanes import WIDTH
+from mpiproj.kernels.weighing import FAILED, LEFT_OUT, SOLVED, TO_DO, FitMatrix, FitSets, FitVectors
 
 _NOISE = 2.0**-50
 """The error of a dot product, as a share of its terms: a few roundings."""
@@ -65,6 +66,9 @@ _ATTEMPTS = 3
 
 _ITERATIONS_A_VARIABLE = 200
 """Ten to a hundred times what any problem has needed."""
+
+_PRICED_AT_ONCE = 2048
+"""The steepest variable is chosen among so many at a time. So most steps read only a part of a wide matrix."""
 
 _NONE = -1
 """In place of an index, when a search finds nothing."""
@@ -114,34 +118,41 @@ class Workspace(NamedTuple):
     """What `step` adds to the fitted vector, as multiples of the rows of Q."""
 
     residual: NDArray
-    """y less the fitted vector, `padded`. The last entry is that of the sum's row: the sum's shortfall, scaled."""
+    """y less the fitted vector, padded. The last entry is that of the sum's row: the sum's shortfall, scaled."""
+
+    # The problem of the vector at work, as plain least squares.
+    target: NDArray
+    weights: NDArray
+    weighed: NDArray
+    """Its columns, unless they are those of the matrix."""
 
 
-def padded(length: int) -> int:
-    """The length of a column: its own, zeros that fill the lanes, and a last entry for the sum's row."""
-    return (length + WIDTH) // WIDTH * WIDTH
-
-
-def workspace(variables: int, length: int) -> Workspace:
-    """For so many columns, which have this length before they are `padded`."""
+def make_workspace(matrix: FitMatrix, most_free: int, may_have_own_weights: bool) -> Workspace:
+    """`most_free` has to count one more row of Q, in which a column is tested."""
+    variables = matrix.variables
     with_slack = variables + 1
-    # With the slack and the sum's row, one more column can be independent. The next is tested in a spare row of Q.
-    most_free = min(variables, length) + 2
+    length = matrix.roots.size
+    if matrix.ridge:
+        length += products.padded(variables)
+    needs_weighing = may_have_own_weights or matrix.ridge or matrix.has_intercept
     return Workspace(
         x=np.empty(with_slack),
         is_free=np.empty(with_slack, np.bool_),
-        attempts=np.empty(with_slack, np.int64),
+        attempts=np.empty(with_slack, np.int8),
         norms=np.empty(variables),
         correlations=np.empty(variables),
         free=np.empty(most_free, np.int64),
         coefficients=np.empty(most_free),
         low=np.empty(most_free),
         high=np.empty(most_free),
-        Q=np.empty((most_free, padded(length))),
+        Q=np.empty((most_free, length)),
         T=np.empty((most_free, most_free)),
         step=np.empty(most_free),
         step_in_basis=np.empty(most_free),
-        residual=np.empty(padded(length)),
+        residual=np.empty(length),
+        target=np.zeros(length),
+        weights=np.empty(matrix.roots.size),
+        weighed=np.zeros((variables if needs_weighing else 0, length)),
     )
 
 
@@ -150,10 +161,7 @@ def workspace(variables: int, length: int) -> Workspace:
 
 @inline
 def _dot(a: NDArray, b: NDArray) -> float:
-    total = ln.spread(0.0)
-    for at in range(0, a.size, WIDTH):
-        total = ln.fma(ln.load(a, at, 0.0), ln.load(b, at, 0.0), total)
-    return ln.total(total)
+    return products.dot(a, b, a.size)
 
 
 @inline
@@ -163,44 +171,14 @@ def _norm(a: NDArray) -> float:
 
 @inline
 def _add_multiple(factor: float, a: NDArray, target: NDArray) -> None:
-    """``target += factor * a``."""
+    """``target += factor * a``, for vectors that need not be padded."""
     for at in range(0, a.size, WIDTH):
         ln.store(target, at, ln.fma(factor, ln.load(a, at, 0.0), ln.load(target, at, 0.0)))
 
 
 @inline
-def _copy(a: NDArray, target: NDArray) -> None:
-    """Fill `target` with a, and then with zeros."""
-    for at in range(0, target.size, WIDTH):
-        ln.store(target, at, ln.load(a, at, 0.0))
-
-
-@inline
 def _clip(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
-
-
-@jit
-def change_basis(basis: NDArray, y: NDArray, out: NDArray) -> None:
-    """Write ``y @ basis.T`` to `out`."""
-    last = len(basis) - 1
-    for row in range(len(y)):
-        # Four dot products at a time, so that their sums overlap. The last one is repeated to make up a four.
-        for i0 in range(0, len(basis), 4):
-            i1 = min(i0 + 1, last)
-            i2 = min(i0 + 2, last)
-            i3 = min(i0 + 3, last)
-            sum0 = sum1 = sum2 = sum3 = ln.spread(0.0)
-            for at in range(0, y.shape[1], WIDTH):
-                values = ln.load(y[row], at, 0.0)
-                sum0 = ln.fma(values, ln.load(basis[i0], at, 0.0), sum0)
-                sum1 = ln.fma(values, ln.load(basis[i1], at, 0.0), sum1)
-                sum2 = ln.fma(values, ln.load(basis[i2], at, 0.0), sum2)
-                sum3 = ln.fma(values, ln.load(basis[i3], at, 0.0), sum3)
-            out[row, i0] = ln.total(sum0)
-            out[row, i1] = ln.total(sum1)
-            out[row, i2] = ln.total(sum2)
-            out[row, i3] = ln.total(sum3)
 
 
 # Updates of the QR factorisation
@@ -281,7 +259,7 @@ def _free_variable(
         work.low[i] = 0.0
         work.high[i] = np.inf
     else:
-        _copy(fit.columns[j], column)
+        products.copy(fit.columns[j], column)
         center = fit.center[j]
         if work.x[j] > center or (upward and work.x[j] == center):
             work.coefficients[i] = fit.w[j]
@@ -426,13 +404,13 @@ def _may_be_freed(work: Workspace, j: int) -> bool:
 
 @inline
 def _choose_variable(
-    fit: _VectorFit, work: Workspace, row_multiplier: float, row_scale: float, noise: float
+    fit: _VectorFit, work: Workspace, row_multiplier: float, row_scale: float, noise: float, first: int
 ) -> tuple[int, bool]:
-    """The fixed variable with the steepest descent, and whether it would move up.
+    """The fixed variable with the steepest descent, of some from `first` on, and whether it would move up.
 
-    It is `_NONE` if no variable descends by more than `noise`, or only those do that have used up their attempts.
-    Either way x is optimal as far as rounding lets the method tell. The slack has no column, and so no `noise`: any
-    negative multiplier makes it a choice.
+    It is `_NONE` if none descends by more than `noise`, or only those do that have used up their attempts. If that
+    holds of all variables, x is optimal as far as rounding lets the method tell. The slack has no column, and so no
+    `noise`: any negative multiplier makes it a choice.
 
     A variable's descent is the rate at which half the objective falls as it moves, while the free variables keep the
     sum. It is the multiplier of the constraint that fixes the variable, negated. Each is divided by the size of its
@@ -450,7 +428,7 @@ def _choose_variable(
         chosen = slack
         steepest = -row_multiplier
 
-    for j in range(len(fit.columns)):
+    for j in range(first, min(first + _PRICED_AT_ONCE, slack)):
         if not _may_be_freed(work, j):
             continue
         correlation = _dot(fit.columns[j], work.residual)
@@ -472,13 +450,28 @@ def _choose_variable(
     return chosen, upward
 
 
+@inline
+def _choose_in_turn(
+    fit: _VectorFit, work: Workspace, row_multiplier: float, row_scale: float, noise: float, turn: int
+) -> tuple[int, bool, int]:
+    """`_choose_variable` for one part of the variables after another, until one has a choice; and the new turn."""
+    parts = (len(fit.columns) - 1) // _PRICED_AT_ONCE + 1
+    if noise < np.inf or fit.at_most:
+        for next_turn in range(turn + 1, turn + 1 + parts):
+            first = next_turn % parts * _PRICED_AT_ONCE
+            chosen, upward = _choose_variable(fit, work, row_multiplier, row_scale, noise, first)
+            if chosen != _NONE:
+                return chosen, upward, next_turn
+    return _NONE, True, turn
+
+
 # The residual and the sum, computed from x
 
 
 @part
 def _compute_residual(columns: NDArray, y: NDArray, x: NDArray, norms: NDArray, residual: NDArray) -> float:
     """Write the residual, with 0 in the sum's row. Returns the size of its terms, which sets its rounding."""
-    _copy(y, residual)
+    products.copy(y, residual)
     term_size = _norm(y)
     for j in range(len(columns)):
         if x[j] != 0:
@@ -498,6 +491,15 @@ def _shortfall(fit: _VectorFit, x: NDArray) -> float:
 
 
 @inline
+def _is_rounding(fit: _VectorFit, x: NDArray, shortfall: float) -> bool:
+    """Whether the sum is right to rounding, if it has this shortfall."""
+    term_size = 0.0
+    for j in range(len(fit.columns)):
+        term_size += abs(fit.w[j] * x[j])
+    return abs(shortfall) <= _SUM_ROUNDING * term_size
+
+
+@inline
 def _correct_sum(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
     """Give the sum's `shortfall` to the variable that harms the fit least.
 
@@ -509,10 +511,8 @@ def _correct_sum(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
     chosen = _NONE
     chosen_value = 0.0
     least_harm = (True, np.inf)
-    term_size = 0.0
     for j in range(len(fit.columns)):
         w = fit.w[j]
-        term_size += abs(w * x[j])
         if w == 0:
             continue
         is_above = x[j] > fit.center[j]
@@ -524,7 +524,7 @@ def _correct_sum(fit: _VectorFit, work: Workspace, shortfall: float) -> None:
             chosen = j
             chosen_value = value
             least_harm = harm
-    if chosen != _NONE and (work.is_free[chosen] or abs(shortfall) > _SUM_ROUNDING * term_size):
+    if chosen != _NONE and (work.is_free[chosen] or not _is_rounding(fit, x, shortfall)):
         x[chosen] = chosen_value
 
 
@@ -638,16 +638,19 @@ def _solve(fit: _VectorFit, work: Workspace) -> bool:
 
     term_size = _compute_residual(fit.columns, fit.y, x, work.norms, residual)
     shortfall = _shortfall(fit, x)
-    if (shortfall < 0 or not fit.at_most) and not _has_center(fit):
+    misses_sum = (shortfall < 0 or not fit.at_most) and not _is_rounding(fit, x, shortfall)
+    if misses_sum and not _has_center(fit):
         _make_feasible(fit, work, shortfall)
         term_size = _compute_residual(fit.columns, fit.y, x, work.norms, residual)
         shortfall = _shortfall(fit, x)
     x[slack] = max(shortfall, 0.0) if fit.at_most else 0.0
+    residual[-1] = row_scale * (shortfall - x[slack])
     free_count = _free_at_start(fit, work, row_scale)
 
     work.attempts[:] = 0
     best_objective = np.inf
     residual_is_fresh = True
+    turn = 0
     for _ in range(_ITERATIONS_A_VARIABLE * len(x)):
         free_count, row_multiplier = _minimise_over_free(work, free_count)
         residual[-1] = 0.0  # the sum holds, so this is only rounding
@@ -659,7 +662,7 @@ def _solve(fit: _VectorFit, work: Workspace) -> bool:
             work.attempts[:] = 0
 
         noise = _descent_noise(np.sqrt(objective), term_size)
-        chosen, upward = _choose_variable(fit, work, row_multiplier, row_scale, noise)
+        chosen, upward, turn = _choose_in_turn(fit, work, row_multiplier, row_scale, noise, turn)
         if chosen != _NONE:
             # A column that depends on the free ones is not freed, and is chosen again until its attempts run out.
             work.attempts[chosen] += 1
@@ -682,49 +685,91 @@ def _solve(fit: _VectorFit, work: Workspace) -> bool:
     return False
 
 
+@inline
+def _is_a_point(fit: _VectorFit) -> bool:
+    """Whether a radius of 0 leaves the weighted variables no choice: they are at the centre, or at bounds of 0."""
+    if fit.radius != 0:
+        return False
+    none_is_negative = True
+    none_is_positive = not fit.at_most
+    for j in range(len(fit.columns)):
+        if fit.w[j] != 0:
+            none_is_negative &= fit.lower[j] == 0
+            none_is_positive &= fit.upper[j] == 0
+    return _has_center(fit) or none_is_negative or none_is_positive
+
+
+@inline
+def _solve_from(fit: _VectorFit, work: Workspace, x: NDArray) -> bool:
+    """`_solve`, with x as both the start and the result. An entry of NaN starts at its centre, or at 0."""
+    has_center = _has_center(fit)
+    for j in range(x.size):
+        origin = fit.center[j] if has_center else 0.0
+        work.x[j] = _clip(x[j] if np.isfinite(x[j]) else origin, fit.lower[j], fit.upper[j])
+    if not _solve(fit, work):
+        return False
+
+    # A sum of 0 has no room in which rounding could hide, so such entries have to be exact.
+    is_a_point = _is_a_point(fit)
+    for j in range(x.size):
+        origin = fit.center[j] if has_center else 0.0
+        value = origin if is_a_point and fit.w[j] != 0 else work.x[j]
+        x[j] = value + 0.0  # turns -0.0 into 0.0
+    return True
+
+
 @jit
-def fit_rows(
-    columns: NDArray,
-    y: NDArray,
-    w: NDArray,
-    lower: NDArray,
-    upper: NDArray,
-    center: NDArray,
-    radii: NDArray,
-    at_most: bool,
-    work: Workspace,
-    x: NDArray,
+def fit_by_qr(
+    matrix: FitMatrix, vectors: FitVectors, sets: FitSets, work: Workspace, x: NDArray, outcomes: NDArray
 ) -> int:
-    """Fit each row of y. Returns the first for which that fails, or -1.
+    """Finish the vectors that are not `SOLVED`. Returns the first that is `BAD` or has `FAILED`, or -1.
 
-    x comes in as the starting points, flat, and goes out as the results. The parameters are as long as x or as one of
-    its rows. A start need not meet the sum unless there is a centre. `columns` are `padded` with zeros.
+    x comes in as the starting points, which need not meet the sum unless there is a centre. The outcomes come in as
+    `LEFT_OUT` where the set is empty.
     """
-    variables = len(columns)
-    for j in range(variables):
-        work.norms[j] = _norm(columns[j])
-
-    for row in range(len(y)):
-        start = row * variables
-        stop = start + variables
-        fit = _VectorFit(
-            columns=columns,
-            y=y[row],
-            w=row_of(w, start, stop, x.size),
-            lower=row_of(lower, start, stop, x.size),
-            upper=row_of(upper, start, stop, x.size),
-            center=row_of(center, start, stop, x.size),
-            radius=radius_of(radii, row),
-            at_most=at_most,
-        )
-        for j in range(variables):
-            work.x[j] = _clip(x[start + j], fit.lower[j], fit.upper[j])
-        if not _solve(fit, work):
+    target = work.target[: matrix.roots.size]
+    was_plain = False
+    for row in range(len(x)):
+        if outcomes[row] == SOLVED:
+            continue
+        outcome, ridge, is_plain = weighing.load_vector(matrix, vectors, row, target, work.weights)
+        outcomes[row] = weighing.with_its_set(outcome, sets, row, is_set_empty=outcomes[row] == LEFT_OUT)
+        if outcomes[row] == LEFT_OUT:
+            x[row] = np.nan
+            continue
+        if outcomes[row] != TO_DO:
             return row
 
-        # A ball of radius 0 has no sum in which rounding could hide, so its weighted entries are the centre's exactly.
-        is_a_point = _has_center(fit) and fit.radius == 0
-        for j in range(variables):
-            value = fit.center[j] if is_a_point and fit.w[j] != 0 else work.x[j]
-            x[start + j] = value + 0.0  # turns -0.0 into 0.0
+        columns = matrix.columns[: matrix.variables]
+        is_as_it_is = is_plain and matrix.ridge == 0 and not matrix.has_intercept
+        if is_as_it_is:
+            for j in range(matrix.variables):
+                work.norms[j] = matrix.norms[j]
+        elif (
+            len(work.weighed) == 0
+        ):  # nothing gives a vector weights of its own, so its squares have overflowed
+            work.residual[:] = np.inf
+            outcomes[row] = FAILED
+            return row
+        else:
+            columns = work.weighed
+            weighing.weigh_target(matrix, work.weights, target)
+            if not (is_plain and was_plain):
+                weighing.weigh_columns(matrix, work.weights, ridge, columns, work.norms)
+        was_plain = is_plain
+
+        fit = _VectorFit(
+            columns=columns,
+            y=work.target,
+            w=of_vector(sets.w, row),
+            lower=of_vector(sets.lower, row),
+            upper=of_vector(sets.upper, row),
+            center=of_vector(sets.center, row),
+            radius=radius_of(sets.radii, row),
+            at_most=sets.at_most,
+        )
+        if not _solve_from(fit, work, x[row]):
+            outcomes[row] = FAILED
+            return row
+        outcomes[row] = SOLVED
     return -1

@@ -18,7 +18,7 @@ from mpiproj.arrays.blocks import Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, dot, squared_norm, stored_part
 from mpiproj.lasso.subproblem import LARGEST_GRAM, GramProduct, Subproblem, set_up_subproblem
-from mpiproj.mixtures.active_set import Factor
+from mpiproj.mixtures.active_set import fit_from
 from mpiproj.projection import project
 from mpiproj.sets.base import describe
 
@@ -174,10 +174,10 @@ def _finish(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDAr
     gradient = start.correlations / start.norms
     # With this target, ||lower' z - target||^2 has the objective's gradient at the start, and its curvature.
     target = z @ lower - np.linalg.solve(lower, gradient)
-    factor = Factor(lower.T)
     weights = 1 / start.norms
-    starts = Segments.one(Chunk(z, weights), radius)
-    best_z = factor.fit(factor.reduced(target[None]), describe(problem.ball(radius)), starts)
+    best_z = fit_from(
+        lower.T, target, describe(problem.ball(radius)), Segments.one(Chunk(z, weights), radius)
+    )
     return best_z / start.norms
 
 

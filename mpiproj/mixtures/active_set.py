@@ -1,84 +1,141 @@
-"""A dense matrix made ready for the compiled active-set solver, and that solver's work on many vectors."""
+"""The compiled solvers of a fit: their inputs, their workspaces, and the order in which they are tried."""
 
+import functools
 import math
 
 import numpy as np
 from numpy.typing import NDArray
 
+from mpiproj.arrays.blocks import read_only
+from mpiproj.arrays.boxes import ceil_div
 from mpiproj.arrays.segments import Segments
 from mpiproj.errors import NotConvergedError, out_of_range
-from mpiproj.kernels import active_set as kernel
+from mpiproj.kernels import active_set, gram, products, weighing
+from mpiproj.kernels.lanes import QUAD
+from mpiproj.kernels.weighing import FitMatrix, FitSets, FitVectors
+from mpiproj.mixtures.terms import Terms
 from mpiproj.sets.description import Description
 
-_LEAST_EXPONENT = -1000
-"""A matrix is scaled as if its largest entry had at least this exponent, so that the scale itself is finite."""
+LARGEST_GRAM = 2000
+"""Columns. A wider matrix goes without a Gram matrix, which would take memory in the square of their number."""
 
 _LARGEST_RESIDUAL = 1e150
 """A fit that fails with a larger entry in its residual has failed because the squares overflow."""
 
+_NO_ROWS = np.empty(0, np.int64)
 
-class Factor:
-    """The columns that the solver sees. With `reduce`, a tall matrix gives way to the R of its QR factorisation.
 
-    ``||Q R x - y||^2`` and ``||R x - Q.T y||^2`` differ by a constant, so the same x is best, and R is square.
-    """
+def empty_matrix(length: int, variables: int) -> FitMatrix:
+    """Room for a matrix of this shape, with no terms."""
+    height = products.padded(length)
+    columns = products.aligned_zeros(QUAD * ceil_div(variables + 1, QUAD), height)
+    norms = products.aligned_zeros(products.padded(variables))
+    roots = products.aligned_zeros(height)
+    roots[:length] = 1.0
+    return FitMatrix(columns, variables, norms, roots, _NO_ROWS, scale=1.0, ridge=0.0, has_intercept=False)
 
-    def __init__(self, matrix: NDArray, reduce: bool = True) -> None:
-        # A power of two brings the entries near 1, so that their squares neither overflow nor underflow.
-        _, exponent = math.frexp(np.abs(matrix).max())
-        self.scale = 2.0 ** -max(exponent, _LEAST_EXPONENT)
-        matrix = matrix * self.scale
 
-        self.basis: NDArray | None = None
-        if reduce and len(matrix) > matrix.shape[1]:
-            Q, matrix = np.linalg.qr(matrix)
-            self.basis = np.ascontiguousarray(Q.T)
+def fill_matrix(matrix: FitMatrix, A: NDArray, ridge_root: float = 0.0) -> float:
+    """Write A into the columns, and return their scale: NaN if A is not finite."""
+    length, variables = A.shape
+    matrix.columns[:variables, :length] = A.T
+    return weighing.scale_columns(matrix.columns, variables, matrix.roots, ridge_root, matrix.norms)
 
-        self.length, variables = matrix.shape
-        self.columns = np.zeros((variables, kernel.padded(self.length)))
-        self.columns[:, : self.length] = matrix.T
 
-    def reduced(self, y: NDArray) -> NDArray:
-        """Rows of y as the solver sees them. A row with an entry that is not finite gives one that has such too."""
-        if self.basis is None:
-            result = y.astype(np.float64)
-        else:
-            result = np.empty((len(y), self.length))
-            kernel.change_basis(self.basis, y, result)
-        with np.errstate(over="ignore"):
-            return np.multiply(result, self.scale, out=result)
+def make_matrix(A: NDArray, terms: Terms, unknown_rows: NDArray = _NO_ROWS) -> FitMatrix:
+    """A as the solvers take it. It must be finite but in the `unknown_rows`, and in rows with a shared weight of 0."""
+    matrix = empty_matrix(*A.shape)
+    ridge_root = math.sqrt(terms.ridge)
+    matrix.roots[unknown_rows] = 0.0
+    if terms.shared_weights is not None:
+        roots = matrix.roots[: len(A)]
+        roots *= np.sqrt(terms.shared_weights)
+        ridge_root /= float(roots.max())
+        roots /= roots.max()
+    scale = fill_matrix(matrix, A, ridge_root)
+    return matrix._replace(
+        unknown_rows=unknown_rows, scale=scale, ridge=(scale * ridge_root) ** 2, has_intercept=terms.intercept
+    )
 
-    def fit(self, reduced: NDArray, onto: Description, initial: Segments) -> NDArray:
-        """The best x for each row of `reduced`, flat. `initial` holds the parameters, and the points to start from."""
-        variables = len(self.columns)
 
-        def parameter(given: NDArray | None, default: float) -> NDArray:
-            # A copy is always writable, so numba compiles one signature.
-            if given is None:
-                return np.full(variables, default)
-            return np.full(variables, given.item()) if given.size == 1 else np.array(given)
+def make_vectors(y: NDArray, weights: NDArray | None = None, nan_policy: str = "raise") -> FitVectors:
+    """From contiguous rows of float64. They are made read-only, so that numba compiles one signature."""
+    if weights is None:
+        weights = np.empty((len(y), 0))
+    return FitVectors(read_only(y), read_only(weights), nan_policy == "omit", nan_policy != "raise")
 
-        entries = initial.widened().entries
-        w = parameter(entries.w, 1.0)
-        if onto.magnitudes and entries.lower is None:  # a ball about 0, with no box
-            lower = np.full(variables, -np.inf)
-            upper = np.full(variables, np.inf)
-            center = np.full(variables, 0.0)
-        else:
-            lower = parameter(entries.lower, 0.0)
-            upper = parameter(entries.upper, np.inf)
-            center = parameter(entries.center, -np.inf)
-        radii = np.array(initial.radii)
-        x = np.array(entries.d, np.float64)
-        work = kernel.workspace(variables, self.length)
 
-        failed_row = kernel.fit_rows(
-            self.columns, reduced, w, lower, upper, center, radii, onto.at_most, work, x
-        )
-        if failed_row < 0:
-            return x
+def make_sets(onto: Description, segments: Segments) -> FitSets:
+    """From vectors that are as long as x, with the parameters of their sets."""
+    variables = segments.length
+    assert variables is not None
+
+    def as_rows(given: NDArray | None, default: float) -> NDArray:
+        if given is None or given.size == 1:
+            return read_only(np.full((1, variables), default if given is None else given.item()))
+        return read_only(given.reshape(-1, variables))
+
+    entries = segments.widened().entries
+    return FitSets(
+        w=as_rows(entries.w, 1.0),
+        lower=as_rows(entries.lower, -np.inf if onto.magnitudes else 0.0),
+        upper=as_rows(entries.upper, np.inf),
+        center=as_rows(entries.center, 0.0 if onto.magnitudes else -np.inf),
+        radii=read_only(segments.radii),
+        at_most=bool(onto.at_most),
+    )
+
+
+class Solvers:
+    """One thread's workspaces for a matrix of this many rows. Each is made when it is first needed."""
+
+    def __init__(self, matrix: FitMatrix, length: int, may_have_own_weights: bool = False) -> None:
+        self.matrix = matrix
+        self._length = length
+        self._may_have_own_weights = may_have_own_weights
+        independent_columns = matrix.variables if matrix.ridge else min(matrix.variables, length)
+        # With the slack and the sum, one more column can be independent. Yet another is tried.
+        self._most_free = independent_columns + 2
+
+    @functools.cached_property
+    def gram_workspace(self) -> gram.GramWorkspace:
+        return gram.make_gram_workspace(self.matrix.variables, self._length, self._most_free)
+
+    @functools.cached_property
+    def _qr_workspace(self) -> active_set.Workspace:
+        return active_set.make_workspace(self.matrix, self._most_free, self._may_have_own_weights)
+
+    def fit(self, vectors: FitVectors, sets: FitSets, x: NDArray, outcomes: NDArray) -> int | None:
+        """Write x, by the Gram matrix wherever that is sure. Returns the first vector whose input is bad, if any.
+
+        The outcomes come in as `LEFT_OUT` where the set is empty, and else as `TO_DO`.
+        """
+        if self.matrix.variables > LARGEST_GRAM:
+            x[:] = np.nan
+        elif not gram.fit_by_gram(self.matrix, vectors, sets, self.gram_workspace, x, outcomes):
+            return None
+        return self.finish(vectors, sets, x, outcomes)
+
+    def finish(self, vectors: FitVectors, sets: FitSets, x: NDArray, outcomes: NDArray) -> int | None:
+        """As `fit`, but by QR alone, for the vectors that are not `SOLVED`. x comes in as the starts, or NaN."""
+        work = self._qr_workspace
+        row = active_set.fit_by_qr(self.matrix, vectors, sets, work, x, outcomes)
+        if row < 0:
+            return None
+        if outcomes[row] == weighing.BAD:
+            return row
         if not np.abs(work.residual).max() < _LARGEST_RESIDUAL:
             raise out_of_range()
         raise NotConvergedError(
             "the active-set method did not end; the input is valid, so please report this"
         )
+
+
+def fit_from(A: NDArray, y: NDArray, onto: Description, start: Segments) -> NDArray:
+    """The best x for one finite y, by QR from a start that lies in the set. `start` also holds the set's parameters."""
+    x = np.array(start.entries.d, ndmin=2)
+    outcomes = np.full(1, weighing.TO_DO, np.int8)
+    solvers = Solvers(make_matrix(A, Terms()), len(A))
+    if solvers.finish(make_vectors(y[None]), make_sets(onto, start), x, outcomes) is not None:
+        raise out_of_range()
+    return x[0]

@@ -5,14 +5,26 @@ import dataclasses
 import zlib
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mpiproj.arrays.boxes import Axes, ceil_div
-from mpiproj.arrays.columns import InMemory
+from mpiproj.arrays.columns import (
+    FLOAT64,
+    Column,
+    InMemory,
+    as_column,
+    column_without_repeats,
+    working_column,
+)
+from mpiproj.arrays.labels import Dimension
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.files.inputs import (
     Inputs,
+    Record,
     address_attributes,
     files_of,
     open_inputs,
+    open_like_d,
     open_parameters,
     open_same_in_all,
     record_inputs,
@@ -21,12 +33,15 @@ from mpiproj.files.inputs import (
 )
 from mpiproj.files.radii import open_radius
 from mpiproj.files.tiles import Tiles, open_tiles
-from mpiproj.mixtures.design import Design, check_axis, check_design
+from mpiproj.mixtures.design import MOST_FREE, Design, check_axis, check_design
+from mpiproj.mixtures.terms import GivenTerms, Terms
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
 from mpiproj.storage.input_files import InputFiles
-from mpiproj.storage.stored import Stored
+from mpiproj.storage.results import VERSION
+from mpiproj.storage.stored import Address, Stored
+from mpiproj.storage.text_table import is_table, open_table
 
 
 class FitInputs(NamedTuple):
@@ -39,8 +54,38 @@ class FitInputs(NamedTuple):
     """As it was given, or opened."""
 
 
+def _record_terms(record: Record, terms: Terms, sample_weight: Any, in_input: set[str]) -> None:
+    """`sample_weight` is as it was given, or opened."""
+    if terms.ridge:
+        record.attributes["ridge"] = terms.ridge
+    if terms.intercept:
+        record.attributes["fits_intercept"] = True
+    if isinstance(sample_weight, Stored) and sample_weight.address:
+        record.attributes.update(address_attributes("sample_weight", sample_weight.address, in_input))
+    elif terms.shared_weights is not None:
+        record.copies["sample_weight"] = InMemory(terms.shared_weights)
+    elif terms.own_weights is not None:
+        distinct = column_without_repeats(as_column(terms.own_weights))
+        record.copies["sample_weight"] = working_column(distinct, FLOAT64)
+
+
+def _record_matrix(record: Record, design: Design, matrix: Any, in_input: set[str]) -> None:
+    """`matrix` is as it was given, or opened."""
+    if isinstance(matrix, Stored) and matrix.address:
+        record.attributes.update(address_attributes("matrix", matrix.address, in_input))
+    else:
+        record.copies["matrix"] = InMemory(design.matrix)
+    if design.unknown_rows.size or design.matrix.shape[1] > MOST_FREE:  # an older verify would refuse these
+        record.attributes[VERSION] = 3
+
+
+def _checksum(column: Column) -> int:
+    return zlib.crc32(np.ascontiguousarray(column.read(0, column.size)).data)
+
+
 def open_fit(
     A: Any,
+    terms: GivenTerms,
     source: InputFiles,
     onto: Description,
     axis: Any,
@@ -56,43 +101,54 @@ def open_fit(
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
     inputs = open_inputs(source, bare, None, team, stack, facts)
     y = inputs.d
-    opened = open_parameters(
+    axis = check_axis(axis, y.shape, y.dimensions)
+    if isinstance(A, Address) and is_table(A.file):
+        A = open_table(A, y.dimensions[axis] if y.dimensions else Dimension(), y.shape[axis])
+
+    def open_like_y(each: InputFiles) -> Stored:
+        return open_like_d(each, source.open(source.paths[0], stack), (axis,), team, stack)
+
+    of_x = open_parameters(
         {"matrix": A, **onto.per_entry}, source, lambda each: open_same_in_all(each, team, stack), stack
     )
-    matrix = opened.values.pop("matrix")
-    axes = Axes.of((check_axis(axis, y.shape, y.dimensions),), len(y.shape))
-    radius = open_radius(onto.radius, source, y, axes, team, stack)
-    onto = onto._replace(radius=radius, per_entry=opened.values)
-    design = check_design(matrix, y.shape, y.column.dtype, y.dimensions, onto, axis, rules_for(source, team))
-
-    record = record_parameters(
-        design.onto, design.parameters, design.shape, design.axes, opened.in_input, team
+    of_y = open_parameters({"sample_weight": terms.sample_weight}, source, open_like_y, stack)
+    matrix = of_x.values.pop("matrix")
+    sample_weight = of_y.values["sample_weight"]
+    radius = open_radius(onto.radius, source, y, Axes.of((axis,), len(y.shape)), team, stack)
+    onto = onto._replace(radius=radius, per_entry=of_x.values)
+    terms = terms._replace(sample_weight=sample_weight)
+    design = check_design(
+        matrix, y.shape, y.column.dtype, y.dimensions, onto, axis, terms, rules_for(source, team)
     )
-    if isinstance(matrix, Stored) and matrix.address:
-        record.attributes.update(address_attributes("matrix", matrix.address, opened.in_input))
-    else:
-        record.copies["matrix"] = InMemory(design.matrix)
-    held = {name: copy for name, copy in record.copies.items() if not (name == "radius" and copy.on_disk)}
-    checksums = {name: zlib.crc32(copy.read(0, copy.size).tobytes()) for name, copy in held.items()}
-    [axis] = design.axes.inner
+
+    record = record_parameters(design.onto, design.parameters, design.shape, design.axes, of_x.in_input, team)
+    _record_matrix(record, design, matrix, of_x.in_input)
+    _record_terms(record, design.terms, sample_weight, of_y.in_input)
+    # Radii and weights of rows may be as many as the entries of y. If they are in a file, they stay there.
+    streamed = {
+        name for name in ("radius", "sample_weight") if name in record.copies and record.copies[name].on_disk
+    }
+    checksums = {name: _checksum(copy) for name, copy in record.copies.items() if name not in streamed}
     agree(
         team, {"axis": axis, "set": onto.title, "matrix and parameters": str((record.attributes, checksums))}
     )
     is_paired = "paired" in record.attributes or (design.is_matrix_paired and "matrix" not in record.copies)
-    record_inputs(record, source, y, [matrix, *opened.values.values()], is_paired=is_paired)
+    record_inputs(record, source, y, [matrix, sample_weight, *of_x.values.values()], is_paired=is_paired)
 
     inputs = dataclasses.replace(
         inputs,
         onto=design.onto,
         axes=design.axes,
         parameters=Parameters(design.parameters.radius, design.parameters.masked_as),
-        files=[*inputs.files, *files_of(radius), *opened.files],
+        files=[*inputs.files, *files_of(radius), *of_x.files, *of_y.files],
         record=record,
     )
     return FitInputs(inputs, design, matrix)
 
 
 def open_fit_tiles(fit: FitInputs, team: Team, stack: contextlib.ExitStack) -> Tiles:
-    """The tiles of y, small enough that their x fits in memory too. Collective."""
+    """The tiles of y and of its own weights, small enough that their x fits in memory too. Collective."""
     rows, columns = fit.design.matrix.shape
-    return open_tiles(fit.inputs, team, stack, growth=ceil_div(columns, rows))
+    own_weights = fit.design.terms.own_weights
+    others = {} if own_weights is None else {"sample_weight": as_column(own_weights)}
+    return open_tiles(fit.inputs, team, stack, others, growth=ceil_div(columns, rows))

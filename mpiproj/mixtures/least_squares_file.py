@@ -17,12 +17,14 @@ from mpiproj.files.inputs import input_files
 from mpiproj.files.many import ResultPiece, TiledJob, dense_writer, run_tiled_job
 from mpiproj.files.writing import Tally, open_target, summarise
 from mpiproj.mixtures.fit_inputs import FitInputs, open_fit, open_fit_tiles
-from mpiproj.mixtures.least_squares import Fitter
+from mpiproj.mixtures.fitter import Fitter
+from mpiproj.mixtures.terms import GivenTerms
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.result import Summary
 from mpiproj.sets.base import ConvexSet, describe
+from mpiproj.storage.conventions import units_of
 from mpiproj.storage.coordinates import Coordinate, Frame
 from mpiproj.storage.output import Output
 from mpiproj.storage.results import FITTED
@@ -35,6 +37,9 @@ def least_squares_file(
     target: str | os.PathLike,
     onto: ConvexSet = UNIT_SIMPLEX,
     *,
+    sample_weight: ArrayLike | None = None,
+    ridge: float = 0.0,
+    intercept: bool = False,
     dataset: str | None = None,
     stack: str | None = None,
     axis: Any = None,
@@ -46,11 +51,12 @@ def least_squares_file(
     """Do `least_squares` for each vector along an axis of a file of any size, and write a dense result file.
 
     The ranks share out the vectors. The result keeps the input's coordinates, and takes the new axis's from A.
+    Beside x, as the dataset ``v``, it has each vector's ``rmse``, and its ``intercept`` if one is fitted.
 
     Parameters
     ----------
-    A, onto, axis, nan_policy, threads
-        As for `least_squares`. A is whole on every rank, and may be an h5py dataset.
+    A, onto, sample_weight, ridge, intercept, axis, nan_policy, threads
+        As for `least_squares`. Arrays are whole on every rank, and may be h5py datasets.
     source, target, dataset, stack, comm, force
         As for `project_file`.
 
@@ -78,7 +84,8 @@ def least_squares_file(
         files = input_files(source, dataset, stack)
         target = arguments.file_name(target, "target")
         facts = {"call": "least_squares_file", "target": target}
-        fit = open_fit(A, files, description, axis, team, open_files, facts)
+        terms = GivenTerms(sample_weight, ridge, intercept)
+        fit = open_fit(A, terms, files, description, axis, team, open_files, facts)
         size = math.prod(fit.design.shape)
         need = size * fit.inputs.dtype.itemsize
         output = open_target(target, files, fit.inputs, force=force, need=need, team=team)
@@ -92,7 +99,8 @@ def _fit_each_vector(fit: FitInputs, output: Output, team: Team, stack: contextl
     """Each rank fits its own tiles by itself, and the ranks write the result together. Collective."""
     design = fit.design
     axes = design.axes
-    fitter = Fitter(design, team.threads)
+    fitter = Fitter(design, team.threads, measures=True)
+    measures = _measures(fit)
     tiles = open_fit_tiles(fit, team, stack)
     grid_of_x = Grid(design.shape, axes.with_along(tiles.grid.tile, axes.along(design.shape)))
 
@@ -103,12 +111,25 @@ def _fit_each_vector(fit: FitInputs, output: Output, team: Team, stack: contextl
         parameters = parameters.with_arrays(
             lambda name, array: array.box(box) if isinstance(array, Column) else array[box]
         )
-        x, skipped = fitter.fit(tiles.read_d(number), parameters, tiles.namer(box))
+        own_weights = (
+            tiles.read("sample_weight", tiles.grid.box(number)) if "sample_weight" in tiles.columns else None
+        )
+        fits = fitter.fit(tiles.read_d(number), own_weights, parameters, tiles.namer(box))
         no_thresholds = np.full(sides(vectors), np.nan)
-        yield ResultPiece(box, np.ascontiguousarray(x), no_thresholds, skipped)
+        values = {name: getattr(fits, name) for name in measures}
+        yield ResultPiece(box, np.ascontiguousarray(fits.x), no_thresholds, fits.skipped, measures=values)
 
-    job = TiledJob(fit.inputs, tiles, fit_tile, grid_of_x, grid_of_x.tile, FITTED, label="fitting")
+    job = TiledJob(
+        fit.inputs, tiles, fit_tile, grid_of_x, grid_of_x.tile, FITTED, label="fitting", measures=measures
+    )
     return run_tiled_job(job, dense_writer(job, output, _frame_of_x(fit)))
+
+
+def _measures(fit: FitInputs) -> dict[str, dict[str, Any]]:
+    """The datasets that have a number for each vector, with their attributes. They are in y's units. Collective."""
+    units = units_of(fit.inputs.d.frame().attributes)
+    names = ["rmse", "intercept"] if fit.design.terms.intercept else ["rmse"]
+    return {name: {"units": units} if units else {} for name in names}
 
 
 def _frame_of_x(fit: FitInputs) -> Frame:
@@ -132,7 +153,7 @@ def _coordinate_of_columns(fit: FitInputs, dimension: str) -> Coordinate | None:
     """The matrix's own, with its attributes, if it is in a file that has one; else one made of its labels."""
     columns = fit.design.column_dimension
     stored = fit.matrix.frame().coordinates if isinstance(fit.matrix, Stored) else {}
-    if columns.name in stored:
+    if columns.name is not None and columns.name in stored:
         return stored[columns.name]._replace(dimensions=(dimension,))
     labels = columns.labels()
     if labels is None:

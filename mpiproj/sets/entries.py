@@ -143,7 +143,7 @@ def refuse_bad_block(block: Block, onto: Description, team: Team) -> None:
     team.check()
 
 
-def _nan_radius(vector: str) -> InputError:
+def nan_radius(vector: str) -> InputError:
     radius = f"the radius of {vector}" if vector else "radius"
     return InputError(
         f"{radius} must be finite, not nan, since the nan_policy does not leave that vector out"
@@ -167,7 +167,7 @@ def without_nan_radii(batch: Batch, onto: Description, entries: Segments | None 
     present = entries.reduce(np.add, (~np.isnan(entries.entries.d)).astype(np.int64), initial=0)
     is_needed = np.isnan(segments.radii) & ~_is_left_out(present, np.diff(entries.edges), onto)
     if is_needed.any():
-        raise _nan_radius(batch.name(int(is_needed.argmax())))
+        raise nan_radius(batch.name(int(is_needed.argmax())))
     return batch._replace(segments=segments._replace(radii=np.nan_to_num(segments.radii)))
 
 
@@ -182,5 +182,5 @@ def radius_of_block(block: Block, radius: float, onto: Description, team: Team) 
     size = block.locate(team).size
     [present] = team.totals(sum(block.buffered().sweep(team, count_present)))
     if not _is_left_out(present, size, onto):
-        raise _nan_radius("")
+        raise nan_radius("")
     return 0.0

@@ -29,7 +29,15 @@ FORMAT_VERSION = 3
 _SINCE_VERSION_2 = {"at_most", "paired", "axis", "nan_policy", "inputs", "center", "center_file"}
 """Attributes that an older reader would overlook, and so misread the file."""
 
-_SINCE_VERSION_3 = {"stack", "metric", "metric_file"}
+_SINCE_VERSION_3 = {
+    "stack",
+    "metric",
+    "metric_file",
+    "sample_weight",
+    "sample_weight_file",
+    "ridge",
+    "fits_intercept",
+}
 
 VERSION = "format_version"
 
@@ -43,8 +51,11 @@ OWN_NAMES = frozenset(
 )
 """What a reader takes for part of the result, if it finds a dataset of that name."""
 
-_OWN_SINCE_VERSION_3 = frozenset({"metric"})
+_OWN_SINCE_VERSION_3 = frozenset({"metric", "sample_weight", "intercept"})
 """Likewise, unless the result lists the name in its frame. Older ones may have a coordinate of such a name."""
+
+_OWN_OF_A_FIT = frozenset({"rmse"})
+"""Likewise, in a fit of any version. Those of mpiproj 0.2 lack it."""
 
 FITTED = "active-set"
 """The method of a result that is a least-squares fit."""
@@ -74,9 +85,14 @@ def _frame_names(attributes: dict[str, Any]) -> list[str]:
 
 def _own_names(attributes: dict[str, Any]) -> frozenset[str]:
     """The datasets that a result with these root attributes would have of its own."""
-    if not np.all(np.greater_equal(attributes[VERSION], 3)):
+    later_names: frozenset[str] = frozenset()
+    if np.all(np.greater_equal(attributes[VERSION], 3)):
+        later_names |= _OWN_SINCE_VERSION_3
+    if str(attributes.get("method")) == FITTED:
+        later_names |= _OWN_OF_A_FIT
+    if not later_names:
         return OWN_NAMES
-    return OWN_NAMES | _OWN_SINCE_VERSION_3.difference(_frame_names(attributes))
+    return OWN_NAMES | later_names.difference(_frame_names(attributes))
 
 
 def is_result(path: str) -> bool:
@@ -304,6 +320,15 @@ class ResultFile:
         if not isinstance(value, np.integer | np.floating):
             raise self._damaged(f"its {name} is {value!r}")
         return float(value)
+
+    def measure(self, name: str) -> Column | None:
+        """A fit's dataset with a number for each vector, or None if it has none of that name."""
+        if name not in self._members:
+            return None
+        column = self._parameter_column(name)
+        if column.shape != self.taus.shape or column.dtype.kind != "f":
+            raise self._damaged(f"its {name} does not have a number for each vector")
+        return column
 
     def _parameter_column(self, name: str) -> Column:
         try:

@@ -18,8 +18,10 @@ from mpiproj.arrays.columns import FLOAT64, Column, filled, working_type
 from mpiproj.errors import InputError
 from mpiproj.files.inputs import Inputs, open_inputs, paths_of, share_as_one_vector
 from mpiproj.files.tiles import Tiles, open_tiles
-from mpiproj.mixtures.duality import fit_conditions
+from mpiproj.mixtures.conditions import FitChecker, FitClaim
+from mpiproj.mixtures.duality import sets_as_matrices
 from mpiproj.mixtures.fit_inputs import FitInputs, open_fit, open_fit_tiles
+from mpiproj.mixtures.terms import GivenTerms
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
@@ -138,14 +140,32 @@ def _check_fit(
     matrix = file.parameter("matrix", source.paths[0])
     if matrix is None:
         raise DamagedResultError(f"{file.path} is damaged: it has no matrix")
-    fit = open_fit(matrix, source, onto, file.axis, team, stack, {"call": "verify"})
+    terms = GivenTerms(
+        sample_weight=file.parameter("sample_weight", source.paths[0]),
+        ridge=file.number("ridge", least=0) if "ridge" in file.attributes else 0.0,
+        intercept=bool(file.parameter("fits_intercept", source.paths[0])),
+    )
+    measures = {name: column for name in ("intercept", "rmse") if (column := file.measure(name)) is not None}
+    if terms.intercept != ("intercept" in measures):
+        raise DamagedResultError(
+            f"{file.path} is damaged: it must have an intercept just if it has fitted one"
+        )
+    fit = open_fit(matrix, terms, source, onto, file.axis, team, stack, {"call": "verify"})
     if fit.design.shape != file.shape or file.values.dtype.kind == "c":
         return f"its shape {file.shape} or type is not that of a fit, {fit.design.shape}"
     tiles = open_fit_tiles(fit, team, stack)
-    return _first_objection(tiles, functools.partial(_check_fitted_tile, file, fit, tiles))
+    checker = FitChecker(fit.design.matrix, fit.design.onto, fit.design.terms.ridge, terms.intercept)
+    return _first_objection(tiles, functools.partial(_check_fitted_tile, file, measures, fit, checker, tiles))
 
 
-def _check_fitted_tile(file: ResultFile, fit: FitInputs, tiles: Tiles, number: int) -> _Objection:
+def _check_fitted_tile(
+    file: ResultFile,
+    measures: dict[str, Column],
+    fit: FitInputs,
+    checker: FitChecker,
+    tiles: Tiles,
+    number: int,
+) -> _Objection:
     axes = tiles.axes
     design = fit.design
     column_count = design.matrix.shape[1]
@@ -157,10 +177,17 @@ def _check_fitted_tile(file: ResultFile, fit: FitInputs, tiles: Tiles, number: i
         return array.box(box) if isinstance(array, Column) else array[box]
 
     y = filled(as_rows(tiles.read("d", box_of_y), axes), FLOAT64)
+    weights = design.terms.shared_weights
+    if "sample_weight" in tiles.columns:
+        weights = filled(as_rows(tiles.read("sample_weight", box_of_y), axes), FLOAT64)
     x = filled(as_rows(file.dense.box(box), axes), working_type(file.values.dtype))
+    claimed = {
+        name: filled(column.box(axes.across(box)), FLOAT64).ravel() for name, column in measures.items()
+    }
     radii = radii_in(box, design.shape, axes, design.parameters.radius)
     w, lower, upper, center, _ = parameters_in_tile(design.parameters, axes, column_count, read_tile)
-    return first_broken(fit_conditions(design.matrix, y, x, design.onto, radii, w, lower, upper, center))
+    sets = sets_as_matrices(design.onto, x.shape, radii, w, lower, upper, center)
+    return first_broken(checker.conditions(y, weights, sets, FitClaim(x, **claimed)))
 
 
 def _first_objection(tiles: Tiles, check_tile: Callable[[int], _Objection]) -> str | None:

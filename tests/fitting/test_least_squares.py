@@ -1,20 +1,22 @@
 """Least squares on a set, against a QP solver and the public references."""
 
 import functools
-import os
 import shutil
+import tracemalloc
 
 import h5py
 import numpy as np
 import pytest
-from peers import clarabel, pandas, xarray
+from fit_cases import SETS, assert_no_worse_than_a_qp_solver, problem, seeds
+from peers import pandas, xarray
 from running import ROOT, save, summary
-from scipy import sparse
+from scipy import optimize, sparse
 
 from mpiproj import (
     CappedSimplex,
     InputError,
     L1Ball,
+    NonNegative,
     ParityPolytope,
     Simplex,
     least_squares,
@@ -27,93 +29,21 @@ from mpiproj.arrays import parameters
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.cli import main
 from mpiproj.files import tiles
+from mpiproj.mixtures import active_set, one_vector
 from mpiproj.verify import verify
 
 pytestmark = pytest.mark.quick
 
-SETS = {
-    "simplex": lambda w: Simplex(),
-    "weighted": lambda w: Simplex(3, weights=w * (w > 0.6)),
-    "at most": lambda w: Simplex(2, at_most=True),
-    "capped at a vertex": lambda w: CappedSimplex(upper=1 / min(w.size, 4)),
-    "net short": lambda w: CappedSimplex(-0.4, lower=-w, upper=w[::-1], weights=w),
-    "hyperplane": lambda w: CappedSimplex(lower=-np.inf, upper=np.inf),
-    "ball": lambda w: L1Ball(1.5, weights=w * (w > 0.6)),
-    "wide ball": lambda w: L1Ball(300),
-    "ball in a box": lambda w: L1Ball(center=w - 1, lower=-0.5, upper=1),
-}
-
-
-def problem(seed):
-    """With dependent, repeated and zero columns, ties, more columns than rows, and condition numbers up to 1e8."""
-    random = np.random.default_rng(seed)
-    m, k = random.choice([1, 2, 5, 30]), random.choice([1, 2, 4, 12, 40])
-    A, kind = random.standard_normal((m, k)), seed % 6
-    if kind == 1:
-        left, _, right = np.linalg.svd(A, full_matrices=False)
-        A = left * np.geomspace(1, 10.0 ** -random.integers(4, 9), min(m, k)) @ right
-    elif kind == 2:
-        A = A[:, random.integers(0, (k + 1) // 2, k)] * (random.random(k) < 0.8)
-    elif kind == 3:
-        A = random.integers(-1, 2, (m, k)).astype(float)
-    elif kind == 4:
-        A = A[:, :2] @ random.random((min(k, 2), k))
-    elif kind == 5:
-        A *= 10 ** random.uniform(-3, 3, k)
-    inside = A @ random.dirichlet(np.ones(k))
-    y = np.array(
-        [inside, A[:, -1], inside + 0.1 * random.standard_normal(m), random.integers(-3, 4, m), np.zeros(m)]
-    )
-    w = random.uniform(0.5, 2, k)
-    w[0] = 1
-    return A, y, w
-
-
-def by_a_qp_solver(A, y, onto):
-    """In the variables x, the residual, and the heights t, which are x or at least abs(x - center)."""
-    (m, k), is_ball = A.shape, isinstance(onto, L1Ball)
-    given = {name: getattr(onto, name, None) for name in ("weights", "lower", "upper", "center")}
-    defaults = 1, -np.inf if is_ball else 0, np.inf, 0
-    w, lower, upper, center = (
-        np.broadcast_to(default if value is None else value, k)
-        for value, default in zip(given.values(), defaults, strict=True)
-    )
-    x, residual, t = np.split(np.eye(2 * k + m), [k, k + m])
-    equal, under = [(A @ x - residual, y)], [(x, upper), (-x, -lower)]
-    (under if is_ball or onto.at_most else equal).append((w[None] @ t, [onto.radius]))
-    under += [(x - t, center), (-x - t, -center)] * is_ball
-    equal += [(x - t, np.zeros(k))] * (not is_ball)
-    rows, limits = (np.concatenate(each) for each in zip(*equal, *under, strict=True))
-    count, finite, settings = (
-        sum(len(each) for each, _ in equal),
-        np.isfinite(limits),
-        clarabel.DefaultSettings(),
-    )
-    settings.verbose, settings.tol_gap_abs, settings.tol_gap_rel, settings.tol_feas = (
-        False,
-        1e-12,
-        1e-12,
-        1e-12,
-    )
-    cones = [clarabel.ZeroConeT(count), clarabel.NonnegativeConeT(finite.sum() - count)]
-    cost, constraints = sparse.csc_matrix(residual.T @ residual), sparse.csc_matrix(rows[finite])
-    solved = clarabel.DefaultSolver(
-        cost, np.zeros(2 * k + m), constraints, limits[finite], cones, settings
-    ).solve()
-    return project(np.array(solved.x[:k]), onto)
-
 
 @pytest.mark.slow
 @pytest.mark.parametrize("set_name", SETS)
-def test_no_qp_solver_does_better(set_name):
-    for seed in range(int(os.environ.get("MPIPROJ_TEST_SEEDS", 36))):
+def test_no_qp_solver_does_better(set_name, solvers):
+    for seed in seeds(36):
         A, ys, w = problem(seed)
         xs = least_squares(A, ys, onto := SETS[set_name](w), axis=1)
         assert onto.contains(xs, axis=1).all(), seed
         for x, y in zip(xs, ys, strict=True):
-            ours, theirs = (np.square(A @ each - y).sum() for each in (x, by_a_qp_solver(A, y, onto)))
-            rounding = 1e-14 * np.linalg.norm(np.abs(A) @ (1 + np.abs(x)))
-            assert ours <= (theirs**0.5 + rounding) ** 2 + 1e-12 * (y @ y + np.square(A @ x).sum()), seed
+            assert_no_worse_than_a_qp_solver(A, y, x, onto)
         least_squares_file(A, save("y.h5", y=ys.astype(["f8", "f4"][seed % 5 == 0])), "x.h5", onto, axis=1)
         assert verify("y.h5", "x.h5").problem is None, seed
 
@@ -127,11 +57,115 @@ def test_with_the_identity_it_is_the_projection():
         np.testing.assert_allclose(x, project(d, onto, axis=1), atol=1e-14)
 
 
-def test_a_ball_of_radius_0():
+@pytest.mark.parametrize(
+    "make_set",
+    [
+        lambda w: Simplex(0, weights=w),
+        lambda w: Simplex(0, weights=w, at_most=True),
+        lambda w: L1Ball(0, weights=w),
+        lambda w: CappedSimplex(0, lower=-1, upper=0, weights=w),
+    ],
+)
+def test_a_radius_of_0_leaves_no_residue(make_set, solvers):
     random = np.random.default_rng(0)
-    assert not least_squares(
-        random.normal(size=(6, 3)), random.normal(size=(500, 6)), L1Ball(0), axis=1
-    ).any()
+    w = np.array([0, 0.7, 0, 1.3, 3, 0])
+    x = least_squares(random.normal(size=(5, 6)), random.normal(size=(500, 5)), make_set(w), axis=1)
+    assert not x[:, w > 0].any()
+    assert x[:, w == 0].any()
+
+
+def test_non_negative_is_scipys_nnls(solvers):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(40, 25))
+    y = random.normal(size=(30, 40))
+    right = [optimize.nnls(A, each)[0] for each in y]
+    np.testing.assert_allclose(least_squares(A, y, NonNegative(), axis=1), right, atol=1e-13)
+
+
+@pytest.mark.parametrize("set_name", SETS)
+def test_the_gram_matrix_solves_ordinary_problems_by_itself(set_name, monkeypatch):
+    """Its mistakes would only cost time, and so pass all other tests."""
+    monkeypatch.delattr(active_set.Solvers, "finish")
+    random = np.random.default_rng(0)
+    A = random.normal(size=(60, 37))
+    y = random.normal(size=(20, 60))
+    onto = SETS[set_name](random.uniform(0.5, 2, 37))
+    assert onto.contains(least_squares(A, y, onto, axis=1), axis=1).all()
+    y[random.random(y.shape) < 0.1] = np.nan
+    options = {"sample_weight": random.random(y.shape), "ridge": 0.1, "intercept": True, "nan_policy": "omit"}
+    assert onto.contains(least_squares(A, y, onto, axis=1, **options), axis=1).all()
+
+
+@pytest.mark.parametrize("zeros", [0, 4])
+@pytest.mark.parametrize("condition", 10.0 ** np.arange(9))
+def test_a_planted_x_is_found_as_closely_as_the_condition_allows(condition, zeros, solvers):
+    random = np.random.default_rng(0)
+    left, _, right = np.linalg.svd(random.normal(size=(30, 10)), full_matrices=False)
+    A = left * np.geomspace(1, 1 / condition, 10) @ right
+    x = np.c_[random.dirichlet(np.ones(10 - zeros), 20), np.zeros((20, zeros))]
+    assert np.abs(least_squares(A, x @ A.T, axis=1) - x).max() < 1e-15 * condition
+
+
+def test_a_vectors_bits_do_not_depend_on_its_neighbours():
+    random = np.random.default_rng(0)
+    A = random.random((50, 21))
+    y = random.dirichlet(np.ones(21), 45) @ A.T + 0.01 * random.normal(size=(45, 50))
+    y[5:9, 3] = y[20, 7] = np.nan
+    y[11] = A[:, 2]
+    together = least_squares(A, y, axis=1, nan_policy="omit")
+    assert np.array_equal(least_squares(A, y[::-1], axis=1, nan_policy="omit", threads=2)[::-1], together)
+    for row, x in zip(y, together, strict=True):
+        assert np.array_equal(least_squares(A, row, nan_policy="omit"), x)
+
+
+@pytest.mark.parametrize("onto", [Simplex(), Simplex(2, at_most=True), L1Ball(0.5), NonNegative()])
+def test_one_small_fit_has_the_bits_of_a_batch(onto):
+    """It keeps its buffers from call to call, while the matrix changes in place."""
+    random = np.random.default_rng(0)
+    A = np.empty((19, 38))
+    for scale in (1, 1, 1e9, 1e-9):
+        A[:] = scale * random.normal(size=A.shape)
+        y = scale * random.normal(size=19)
+        assert np.array_equal(
+            one_vector.fit_one_vector(A, y, onto), least_squares(A, y[None], onto, axis=1)[0]
+        )
+    with pytest.raises(InputError, match="y is infinite at index 0"):
+        least_squares(A, y + np.inf, onto)
+    A[3, 4] = np.nan
+    with pytest.raises(InputError, match=r"NaN or infinite at \(3, 4\)"):
+        least_squares(A, y, onto)
+
+
+@pytest.mark.parametrize("onto", [Simplex(), CappedSimplex(upper=0.05), L1Ball(), NonNegative()])
+def test_a_wide_matrix(onto):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(25, 7000))
+    A[0] = np.abs(A[0])
+    y = 2 * random.normal(size=(3, 25))
+    y[:, 0] = -1
+    y[1, 5] = np.nan
+    least_squares_file(A, save("y.h5", y=y), "x.h5", onto, axis=1, nan_policy="omit")
+    assert verify("y.h5", "x.h5").problem is None
+    x = load_result("x.h5").to_dense()[0]
+    assert x[-2000:].any()
+    # No better x is to be had from its own columns and some others.
+    some = (x != 0) | (np.arange(x.size) < 50)
+    assert_no_worse_than_a_qp_solver(A[:, some], y[0], x[some], onto)
+
+
+@pytest.mark.parametrize("shape", [(20_000, 50), (50, 20_000)])
+def test_a_matrix_takes_little_more_than_two_copies(shape):
+    random = np.random.default_rng(0)
+    A = random.random(shape)
+    y = A[:, :5].mean(axis=1)  # an exact fit, which takes both solvers
+    least_squares(A[:9, :9], A[:9, :2], axis=0)  # compiles
+    tracemalloc.start()
+    try:
+        least_squares(A, y)
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert peak < 2.5 * A.nbytes
 
 
 def test_several_inputs_must_have_the_same_matrix(capsys):
@@ -168,7 +202,9 @@ def test_missing_entries(count):
         (np.eye(3), [1, 2], {}, "one row for each of the 2"),
         ([1, 2], [1, 2], {}, "must be a matrix"),
         ([[1, np.nan]], [1], {}, r"NaN or infinite at \(0, 1\)"),
-        (np.ones((1, 2001)), [1], {}, "from 1 to 2,000"),
+        (np.ones((1, 0)), [1], {}, "no columns"),
+        (np.broadcast_to(1.0, (2001, 2001)), np.ones(2001), {}, "smaller side may be at most 2,000"),
+        (np.ones((1, 2001)), [1], {"ridge": 1}, "with ridge it may have at most 2,000"),
         (sparse.eye_array(2), [1, 2], {}, "sparse"),
         (np.eye(2), np.eye(2), {}, "axis must say"),
         (np.eye(2), [1j, 2], {}, "real"),

@@ -1,0 +1,80 @@
+"""A fit's matrix from a CSV or TSV file."""
+
+import os
+from pathlib import Path
+
+import numpy as np
+import pytest
+from peers import xarray
+
+from mpiproj.cli import main
+from mpiproj.verify import verify
+
+pytestmark = pytest.mark.quick
+
+BANDS = [400.123456, 500.5, 600.0]
+
+
+def fit(text, name="library.csv", bands=BANDS):
+    """Each table has the spectra (1, 0, 0.5) and (0, 1, 0.25)."""
+    y = xarray.DataArray([[0.25, 0.75, 0.3125]], {"band": bands}, ("pixel", "band"), name="y")
+    y.to_netcdf("y.nc")
+    Path(name).write_bytes(text if isinstance(text, bytes) else text.encode())
+    return main(["least-squares", "y.nc", "x.h5", "--axis", "band", "--matrix-file", name, "--quiet"])
+
+
+@pytest.mark.parametrize(
+    ("text", "names"),
+    [
+        ("1,0\n0,1\n0.5,0.25\n", None),
+        ("0,1\n1,0\n0,1\n0.5,0.25\n", [0, 1]),
+        ("NA,sol nu\n1,0\n0,1\n0.5,0.25\n", ["NA", "sol nu"]),
+        ('\ufeff"a, b", é\r\n1, 0\r\n\r\n0, 1\r\n5e-1, .25', ["a, b", "é"]),
+        (",a,b\n0,1,0\n1,0,1\n2,0.5,0.25\n", ["a", "b"]),
+        (",7,9\n600,0.5,0.25\n400.123456,1,0\n500.5,0,1\n", [7, 9]),
+        ("Band,a,b\n400.123456,1,0\n500.5,0,1\n600,0.5,0.25\n", ["a", "b"]),
+        ("nm,a,b\n400.1,1,0\n500.5,0,1\n600,0.5,0.25\n", ["a", "b"]),
+        ("400.1,1,0\n500.5,0,1\n600,0.5,0.25\n", None),
+        ("material,600,400.123456,500.5\na,0.5,1,0\nb,0.25,0,1\n", ["a", "b"]),
+    ],
+)
+def test_forms_of_a_table(text, names, capsys):
+    assert fit(text) == 0
+    assert "warning" not in capsys.readouterr().err
+    x = xarray.load_dataset("x.h5", engine="netcdf4").v
+    np.testing.assert_allclose(x, [[0.25, 0.75]])
+    assert (x.component.to_numpy().tolist() if "component" in x.coords else None) == names
+    os.remove("library.csv")  # the result holds the matrix
+    assert verify("y.nc", "x.h5").ok
+
+
+def test_names_of_rows_are_aligned():
+    assert fit("gene\ta\tb\nC\t0.5\t0.25\nNA\t1\t0\nB\t0\t1\n", "cells.TSV", bands=["NA", "B", "C"]) == 0
+    np.testing.assert_allclose(xarray.load_dataset("x.h5", engine="netcdf4").v, [[0.25, 0.75]])
+
+
+def test_a_sorted_first_column_that_nothing_marks_gets_a_warning(capsys):
+    np.save("y.npy", np.ones(6))
+    Path("library.csv").write_text("nm,a\n" + "".join(f"{400 + band},1\n" for band in range(6)))
+    assert main(["least-squares", "y.npy", "x.h5", "--matrix-file", "library.csv"]) == 0
+    assert "the first column of library.csv is sorted" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("a;b\n1;0\n0;1\n0.5;0.25\n", "needs commas between its cells"),
+        ("a,b\n1,0\n0,1x\n0.5,0.25\n", "'1x' in row 3, column 2, which is not a number"),
+        ("a,b\n1,0\nO,1\n0.5,0.25\n", "'O' in row 3, column 1"),
+        ("a,b\n1,0\n0,1,3\n0.5,0.25\n", "Expected 2 fields in line 3, saw 3"),
+        ("a,b,\n1,0,\n0,1,\n0.5,0.25,\n", "column 3 of library.csv is empty"),
+        ("a,b\n1,0\n0,\n0.5,0.25\n", "NaN or infinite at (1, 1)"),
+        ("9,9\n1,0\n0,1\n0.5,0.25\n", "one row for each of the 3"),
+        ("a,b\n", "has names, but no numbers"),
+        ("", "the file is empty"),
+        ("é,b\n1,0\n".encode("latin-1"), "not UTF-8"),
+    ],
+)
+def test_bad_tables(text, message, capsys):
+    assert fit(text) == 2
+    assert message in capsys.readouterr().err
