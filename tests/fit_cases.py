@@ -31,7 +31,7 @@ SETS = {
 def problem(seed):
     """With dependent, repeated and zero columns, ties, more columns than rows, and condition numbers up to 1e8."""
     random = np.random.default_rng(seed)
-    m, k = random.choice([1, 2, 5, 30]), random.choice([1, 2, 4, 12, 40])
+    m, k = random.choice([1, 2, 5, 30, 70]), random.choice([1, 2, 4, 12, 40])
     A, kind = random.standard_normal((m, k)), seed % 6
     if kind == 1:
         left, _, right = np.linalg.svd(A, full_matrices=False)

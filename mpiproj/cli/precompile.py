@@ -116,8 +116,8 @@ def _named_methods() -> None:
 
 
 def _least_squares() -> None:
-    A = draw("uniform", 18).reshape(6, 3)
-    np.save("y.npy", A.T)  # an exact fit takes both solvers
+    A = draw("uniform", 300).reshape(100, 3)
+    np.save("y.npy", A.T)  # exact fits on a tall matrix take every kernel
     least_squares_file(A, "y.npy", "x.h5", axis=1)
 
 

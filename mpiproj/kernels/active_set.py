@@ -121,8 +121,12 @@ class Workspace(NamedTuple):
     """y less the fitted vector, padded. The last entry is that of the sum's row: the sum's shortfall, scaled."""
 
     # The problem of the vector at work, as plain least squares.
+    w: NDArray
+    lower: NDArray
+    upper: NDArray
     target: NDArray
     weights: NDArray
+    """Of the rows."""
     weighed: NDArray
     """Its columns, unless they are those of the matrix."""
 
@@ -150,6 +154,9 @@ def make_workspace(matrix: FitMatrix, most_free: int, may_have_own_weights: bool
         step=np.empty(most_free),
         step_in_basis=np.empty(most_free),
         residual=np.empty(length),
+        w=np.empty(variables),
+        lower=np.empty(variables),
+        upper=np.empty(variables),
         target=np.zeros(length),
         weights=np.empty(matrix.roots.size),
         weighed=np.zeros((variables if needs_weighing else 0, length)),
@@ -686,36 +693,40 @@ def _solve(fit: _VectorFit, work: Workspace) -> bool:
 
 
 @inline
-def _is_a_point(fit: _VectorFit) -> bool:
-    """Whether a radius of 0 leaves the weighted variables no choice: they are at the centre, or at bounds of 0."""
-    if fit.radius != 0:
-        return False
+def _load_set(sets: FitSets, row: int, work: Workspace) -> None:
+    """Write a vector's weights and bounds.
+
+    A radius of 0 may leave the weighted variables no choice. They are then pinned, as rounding would move them, and a
+    sum of 0 has no room in which that could hide.
+    """
+    center = of_vector(sets.center, row)
     none_is_negative = True
-    none_is_positive = not fit.at_most
-    for j in range(len(fit.columns)):
-        if fit.w[j] != 0:
-            none_is_negative &= fit.lower[j] == 0
-            none_is_positive &= fit.upper[j] == 0
-    return _has_center(fit) or none_is_negative or none_is_positive
+    none_is_positive = not sets.at_most
+    for j in range(center.size):
+        work.w[j] = of_vector(sets.w, row)[j]
+        work.lower[j] = of_vector(sets.lower, row)[j]
+        work.upper[j] = of_vector(sets.upper, row)[j]
+        none_is_negative &= work.w[j] == 0 or work.lower[j] == 0
+        none_is_positive &= work.w[j] == 0 or work.upper[j] == 0
+
+    has_center = center[0] > -np.inf
+    if radius_of(sets.radii, row) == 0 and (has_center or none_is_negative or none_is_positive):
+        for j in range(center.size):
+            if work.w[j] != 0:
+                work.lower[j] = work.upper[j] = center[j] if has_center else 0.0
+                work.w[j] = 0.0
 
 
 @inline
 def _solve_from(fit: _VectorFit, work: Workspace, x: NDArray) -> bool:
     """`_solve`, with x as both the start and the result. An entry of NaN starts at its centre, or at 0."""
-    has_center = _has_center(fit)
     for j in range(x.size):
-        origin = fit.center[j] if has_center else 0.0
+        origin = fit.center[j] if _has_center(fit) else 0.0
         work.x[j] = _clip(x[j] if np.isfinite(x[j]) else origin, fit.lower[j], fit.upper[j])
-    if not _solve(fit, work):
-        return False
-
-    # A sum of 0 has no room in which rounding could hide, so such entries have to be exact.
-    is_a_point = _is_a_point(fit)
+    is_solved = _solve(fit, work)
     for j in range(x.size):
-        origin = fit.center[j] if has_center else 0.0
-        value = origin if is_a_point and fit.w[j] != 0 else work.x[j]
-        x[j] = value + 0.0  # turns -0.0 into 0.0
-    return True
+        x[j] = work.x[j] + 0.0  # turns -0.0 into 0.0
+    return is_solved
 
 
 @jit
@@ -758,12 +769,13 @@ def fit_by_qr(
                 weighing.weigh_columns(matrix, work.weights, ridge, columns, work.norms)
         was_plain = is_plain
 
+        _load_set(sets, row, work)
         fit = _VectorFit(
             columns=columns,
             y=work.target,
-            w=of_vector(sets.w, row),
-            lower=of_vector(sets.lower, row),
-            upper=of_vector(sets.upper, row),
+            w=work.w,
+            lower=work.lower,
+            upper=work.upper,
             center=of_vector(sets.center, row),
             radius=radius_of(sets.radii, row),
             at_most=sets.at_most,

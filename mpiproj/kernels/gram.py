@@ -172,12 +172,6 @@ def _weigh(fit: _Fit, vector: NDArray) -> None:
             ln.store(vector, at, ln.load_whole_wide(vector, at) * ln.load_whole_wide(fit.gram.weights, at))
 
 
-@part
-def _multiply(columns: NDArray, variables: int, vector: NDArray, out: NDArray) -> None:
-    for j in range(variables):
-        out[j] = products.dot(columns[j], vector, vector.size)
-
-
 @inline
 def _make_gram_column(fit: _Fit, j: int, scratch: NDArray) -> None:
     matrix = fit.matrix
@@ -185,7 +179,7 @@ def _make_gram_column(fit: _Fit, j: int, scratch: NDArray) -> None:
         return
     products.copy(matrix.columns[j], scratch)
     _weigh(fit, scratch)
-    _multiply(matrix.columns, matrix.variables, scratch, fit.gram.columns[j])
+    products.multiply(matrix.columns, matrix.variables, scratch, fit.gram.columns[j])
     fit.gram.columns[j, j] += fit.ridge
     fit.gram.is_known[j] = True
 
@@ -215,7 +209,7 @@ def _compute_base(fit: _Fit, work: GramWorkspace) -> float:
     """Compute `base` from the residual. Returns the size of its terms."""
     term_size = _compute_residual(fit, work)
     work.base[:] = 0.0
-    _multiply(fit.matrix.columns, fit.matrix.variables, work.residual, work.base)
+    products.multiply(fit.matrix.columns, fit.matrix.variables, work.residual, work.base)
     products.add_multiple(-fit.ridge, work.point.x, work.base, work.base.size)
     return term_size
 

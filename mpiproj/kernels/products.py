@@ -74,6 +74,13 @@ def subtract_rows(
         ln.store(out, at, total)
 
 
+@part
+def multiply(rows: NDArray, count: int, vector: NDArray, out: NDArray) -> None:
+    """``out[:count] = rows[:count] @ vector``."""
+    for j in range(count):
+        out[j] = dot(rows[j], vector, vector.size)
+
+
 @inline
 def _totals(a: Lanes, b: Lanes, c: Lanes, d: Lanes) -> Lanes:
     """The total of each of four quads, as one quad."""

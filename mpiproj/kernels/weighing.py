@@ -30,7 +30,7 @@ FAILED = 4
 _EXPONENT_BITS = 0x7FF << 52
 
 _LEAST_SIZE = 2.0**-1000
-"""A matrix is scaled as if it had an entry at least so large, so that the scale itself is finite."""
+"""A matrix is scaled as if its size lay between this and its inverse, so that the scale is a normal float."""
 
 _CONSTANT = 2.0**-100
 """A column whose square centring has shrunk to this share was constant. What is left of it is rounding."""
@@ -90,7 +90,7 @@ def scale_columns(
 
     Returns the scale, or NaN if a row that counts has an entry that is not finite.
     """
-    largest = ln.spread_wide(max(ridge_root, _LEAST_SIZE))
+    largest = ln.spread_wide(ridge_root)
     zeros = ln.spread_wide(0.0)
     for j in range(variables):
         for at in range(0, roots.size, WIDE):
@@ -102,8 +102,9 @@ def scale_columns(
     if ln.total(zeros) != 0:
         return np.nan
 
-    power_of_two = np.int64(np.float64(ln.largest(largest)).view(np.int64) & _EXPONENT_BITS).view(np.float64)
-    scale = 1 / min(power_of_two, 1 / _LEAST_SIZE)
+    size = ln.largest(largest) or 1.0
+    size = np.float64(min(max(size, _LEAST_SIZE), 1 / _LEAST_SIZE))
+    scale = 1 / np.int64(size.view(np.int64) & _EXPONENT_BITS).view(np.float64)
     for j in range(variables):
         for at in range(0, roots.size, WIDE):
             ln.store(columns[j], at, scale * ln.load_whole_wide(columns[j], at))
@@ -199,6 +200,17 @@ def with_its_set(outcome: int, sets: FitSets, row: int, is_set_empty: bool) -> i
     if np.isnan(radius_of(sets.radii, row)):
         return BAD
     return LEFT_OUT if is_set_empty else TO_DO
+
+
+@jit
+def change_basis(
+    matrix: FitMatrix, vectors: FitVectors, basis: NDArray, target: NDArray, chosen: NDArray, out: NDArray
+) -> None:
+    """Write ``basis @ target`` for each `chosen` vector, and unchoose those that are not plain. `target` is scratch."""
+    for row in range(len(out)):
+        chosen[row] = chosen[row] and load_plain(matrix, vectors, row, target) < np.inf
+        if chosen[row]:
+            products.multiply(basis, len(basis), target, out[row])
 
 
 # Applying the weights

@@ -19,6 +19,9 @@ from mpiproj.sets.description import Description
 LARGEST_GRAM = 2000
 """Columns. A wider matrix goes without a Gram matrix, which would take memory in the square of their number."""
 
+_LARGEST_REDUCED = 1 << 20
+"""Entries. Factorising a matrix takes several copies of it."""
+
 _LARGEST_RESIDUAL = 1e150
 """A fit that fails with a larger entry in its residual has failed because the squares overflow."""
 
@@ -35,7 +38,7 @@ def empty_matrix(length: int, variables: int) -> FitMatrix:
     return FitMatrix(columns, variables, norms, roots, _NO_ROWS, scale=1.0, ridge=0.0, has_intercept=False)
 
 
-def fill_matrix(matrix: FitMatrix, A: NDArray, ridge_root: float = 0.0) -> float:
+def _fill_matrix(matrix: FitMatrix, A: NDArray, ridge_root: float = 0.0) -> float:
     """Write A into the columns, and return their scale: NaN if A is not finite."""
     length, variables = A.shape
     matrix.columns[:variables, :length] = A.T
@@ -52,7 +55,7 @@ def make_matrix(A: NDArray, terms: Terms, unknown_rows: NDArray = _NO_ROWS) -> F
         roots *= np.sqrt(terms.shared_weights)
         ridge_root /= float(roots.max())
         roots /= roots.max()
-    scale = fill_matrix(matrix, A, ridge_root)
+    scale = _fill_matrix(matrix, A, ridge_root)
     return matrix._replace(
         unknown_rows=unknown_rows, scale=scale, ridge=(scale * ridge_root) ** 2, has_intercept=terms.intercept
     )
@@ -98,12 +101,34 @@ class Solvers:
         self._most_free = independent_columns + 2
 
     @functools.cached_property
-    def gram_workspace(self) -> gram.GramWorkspace:
+    def _gram_workspace(self) -> gram.GramWorkspace:
         return gram.make_gram_workspace(self.matrix.variables, self._length, self._most_free)
 
     @functools.cached_property
     def _qr_workspace(self) -> active_set.Workspace:
         return active_set.make_workspace(self.matrix, self._most_free, self._may_have_own_weights)
+
+    @functools.cached_property
+    def _reduced(self) -> "tuple[NDArray, Solvers] | None":
+        """For a tall matrix ``Q R``, the rows of ``Q.T`` and solvers for R, whose steps are shorter.
+
+        ``||Q R x - y||^2`` and ``||R x - Q.T y||^2`` differ by a constant, so the same x is best.
+        """
+        matrix = self.matrix
+        is_tall = self._length >= 4 * products.padded(matrix.variables)
+        if not is_tall or matrix.ridge or matrix.has_intercept or matrix.columns.size > _LARGEST_REDUCED:
+            return None
+        Q, R = np.linalg.qr(matrix.columns[: matrix.variables].T)
+        return np.ascontiguousarray(Q.T), Solvers(make_matrix(R, Terms()), len(R))
+
+    def refill(self, A: NDArray) -> bool:
+        """Take another matrix of the same shape, with no terms. Returns False if it is not finite."""
+        scale = _fill_matrix(self.matrix, A)
+        if scale != self.matrix.scale:
+            self.matrix = self.matrix._replace(scale=scale)
+        self._gram_workspace.shared.is_known.fill(False)
+        vars(self).pop("_reduced", None)
+        return not math.isnan(scale)
 
     def fit(self, vectors: FitVectors, sets: FitSets, x: NDArray, outcomes: NDArray) -> int | None:
         """Write x, by the Gram matrix wherever that is sure. Returns the first vector whose input is bad, if any.
@@ -112,9 +137,22 @@ class Solvers:
         """
         if self.matrix.variables > LARGEST_GRAM:
             x[:] = np.nan
-        elif not gram.fit_by_gram(self.matrix, vectors, sets, self.gram_workspace, x, outcomes):
+        elif not gram.fit_by_gram(self.matrix, vectors, sets, self._gram_workspace, x, outcomes):
             return None
+        self._finish_reduced(vectors, sets, x, outcomes)
         return self.finish(vectors, sets, x, outcomes)
+
+    def _finish_reduced(self, vectors: FitVectors, sets: FitSets, x: NDArray, outcomes: NDArray) -> None:
+        """`finish` the plain vectors on a reduced matrix, if there is one."""
+        if self._reduced is None:
+            return
+        basis, solvers = self._reduced
+        chosen = outcomes == weighing.TO_DO
+        reduced_y = np.empty(x.shape)
+        weighing.change_basis(self.matrix, vectors, basis, self._qr_workspace.target, chosen, reduced_y)
+        of_chosen = np.where(chosen, weighing.TO_DO, weighing.SOLVED).astype(np.int8)
+        solvers.finish(make_vectors(reduced_y), sets, x, of_chosen)
+        outcomes[chosen] = of_chosen[chosen]
 
     def finish(self, vectors: FitVectors, sets: FitSets, x: NDArray, outcomes: NDArray) -> int | None:
         """As `fit`, but by QR alone, for the vectors that are not `SOLVED`. x comes in as the starts, or NaN."""

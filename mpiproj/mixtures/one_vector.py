@@ -1,7 +1,6 @@
 """One small fit with no options, as in a loop. Its usual checks and allocations would take longer than the fit."""
 
 import functools
-import math
 import threading
 from typing import Any
 
@@ -12,7 +11,7 @@ from mpiproj.arrays.blocks import Chunk
 from mpiproj.arrays.columns import FLOAT64
 from mpiproj.arrays.segments import Segments
 from mpiproj.kernels.weighing import TO_DO, FitSets
-from mpiproj.mixtures.active_set import Solvers, empty_matrix, fill_matrix, make_sets, make_vectors
+from mpiproj.mixtures.active_set import Solvers, empty_matrix, make_sets, make_vectors
 from mpiproj.sets.base import describe
 from mpiproj.sets.description import Description
 
@@ -34,17 +33,12 @@ class _Buffers:
         self.outcomes = np.empty(1, np.int8)
 
     def fit(self, A: NDArray, y: NDArray, sets: FitSets) -> NDArray | None:
-        solvers = self.solvers
-        scale = fill_matrix(solvers.matrix, A)
-        if math.isnan(scale):
+        if not self.solvers.refill(A):
             return None
-        if scale != solvers.matrix.scale:
-            solvers.matrix = solvers.matrix._replace(scale=scale)
-        solvers.gram_workspace.shared.is_known.fill(False)
         self.y[0] = y
         self.outcomes[0] = TO_DO
         x = np.empty((1, A.shape[1]))
-        bad_row = solvers.fit(self.vectors, sets, x, self.outcomes)
+        bad_row = self.solvers.fit(self.vectors, sets, x, self.outcomes)
         return x[0] if bad_row is None else None
 
 

@@ -153,7 +153,7 @@ def test_a_wide_matrix(onto):
     assert_no_worse_than_a_qp_solver(A[:, some], y[0], x[some], onto)
 
 
-@pytest.mark.parametrize("shape", [(20_000, 50), (50, 20_000)])
+@pytest.mark.parametrize("shape", [(15_000, 100), (100, 15_000)])
 def test_a_matrix_takes_little_more_than_two_copies(shape):
     random = np.random.default_rng(0)
     A = random.random(shape)
@@ -351,3 +351,16 @@ def test_public_california(public_data):
     assert np.square(sales @ x - y).sum() == pytest.approx(52.129571, abs=1e-6)
     right = {"Utah": 0.3939, "Montana": 0.2318, "Nevada": 0.2049, "Connecticut": 0.1091}
     assert x[x > 0].round(4).to_dict() == right | {"New Hampshire": 0.0454, "Colorado": 0.0148}
+
+
+@pytest.mark.slow
+def test_public_placebos_in_one_call(public_data):
+    sales = pandas.read_csv(public_data / "mixtures/california_prop99.csv", sep=";")
+    sales = sales.pivot(index="Year", columns="State", values="PacksPerCapita").loc[:1988]
+    onto = CappedSimplex(upper=1 - np.eye(39))
+    errors = pandas.Series(least_squares(sales, sales, onto, axis=0, full_output=True).rmse, sales.columns)
+    assert 19 * errors["California"] ** 2 == pytest.approx(52.129571, abs=1e-6)
+    for state, error in errors.items():
+        assert least_squares(sales.drop(columns=state), sales[state], full_output=True).rmse == pytest.approx(
+            error
+        )

@@ -4,6 +4,7 @@ import warnings
 from pathlib import Path
 
 import cases
+import h5py
 import numpy as np
 import peers
 import pytest
@@ -130,6 +131,32 @@ def test_least_squares_from_a_file(comm, shared_folder, monkeypatch):
     if comm.size > 1:
         with pytest.raises(InputError, match="disagree on the matrix"):
             least_squares_file(A + comm.rank, "y.npy", "x.h5", axis=0, comm=comm)
+
+
+@pytest.mark.parametrize("vectors", [1, 11])
+def test_least_squares_with_all_options(vectors, comm, shared_folder, monkeypatch):
+    monkeypatch.setattr(tiles, "TILE", 30)
+    monkeypatch.setattr(tiles, "LARGEST_TILE", 60)
+    random = np.random.default_rng(0)
+    A = random.random((9, 4))
+    y, weights = random.random((2, 9, 2, vectors))
+    y[random.random(y.shape) < 0.2] = np.nan
+    A[4] = y[4] = np.nan
+    options = {"sample_weight": weights, "ridge": 0.1, "intercept": True, "axis": 0, "nan_policy": "omit"}
+    comm.bcast(np.save("y.npy", y) if comm.rank == 0 else None)
+    least_squares_file(A, "y.npy", "x.h5", comm=comm, **options)
+    right = least_squares(A, y, full_output=True, **options)
+    with h5py.File("x.h5") as file:
+        for name, values in zip(("v", "intercept", "rmse"), right, strict=True):
+            assert np.array_equal(file[name], values)
+    assert verify("y.npy", "x.h5", comm).ok
+
+    weights[:, 1, -1] = -1  # which only the last rank meets
+    with pytest.raises(InputError, match=r"sample_weight is -1\.0"):
+        least_squares_file(A, "y.npy", "x.h5", comm=comm, **options)
+    if comm.size > 1:
+        with pytest.raises(InputError, match="disagree"):
+            least_squares_file(A, "y.npy", "x.h5", comm=comm, **options | {"ridge": comm.rank})
 
 
 @pytest.mark.mpi(min_size=2)
