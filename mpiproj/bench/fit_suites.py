@@ -24,13 +24,11 @@ from mpiproj.bench.measure import (
 )
 from mpiproj.bench.peers import PeerError, blaming
 from mpiproj.bench.tables import Row, Table
+from mpiproj.bench.unmixing import time_least_squares
 from mpiproj.errors import require
 from mpiproj.lasso import LassoResult, fit, read_libsvm
-from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.parallel.team import Team
 from mpiproj.sets.l1_ball import L1Ball
-from mpiproj.storage.source import open_array
-from mpiproj.storage.stored import Address
 
 ENTRIES_A_ROW = 50
 """Of each generated sparse matrix."""
@@ -214,66 +212,13 @@ def fits(setting: Setting) -> Table:
     rows = []
     failures: list[str] = []
     if alone:
-        y, spectra = _read_scene(setting.data[0]) if setting.data else _generate_scene(pixels=width // 20)
-        chosen_pixels = y[np.random.default_rng(0).choice(len(y), 30, replace=False)].T
-        matrices = [(f"{spectra.shape[1]} endmembers", spectra, 0.5), ("30 pixels", chosen_pixels, 0.8)]
-        for name, A, target in matrices:
-            work = f"unmix {len(y):,} pixels on {name}"
-            rows.append(_time_unmixing(work, A, y, target, setting.repeats, failures))
+        rows += time_least_squares(setting, width // 20, failures)
     with setting.team.first(2) as team:
         if team is not None:
             rows += _time_text_fits(width, setting, team, len(rows), failures)
     if alone and has_launcher():
         rows += rerun_on_two_ranks("fits", width, setting.repeats)
     return Table("Fits: our time over another's, one thread", rows, tuple(dict.fromkeys(failures)))
-
-
-def _read_scene(path: str) -> tuple[NDArray, NDArray]:
-    """A file's datasets reflectance and endmembers, with the bands last and first."""
-    with contextlib.ExitStack() as stack:
-        reflectance = open_array(Address(path, "reflectance"), stack).column
-        endmembers = open_array(Address(path, "endmembers"), stack).column
-        y = np.array(reflectance.load(), np.float64)
-        spectra = np.array(endmembers.load(), np.float64)
-    return y.reshape(-1, len(spectra)), spectra
-
-
-def _generate_scene(pixels: int) -> tuple[NDArray, NDArray]:
-    """Arrays like those of `_read_scene`: noisy mixtures of a few spectra, which are random walks."""
-    bands = 198
-    endmembers = 4
-    random = np.random.default_rng(0)
-    spectra = np.abs(random.standard_normal((bands, endmembers)).cumsum(axis=0)) / 20
-    abundances = random.dirichlet([0.3] * endmembers, pixels)
-    y = abundances @ spectra.T + 0.02 * random.standard_normal((pixels, bands))
-    return y, spectra
-
-
-def _time_unmixing(
-    work: str, A: NDArray, y: NDArray, target: float, repeats: int, failures: list[str]
-) -> Row:
-    ours = functools.partial(least_squares, A, y, axis=1)
-    # SPAMS takes its vectors as columns, in Fortran's order. It is not charged for the copies.
-    fortran_y = np.asfortranarray(y.T)
-    fortran_A = np.asfortranarray(A)
-    try:
-        with blaming("spams"):
-            spams = importlib.import_module("spams")
-            theirs = functools.partial(spams.decompSimplex, fortran_y, fortran_A, numThreads=1)
-            peer_objective = np.square(A @ theirs().toarray() - y.T).sum()
-    except PeerError as error:
-        failures.append(str(error))
-        seconds, _ = time_call(ours, repeats)
-        return {"work": work, "seconds": seconds}
-    (seconds, peer_seconds), (x, _) = time_in_turns([ours, theirs], repeats)
-    require_right(np.square(x @ A.T - y).sum() <= peer_objective * (1 + 1e-10), "least_squares")
-    return {
-        "work": work,
-        "seconds": seconds,
-        "over": "SPAMS",
-        "ratio": seconds / peer_seconds,
-        "target": target,
-    }
 
 
 def generate_text(height: int, width: int) -> tuple[Any, NDArray, float]:
@@ -298,7 +243,7 @@ def _time_text_fits(
     for height, target_on_two in ((width // 10, 1.0), (width, 0.7)):
         A, y, norm = generate_text(height, width)
         for norm_share in _NORM_SHARES:
-            setting.show_progress("fits", rows_before + len(rows), 2 + 2 * len(_NORM_SHARES))
+            setting.show_progress("fits", rows_before + len(rows), rows_before + 2 * len(_NORM_SHARES))
             problem = _LassoProblem(A, y, radius=norm_share * norm)
             if team.size > 1:
                 rows.append(_time_on_two_ranks(problem, target_on_two, setting.repeats, team))
