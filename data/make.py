@@ -52,7 +52,7 @@ def regression(width=40):
 
 
 def scene(height=40, width=48, bands=24):
-    """A river between soil and grass, under one cloud, with dimensions as netCDF has them."""
+    """A river between soil and grass, with one roof and one cloud, and with dimensions as netCDF has them."""
     (y, x), light = np.mgrid[:height, :width], np.linspace(400, 1000, bands)
     spectra = np.array([30 / light, light / 2500, 0.06 + 0.45 / (1 + np.exp((715 - light) / 20))]).T
     bank = y - 20 - 8 * np.sin(x / 8)
@@ -60,6 +60,7 @@ def scene(height=40, width=48, bands=24):
     cube = np.einsum("kyx,bk->yxb", shares / shares.sum(axis=0), spectra) + random.normal(
         0, 0.004, (*y.shape, bands)
     )
+    cube[5:9, 8:13] = 0.5 - light / 4000 + random.normal(0, 0.004, (4, 5, bands))
     packed = (
         np.where(((x - 36) ** 2 + (y - 31) ** 2 < 21)[..., None], -999, cube / 1e-3).round().astype(np.int16)
     )
