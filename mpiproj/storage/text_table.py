@@ -86,15 +86,21 @@ def _labels(cells: NDArray, along: Dimension) -> NDArray:
 
 
 def _are_labels_of_y(cells: NDArray, along: Dimension) -> bool:
+    """Labels that only count say nothing, as a column of A may be such a trend."""
     labels = _labels(cells, along)
-    return cells.size > 1 and have_same_labels(Dimension(labels=lambda: labels), along, "the table")
+    if cells.size < 2 or is_count(labels):
+        return False
+    return have_same_labels(Dimension(labels=lambda: labels), along, "the table")
+
+
+def _is_name_of_axis(cell: str, along: Dimension) -> bool:
+    return along.name is not None and cell.casefold() == str(along.name).casefold()
 
 
 def _is_corner_marked(cells: NDArray, along: Dimension) -> bool:
     """Whether the first cell says that both its row and its column are names."""
     corner = cells[0, 0]
-    is_name_of_axis = along.name is not None and corner.casefold() == str(along.name).casefold()
-    return min(cells.shape) > 1 and (is_name_of_axis or (corner == "" and all(cells[0, 1:])))
+    return min(cells.shape) > 1 and (_is_name_of_axis(corner, along) or (corner == "" and all(cells[0, 1:])))
 
 
 def _has_header(cells: NDArray, along: Dimension, length: int) -> bool:
@@ -129,6 +135,12 @@ def _has_row_names(cells: NDArray, has_header: bool, along: Dimension, path: str
     return False
 
 
+def _refuse_misplaced_names(cells: NDArray, has_header: bool, along: Dimension, path: str) -> None:
+    for number, column in enumerate(cells.T[1:], start=2):
+        if _is_name_of_axis(column[0], along) or _are_labels_of_y(column[int(has_header) :], along):
+            raise InputError(f"column {number} of {path} names the rows; make it the first")
+
+
 def _entries(body: NDArray, first_row: int, first_column: int, path: str) -> NDArray:
     """The numbers, which start at this row and column of the table."""
     entries = np.empty(body.shape)
@@ -161,7 +173,10 @@ def open_table(address: Address, along: Dimension, length: int) -> Stored:
         raise InputError(f"{path} is a table, which has no dataset {address.dataset}; leave out --matrix")
     cells = _read_cells(path)
     has_header = _has_header(cells, along, length)
+    _refuse_misplaced_names(cells, has_header, along, path)
     has_row_names = _has_row_names(cells, has_header, along, path)
+    if has_row_names:  # without them, an empty row may be a band that is missing
+        cells = cells[(cells != "").any(axis=1)]
     body = cells[int(has_header) :, int(has_row_names) :]
     if not body.size:
         raise InputError(f"{path} has names, but no numbers")
