@@ -136,9 +136,9 @@ def make_workspace(matrix: FitMatrix, most_free: int, may_have_own_weights: bool
     variables = matrix.variables
     with_slack = variables + 1
     length = matrix.roots.size
-    if matrix.ridge:
+    if matrix.ridge_root:
         length += products.padded(variables)
-    needs_weighing = may_have_own_weights or matrix.ridge or matrix.has_intercept
+    needs_weighing = may_have_own_weights or matrix.ridge_root or matrix.has_intercept
     return Workspace(
         x=np.empty(with_slack),
         is_free=np.empty(with_slack, np.bool_),
@@ -740,10 +740,11 @@ def fit_by_qr(
     """
     target = work.target[: matrix.roots.size]
     was_plain = False
+    scale = 1.0
     for row in range(len(x)):
         if outcomes[row] == SOLVED:
             continue
-        outcome, ridge, is_plain = weighing.load_vector(matrix, vectors, row, target, work.weights)
+        outcome, ridge_root, is_plain = weighing.load_vector(matrix, vectors, row, target, work.weights)
         outcomes[row] = weighing.with_its_set(outcome, sets, row, is_set_empty=outcomes[row] == LEFT_OUT)
         if outcomes[row] == LEFT_OUT:
             x[row] = np.nan
@@ -752,7 +753,7 @@ def fit_by_qr(
             return row
 
         columns = matrix.columns[: matrix.variables]
-        is_as_it_is = is_plain and matrix.ridge == 0 and not matrix.has_intercept
+        is_as_it_is = is_plain and matrix.ridge_root == 0 and not matrix.has_intercept
         if is_as_it_is:
             for j in range(matrix.variables):
                 work.norms[j] = matrix.norms[j]
@@ -764,9 +765,9 @@ def fit_by_qr(
             return row
         else:
             columns = work.weighed
-            weighing.weigh_target(matrix, work.weights, target)
             if not (is_plain and was_plain):
-                weighing.weigh_columns(matrix, work.weights, ridge, columns, work.norms)
+                scale = weighing.weigh_columns(matrix, work.weights, ridge_root, columns, work.norms)
+            weighing.weigh_target(matrix, work.weights, scale, target)
         was_plain = is_plain
 
         _load_set(sets, row, work)

@@ -23,6 +23,9 @@ NONE = -1
 _LARGEST_CONDITION = 2.0**30
 """Of the Gram matrix on a face, with columns of norm 1. Up to that, each refinement gains about six digits."""
 
+_LEAST_CURVATURE = 2.0**-900
+"""A smaller one may have lost digits to underflow."""
+
 
 class Face(NamedTuple):
     """Each vector has an entry for each free variable, indexed by i. Their number is passed beside it."""
@@ -129,7 +132,8 @@ def add_direction(face: Face, count: int, pivot: int, ratio: float, descent: flo
 
     # The direction moves the fit by 1, so the size of its terms tells how much of them has cancelled.
     edge_terms = ratio * face.norms[pivot] * inverse_length
-    return ln.total(squared_terms) + edge_terms * edge_terms < _LARGEST_CONDITION
+    is_in_range = curvature > _LEAST_CURVATURE
+    return is_in_range and ln.total(squared_terms) + edge_terms * edge_terms < _LARGEST_CONDITION
 
 
 @inline

@@ -36,6 +36,9 @@ _SUM_ROUNDING = 2.0**-48
 _SETTLED = 2.0**-30
 """A refinement of at most this share leaves an error of about its square."""
 
+_LEAST_TERMS = 2.0**-400
+"""Products of smaller terms may have underflowed."""
+
 _REFINEMENTS = 3
 
 _STEPS_A_VARIABLE = 8
@@ -146,7 +149,7 @@ def make_gram_workspace(variables: int, length: int, most_free: int) -> GramWork
     )
 
 
-class _Fit(NamedTuple):
+class _GramFit(NamedTuple):
     """The problem of one vector, beside its `_Set`."""
 
     matrix: FitMatrix
@@ -163,7 +166,7 @@ class _Fit(NamedTuple):
 
 
 @inline
-def _weigh(fit: _Fit, vector: NDArray) -> None:
+def _weigh(fit: _GramFit, vector: NDArray) -> None:
     """Change a vector so that its plain product with a column is that of the objective."""
     if fit.matrix.has_intercept:
         weighing.center(vector, fit.matrix.roots, fit.gram.weights)
@@ -173,7 +176,7 @@ def _weigh(fit: _Fit, vector: NDArray) -> None:
 
 
 @inline
-def _make_gram_column(fit: _Fit, j: int, scratch: NDArray) -> None:
+def _make_gram_column(fit: _GramFit, j: int, scratch: NDArray) -> None:
     matrix = fit.matrix
     if fit.gram.is_known[j] or j == matrix.variables:  # the slack's stays 0
         return
@@ -185,7 +188,7 @@ def _make_gram_column(fit: _Fit, j: int, scratch: NDArray) -> None:
 
 
 @inline
-def _compute_residual(fit: _Fit, work: GramWorkspace) -> float:
+def _compute_residual(fit: _GramFit, work: GramWorkspace) -> float:
     """Write the residual at `point.x`, weighed. Returns the size of its terms, which sets its rounding."""
     x = work.point.x
     count = 0
@@ -205,7 +208,7 @@ def _compute_residual(fit: _Fit, work: GramWorkspace) -> float:
 
 
 @part
-def _compute_base(fit: _Fit, work: GramWorkspace) -> float:
+def _compute_base(fit: _GramFit, work: GramWorkspace) -> float:
     """Compute `base` from the residual. Returns the size of its terms."""
     term_size = _compute_residual(fit, work)
     work.base[:] = 0.0
@@ -274,7 +277,7 @@ def _load_set(sets: FitSets, row: int, has_center: bool, norms: NDArray, onto: _
 
 
 @inline
-def _shortfall(fit: _Fit, work: GramWorkspace) -> float:
+def _shortfall(fit: _GramFit, work: GramWorkspace) -> float:
     """By how much the sum at `point.x` is under the radius."""
     total = ln.spread_wide(0.0)
     for at in range(0, work.point.x.size, WIDE):
@@ -314,7 +317,7 @@ def _steepest_descent(work: GramWorkspace, multiplier: float) -> float:
 
 
 @inline
-def _put_on_face(fit: _Fit, work: GramWorkspace, i: int, j: int, upward: bool) -> None:
+def _put_on_face(fit: _GramFit, work: GramWorkspace, i: int, j: int, upward: bool) -> None:
     """Make variable j the i-th free one. If it is at its centre, `upward` says to which side it may move."""
     face = work.face
     point = work.point
@@ -339,7 +342,9 @@ def _put_on_face(fit: _Fit, work: GramWorkspace, i: int, j: int, upward: bool) -
 
 
 @inline
-def _free_variable(fit: _Fit, work: GramWorkspace, count: int, pivot: int, j: int, multiplier: float) -> bool:
+def _free_variable(
+    fit: _GramFit, work: GramWorkspace, count: int, pivot: int, j: int, multiplier: float
+) -> bool:
     """Add variable j to `count` free ones, and write the step. Returns False if its column is too near theirs."""
     face = work.face
     correlation = work.correlations[j]
@@ -356,7 +361,7 @@ def _free_variable(fit: _Fit, work: GramWorkspace, count: int, pivot: int, j: in
 
 
 @inline
-def _fix_variable(fit: _Fit, work: GramWorkspace, count: int, position: int, value: float) -> float:
+def _fix_variable(fit: _GramFit, work: GramWorkspace, count: int, position: int, value: float) -> float:
     """Fix one of `count` free variables at a value. Returns what that adds to the terms of `base`."""
     j = work.face.variables[position]
     move = value - work.point.x[j]
@@ -371,7 +376,7 @@ def _fix_variable(fit: _Fit, work: GramWorkspace, count: int, position: int, val
 
 
 @inline
-def _best_for_shortfall(fit: _Fit, work: GramWorkspace, shortfall: float) -> int:
+def _best_for_shortfall(fit: _GramFit, work: GramWorkspace, shortfall: float) -> int:
     """The variable that would serve the objective best if it made up all of the shortfall, or `NONE`."""
     coefficients = work.point.rise if shortfall > 0 else work.point.fall
     best = ln.spread_wide(-np.inf)
@@ -386,7 +391,7 @@ def _best_for_shortfall(fit: _Fit, work: GramWorkspace, shortfall: float) -> int
 
 
 @inline
-def _make_feasible(fit: _Fit, work: GramWorkspace, at_most: bool) -> tuple[int, float, bool]:
+def _make_feasible(fit: _GramFit, work: GramWorkspace, at_most: bool) -> tuple[int, float, bool]:
     """Move variables to their bounds until one can make up the rest of the sum.
 
     Returns that one, the move that it needs, and whether others have moved. At a vertex it may be `NONE`.
@@ -425,7 +430,7 @@ class _Descent(NamedTuple):
 
 
 @inline
-def _descend(fit: _Fit, work: GramWorkspace, term_size: float) -> _Descent:
+def _descend(fit: _GramFit, work: GramWorkspace, term_size: float) -> _Descent:
     """From a face of one variable, free the steepest and fix those that block, until none is worth freeing."""
     face = work.face
     count = 1
@@ -456,7 +461,7 @@ def _descend(fit: _Fit, work: GramWorkspace, term_size: float) -> _Descent:
 
 
 @inline
-def _close_sum(fit: _Fit, work: GramWorkspace, pivot: int) -> float:
+def _close_sum(fit: _GramFit, work: GramWorkspace, pivot: int) -> float:
     """Give the pivot the value that the sum leaves for it. Returns how far that moves the fit."""
     x = work.point.x
     j = work.face.variables[pivot]
@@ -467,7 +472,7 @@ def _close_sum(fit: _Fit, work: GramWorkspace, pivot: int) -> float:
 
 
 @inline
-def _refine(fit: _Fit, work: GramWorkspace, ending: _Descent) -> bool:
+def _refine(fit: _GramFit, work: GramWorkspace, ending: _Descent) -> bool:
     """Correct the free variables by the true residual. Returns whether x is then optimal beyond doubt."""
     face = work.face
     x = work.point.x
@@ -503,7 +508,7 @@ def _refine(fit: _Fit, work: GramWorkspace, ending: _Descent) -> bool:
 
 
 @inline
-def _solve(fit: _Fit, work: GramWorkspace, at_most: bool, is_base_known: bool) -> bool:
+def _solve(fit: _GramFit, work: GramWorkspace, at_most: bool, is_base_known: bool) -> bool:
     """Write x, and return whether it is optimal beyond doubt. If it is not, it is a start for the other solver."""
     point = work.point
     face = work.face
@@ -523,7 +528,7 @@ def _solve(fit: _Fit, work: GramWorkspace, at_most: bool, is_base_known: bool) -
     for i in range(ending.free_count):
         point.x[face.variables[i]] += face.moves[i]
     # Without a size, as when the squares underflow, nothing tells a descent from rounding.
-    has_size = 0 < ending.term_size < np.inf
+    has_size = _LEAST_TERMS < ending.term_size < np.inf
     return has_size and ending.steepest < 0 and _refine(fit, work, ending)
 
 
@@ -566,9 +571,9 @@ def fit_by_gram(
         square = work.target_squares[place]
         is_plain = square < np.inf
         outcome = TO_DO
-        ridge = matrix.ridge
+        ridge_root = matrix.ridge_root
         if not is_plain:
-            outcome, ridge = weighing.load_own(matrix, vectors, row, target, work.new_weights)
+            outcome, ridge_root = weighing.load_own(matrix, vectors, row, target, work.new_weights)
         outcome = weighing.with_its_set(outcome, sets, row, is_set_empty=outcomes[row] == LEFT_OUT)
         outcomes[row] = outcome
         if outcome != TO_DO:
@@ -576,6 +581,7 @@ def fit_by_gram(
             unfinished += outcome == BAD
             continue
 
+        ridge = ridge_root * ridge_root
         # The sizes in the loaded set go by the norms, and so by the weights.
         if not is_plain:
             square = products.weighted_dot(work.new_weights, target, target)
@@ -587,7 +593,7 @@ def fit_by_gram(
             is_set_loaded = True
             was_plain = is_plain
 
-        fit = _Fit(
+        fit = _GramFit(
             matrix, gram, is_plain, ridge, target, np.sqrt(square), radius_of(sets.radii, row), has_center
         )
         products.copy(work.target_products[place], work.base)

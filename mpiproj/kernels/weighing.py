@@ -51,8 +51,8 @@ class FitMatrix(NamedTuple):
     """Those in which A is not finite, and which each vector therefore has to leave out by itself."""
     scale: float
     """The power of two by which A and y are multiplied, so that their squares neither overflow nor underflow."""
-    ridge: float
-    """On that scale."""
+    ridge_root: float
+    """The root of the ridge, on that scale."""
     has_intercept: bool
 
 
@@ -82,6 +82,31 @@ class FitSets(NamedTuple):
     at_most: bool
 
 
+@inline
+def _scale_for(size: float) -> float:
+    """The power of two that brings a size to between 1 and 2."""
+    limited = np.float64(min(max(size or 1.0, _LEAST_SIZE), 1 / _LEAST_SIZE))
+    return float(1 / np.int64(limited.view(np.int64) & _EXPONENT_BITS).view(np.float64))
+
+
+@inline
+def _largest_weighed(weights: NDArray, vector: NDArray) -> float:
+    """The largest magnitude among the entries that have a weight."""
+    largest = ln.spread_wide(0.0)
+    for at in range(0, weights.size, WIDE):
+        magnitudes = ln.absolute(ln.load_whole_wide(vector, at))
+        largest = ln.maximum(ln.where(ln.load_whole_wide(weights, at) > 0.0, magnitudes, 0.0), largest)
+    return ln.largest(largest)
+
+
+@inline
+def _rescale(weights: NDArray, factor: float, vector: NDArray) -> None:
+    """Multiply the entries that have a weight, and clear the others, which might overflow."""
+    for at in range(0, weights.size, WIDE):
+        has_weight = ln.load_whole_wide(weights, at) > 0.0
+        ln.store(vector, at, ln.where(has_weight, factor * ln.load_whole_wide(vector, at), 0.0))
+
+
 @jit
 def scale_columns(
     columns: NDArray, variables: int, roots: NDArray, ridge_root: float, norms: NDArray
@@ -102,9 +127,7 @@ def scale_columns(
     if ln.total(zeros) != 0:
         return np.nan
 
-    size = ln.largest(largest) or 1.0
-    size = np.float64(min(max(size, _LEAST_SIZE), 1 / _LEAST_SIZE))
-    scale = 1 / np.int64(size.view(np.int64) & _EXPONENT_BITS).view(np.float64)
+    scale = _scale_for(ln.largest(largest))
     for j in range(variables):
         for at in range(0, roots.size, WIDE):
             ln.store(columns[j], at, scale * ln.load_whole_wide(columns[j], at))
@@ -148,7 +171,7 @@ def load_own(
 ) -> tuple[int, float]:
     """Write the target of any vector, and its own weights, scaled so that the largest is 1.
 
-    Returns `TO_DO`, `LEFT_OUT` or `BAD`, and the ridge on the scale of those weights.
+    Returns `TO_DO`, `LEFT_OUT` or `BAD`, and the root of the ridge on the scale of those weights.
     """
     gaps = np.uint64(0)
     flaws = np.uint64(0)
@@ -177,7 +200,7 @@ def load_own(
     if most != 1:
         for at in range(0, weights.size, WIDE):
             ln.store(weights, at, ln.load_whole_wide(weights, at) / most)
-    return TO_DO, matrix.ridge / most
+    return TO_DO, matrix.ridge_root / np.sqrt(most)
 
 
 @part
@@ -187,9 +210,9 @@ def load_vector(
     """As `load_own`, but quicker for a plain vector, whose weights are 1. Also returns whether it is plain."""
     if load_plain(matrix, vectors, row, target) < np.inf:
         weights[:] = 1.0
-        return TO_DO, matrix.ridge, True
-    outcome, ridge = load_own(matrix, vectors, row, target, weights)
-    return outcome, ridge, False
+        return TO_DO, matrix.ridge_root, True
+    outcome, ridge_root = load_own(matrix, vectors, row, target, weights)
+    return outcome, ridge_root, False
 
 
 @inline
@@ -229,7 +252,7 @@ def center(vector: NDArray, roots: NDArray, weights: NDArray) -> float:
 
 
 @inline
-def weigh_target(matrix: FitMatrix, weights: NDArray, vector: NDArray) -> None:
+def _apply_weights(matrix: FitMatrix, weights: NDArray, vector: NDArray) -> None:
     """Centre a vector and multiply it by the roots of its own weights. Plain squares then are the objective's."""
     if matrix.has_intercept:
         center(vector, matrix.roots, weights)
@@ -238,22 +261,39 @@ def weigh_target(matrix: FitMatrix, weights: NDArray, vector: NDArray) -> None:
 
 
 @part
-def weigh_columns(matrix: FitMatrix, weights: NDArray, ridge: float, out: NDArray, norms: NDArray) -> None:
-    """Write columns on which the objective is plain least squares, and their norms.
+def weigh_columns(
+    matrix: FitMatrix, weights: NDArray, ridge_root: float, out: NDArray, norms: NDArray
+) -> float:
+    """Write columns on which the objective is plain least squares, and their norms. Returns their further scale.
 
-    With ridge, `out` has one more entry for each variable, after the padded ones of A.
+    They need one if the largest entries of A are in rows that are left out, as a value for "no data" may be. With
+    ridge, `out` has one more entry for each variable, after the padded ones of A.
     """
+    largest = ridge_root
+    for j in range(matrix.variables):
+        largest = max(largest, _largest_weighed(weights, matrix.columns[j]))
+    scale = _scale_for(largest)
+
     length = weights.size
     for j in range(matrix.variables):
         column = out[j]
         products.copy(matrix.columns[j], column)
+        _rescale(weights, scale, column)
         square_before = products.weighted_dot(weights, column, column)
-        weigh_target(matrix, weights, column)
+        _apply_weights(matrix, weights, column)
         if products.dot(column, column, length) < _CONSTANT * square_before:
             column[:length] = 0.0  # or a huge coefficient would fit y with the rounding
         if column.size > length:
-            column[length + j] = np.sqrt(ridge)
-        norms[j] = np.sqrt(products.dot(column, column, length) + ridge)
+            column[length + j] = scale * ridge_root
+        norms[j] = np.sqrt(products.dot(column, column, column.size))
+    return scale
+
+
+@part
+def weigh_target(matrix: FitMatrix, weights: NDArray, scale: float, target: NDArray) -> None:
+    """Do to a target what `weigh_columns` has done to the columns."""
+    _rescale(weights, scale, target)
+    _apply_weights(matrix, weights, target)
 
 
 @jit
@@ -272,7 +312,10 @@ def measure_fits(
         for j in range(matrix.variables):
             if x[row, j] != 0:
                 products.add_multiple(-x[row, j], matrix.columns[j], residual, residual.size)
+        scale = _scale_for(_largest_weighed(weights, residual))  # or its squares might underflow
+        _rescale(weights, scale, residual)
         mean = center(residual, matrix.roots, weights) if matrix.has_intercept else 0.0
-        intercepts[row] = mean / matrix.scale
         total_weight = products.weighted_dot(weights, matrix.roots, matrix.roots)
-        rmse[row] = np.sqrt(products.weighted_dot(weights, residual, residual) / total_weight) / matrix.scale
+        error = np.sqrt(products.weighted_dot(weights, residual, residual) / total_weight)
+        intercepts[row] = mean / scale / matrix.scale
+        rmse[row] = error / scale / matrix.scale

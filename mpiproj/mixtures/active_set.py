@@ -35,7 +35,9 @@ def empty_matrix(length: int, variables: int) -> FitMatrix:
     norms = products.aligned_zeros(products.padded(variables))
     roots = products.aligned_zeros(height)
     roots[:length] = 1.0
-    return FitMatrix(columns, variables, norms, roots, _NO_ROWS, scale=1.0, ridge=0.0, has_intercept=False)
+    return FitMatrix(
+        columns, variables, norms, roots, _NO_ROWS, scale=1.0, ridge_root=0.0, has_intercept=False
+    )
 
 
 def _fill_matrix(matrix: FitMatrix, A: NDArray, ridge_root: float = 0.0) -> float:
@@ -57,7 +59,7 @@ def make_matrix(A: NDArray, terms: Terms, unknown_rows: NDArray = _NO_ROWS) -> F
         roots /= roots.max()
     scale = _fill_matrix(matrix, A, ridge_root)
     return matrix._replace(
-        unknown_rows=unknown_rows, scale=scale, ridge=(scale * ridge_root) ** 2, has_intercept=terms.intercept
+        unknown_rows=unknown_rows, scale=scale, ridge_root=scale * ridge_root, has_intercept=terms.intercept
     )
 
 
@@ -96,7 +98,7 @@ class Solvers:
         self.matrix = matrix
         self._length = length
         self._may_have_own_weights = may_have_own_weights
-        independent_columns = matrix.variables if matrix.ridge else min(matrix.variables, length)
+        independent_columns = matrix.variables if matrix.ridge_root else min(matrix.variables, length)
         # With the slack and the sum, one more column can be independent. Yet another is tried.
         self._most_free = independent_columns + 2
 
@@ -116,7 +118,7 @@ class Solvers:
         """
         matrix = self.matrix
         is_tall = self._length >= 4 * products.padded(matrix.variables)
-        if not is_tall or matrix.ridge or matrix.has_intercept or matrix.columns.size > _LARGEST_REDUCED:
+        if not is_tall or matrix.ridge_root or matrix.has_intercept or matrix.columns.size > _LARGEST_REDUCED:
             return None
         Q, R = np.linalg.qr(matrix.columns[: matrix.variables].T)
         return np.ascontiguousarray(Q.T), Solvers(make_matrix(R, Terms()), len(R))

@@ -3,6 +3,7 @@
 Every matrix but A has a row for each vector.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,12 @@ _SET_SHARE = {32: 1e-6, 64: 1e-13}
 _ROUNDING = 32 * 2.0**-52
 """Of a sum, as a share of its terms. A gradient so near 0 counts as 0, or no unbounded set could pass."""
 
+_LARGEST_ENTRY = 1e150
+"""Once scaled. A larger one makes sense only in a row that is left out."""
+
+_UNDERFLOW = 1e-150
+"""Once scaled, a smaller residual has no square."""
+
 _Condition = tuple[NDArray, Callable[[int], str]]
 """True for the rows that break it, and words for one of them."""
 
@@ -34,7 +41,7 @@ class FitClaim(NamedTuple):
 
 
 class _Evaluation(NamedTuple):
-    """The objective at x, with the best intercept for that x."""
+    """The objective at x, with the best intercept for that x. It and its gradient are on the checker's scale."""
 
     objective: NDArray
     gradient: NDArray
@@ -61,20 +68,36 @@ class FitChecker:
 
     def __init__(self, A: NDArray, onto: Description, ridge: float, has_intercept: bool) -> None:
         self.onto = onto
-        self.ridge = ridge
         self.has_intercept = has_intercept
         self.is_row_known = np.isfinite(A).all(axis=1)
-        # With an intercept a column's offset changes nothing, and would only blur the check.
-        self.offsets = np.median(A[self.is_row_known], axis=0) if has_intercept else np.zeros(A.shape[1])
-        self.A = A - self.offsets
-        self.A[~self.is_row_known] = 0.0
+        self.A = np.where(self.is_row_known[:, None], A, 0.0)
+        # With an intercept a column's offset changes nothing, and would only blur the check. Medians pass over
+        # the rows that hold a value for "no data".
+        offsets = np.zeros(A.shape[1])
+        if has_intercept:
+            offsets = np.quantile(self.A[self.is_row_known], 0.5, axis=0, method="nearest")
+        sizes = np.maximum(self.A.max(axis=1), -self.A.min(axis=1))
+        size = np.quantile(sizes[sizes > 0], 0.5, method="lower") if sizes.any() else 1.0
+
+        # A and y are scaled, so that their squares neither overflow nor underflow.
+        self.scale = 2.0 ** -min(max(math.frexp(max(size, math.sqrt(ridge)))[1], -1000), 1000)
+        self.offsets = offsets * self.scale
+        self.ridge = ridge * self.scale * self.scale
+        with np.errstate(over="ignore"):
+            self.A -= offsets
+            self.A *= self.scale
+        np.clip(self.A, -_LARGEST_ENTRY, _LARGEST_ENTRY, out=self.A)
 
     def _evaluate(
         self, y: NDArray, weights: NDArray, x: NDArray, sizes_of_x: NDArray, bits: int
     ) -> _Evaluation:
         """y and the weights are 0 wherever an entry is left out."""
         eps = float(np.finfo(f"float{bits}").eps)
+        heaviest = weights.max(axis=1, keepdims=True)
+        weights = weights / heaviest
+        ridge = self.ridge / heaviest
         total_weight = weights.sum(axis=1)
+        y = y * self.scale
 
         def squares(vectors: NDArray) -> NDArray:
             return (weights * np.square(vectors)).sum(axis=1)
@@ -82,7 +105,7 @@ class FitChecker:
         def mean(vectors: NDArray) -> NDArray:
             return (weights * vectors).sum(axis=1) / total_weight
 
-        fitted = x @ self.A.T
+        fitted = np.where(weights > 0, x @ self.A.T, 0.0)
         norm_of_y = np.sqrt(squares(y))
         intercept = np.zeros(len(x))
         if self.has_intercept:
@@ -90,10 +113,10 @@ class FitChecker:
             y = y - mean(y)[:, None]
             fitted -= mean(fitted)[:, None]
         residual = fitted - y
-        penalty = self.ridge * np.square(x).sum(axis=1)
+        penalty = (ridge * np.square(x)).sum(axis=1)
 
         # Rounding goes by the terms as they were given: those of the residual, and x as it was stored.
-        norms = np.sqrt(weights @ np.square(self.A) + self.ridge)
+        norms = np.sqrt(weights @ np.square(self.A) + ridge)
         norms_as_given = norms + np.sqrt(total_weight)[:, None] * np.abs(self.offsets)
         size_of_fit = (sizes_of_x * norms_as_given).sum(axis=1)
         in_residual = _ROUNDING * (norm_of_y + size_of_fit) + eps * (sizes_of_x * norms).sum(axis=1)
@@ -108,12 +131,13 @@ class FitChecker:
         allowed_gap += np.square(_ROUNDING * (norm_of_y + size_of_fit)) * self.has_intercept
         return _Evaluation(
             objective=squares(residual) + penalty,
-            gradient=2 * ((weights * residual) @ self.A + self.ridge * x),
+            gradient=2 * ((weights * residual) @ self.A + ridge * x),
             noise=noise,
             allowed_gap=allowed_gap,
-            intercept=intercept,
-            rmse=norm_of_residual / np.sqrt(total_weight),
-            rounding=_SET_SHARE[bits] * (norm_of_y + size_of_fit) / np.sqrt(total_weight),
+            intercept=intercept / self.scale,
+            rmse=norm_of_residual / np.sqrt(total_weight) / self.scale,
+            rounding=(_SET_SHARE[bits] * (norm_of_y + size_of_fit) / np.sqrt(total_weight) + _UNDERFLOW)
+            / self.scale,
         )
 
     def _leaving_out(
@@ -127,7 +151,9 @@ class FitChecker:
         if policy != "omit":
             must_skip |= (counts & ~is_present).any(axis=1)
         may_skip = (must_skip | _has_no_point(sets)) & (policy != "raise")
-        is_unusable = counts & is_present & ~(self.is_row_known & (weights > 0) & np.isfinite(weights * y))
+        is_unusable = (
+            counts & is_present & ~(self.is_row_known & (weights > 0) & np.isfinite(weights) & np.isfinite(y))
+        )
         return [
             (is_skipped & ~may_skip, lambda row: "the vector was left out, but has a fit"),
             (must_skip & ~is_skipped, lambda row: "the vector should have been left out"),

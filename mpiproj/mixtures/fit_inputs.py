@@ -38,6 +38,7 @@ from mpiproj.mixtures.terms import GivenTerms, Terms
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.description import Description
+from mpiproj.storage.foreign import dimensions_of
 from mpiproj.storage.input_files import InputFiles
 from mpiproj.storage.results import VERSION
 from mpiproj.storage.stored import Address, Stored
@@ -77,6 +78,11 @@ def _record_matrix(record: Record, design: Design, matrix: Any, in_input: set[st
         record.copies["matrix"] = InMemory(design.matrix)
     if design.unknown_rows.size or design.matrix.shape[1] > MOST_FREE:  # an older verify would refuse these
         record.attributes[VERSION] = 3
+
+
+def _without_address(value: Any) -> Any:
+    """A stored array that has no address is copied into the result."""
+    return dataclasses.replace(value, address=None) if isinstance(value, Stored) else value
 
 
 def _checksum(column: Column) -> int:
@@ -121,7 +127,20 @@ def open_fit(
         matrix, y.shape, y.column.dtype, y.dimensions, onto, axis, terms, rules_for(source, team)
     )
 
-    record = record_parameters(design.onto, design.parameters, design.shape, design.axes, of_x.in_input, team)
+    recorded = design.onto
+    if dimensions_of(matrix) and not (isinstance(matrix, Stored) and matrix.address):
+        # The result's copy of the matrix has no labels, so what those may have put in order is copied in that order.
+        paired = {
+            name: value
+            for name, value in recorded.per_entry.items()
+            if isinstance(value, Stored) and value.paired
+        }
+        copied = {name: _without_address(value) for name, value in paired.items()}
+        recorded = recorded._replace(per_entry={**recorded.per_entry, **copied})
+        if design.terms.are_weights_paired:
+            sample_weight = _without_address(sample_weight)
+
+    record = record_parameters(recorded, design.parameters, design.shape, design.axes, of_x.in_input, team)
     _record_matrix(record, design, matrix, of_x.in_input)
     _record_terms(record, design.terms, sample_weight, of_y.in_input)
     # Radii and weights of rows may be as many as the entries of y. If they are in a file, they stay there.

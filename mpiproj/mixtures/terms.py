@@ -1,5 +1,6 @@
 """What a fit's objective has beside A and y: weights of rows, ridge and an intercept."""
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -34,6 +35,8 @@ class Terms(NamedTuple):
     """In y's shape, if they have not."""
     ridge: float = 0.0
     intercept: bool = False
+    are_weights_paired: bool = False
+    """Whether labels have turned or reordered weights that are stored."""
 
 
 def refuse_bad_weights(weights: NDArray, vector: str = "") -> None:
@@ -78,11 +81,15 @@ def check_terms(
     paired = pair_parameters(as_parameter, dimensions, shape, [axis], rules).per_entry["sample_weight"]
     weights = _laid_out(paired, shape, axis)
     if isinstance(weights, Stored):
+        terms = terms._replace(are_weights_paired=weights.paired)
         weights = weights.column
 
     distinct = column_without_repeats(as_column(weights))
     if distinct.size > distinct.shape[axis]:
         return terms._replace(own_weights=weights)
     shared = np.broadcast_to(filled(distinct.load(), FLOAT64).ravel(), shape[axis])
+    is_of_one_vector = math.prod(shape) == shared.size and np.shape(given.sample_weight) == shape
+    if is_of_one_vector and (np.isnan(shared).any() or not shared.any()):  # the gaps and the policy decide
+        return terms._replace(own_weights=weights)
     refuse_bad_weights(shared)
     return terms._replace(shared_weights=shared)

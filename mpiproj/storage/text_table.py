@@ -25,8 +25,8 @@ _MISSING = ("", "NA")
 _ROUNDED_LABEL = 1e-3
 """The share by which a label may be off, as a wavelength is that was written with four digits."""
 
-_SHORTEST_SCALE = 5
-"""Fewer numbers may well be in order by chance."""
+_IN_ORDER = 0.9
+"""The share of a scale's steps that go one way. Wavelengths step back where two spectrometers overlap."""
 
 _HOW_TO_MARK = "if that column holds names, give the table a first row of names whose first cell is empty"
 
@@ -126,9 +126,9 @@ def _has_row_names(cells: NDArray, has_header: bool, along: Dimension, path: str
         or _are_labels_of_y(first_column, along)
     ):
         return True
-    if not any(_is_text(first_column)) and first_column.size >= _SHORTEST_SCALE:
+    if not any(_is_text(first_column)) and first_column.size > 2:
         steps = np.diff([_number(cell) for cell in first_column])
-        if (steps > 0).all() or (steps < 0).all():
+        if max(np.mean(steps > 0), np.mean(steps < 0)) >= _IN_ORDER:
             warn(
                 f"the first column of {path} is sorted, like a scale, but is taken for a column of A; {_HOW_TO_MARK}"
             )
@@ -155,9 +155,6 @@ def _entries(body: NDArray, first_row: int, first_column: int, path: str) -> NDA
                 f"not a number{advice}"
             )
         entries[row, column] = number
-    is_empty = (body == "").all(axis=0)
-    if is_empty.any():
-        raise InputError(f"column {first_column + is_empty.argmax() + 1} of {path} is empty; remove it")
     return entries
 
 
@@ -172,6 +169,9 @@ def open_table(address: Address, along: Dimension, length: int) -> Stored:
     if address.dataset:
         raise InputError(f"{path} is a table, which has no dataset {address.dataset}; leave out --matrix")
     cells = _read_cells(path)
+    is_empty = (cells == "").all(axis=0)
+    if is_empty.any():
+        raise InputError(f"column {is_empty.argmax() + 1} of {path} is empty; remove it")
     has_header = _has_header(cells, along, length)
     _refuse_misplaced_names(cells, has_header, along, path)
     has_row_names = _has_row_names(cells, has_header, along, path)

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from peers import xarray
 
+from mpiproj import load_result
 from mpiproj.cli import main
 from mpiproj.verify import verify
 
@@ -53,9 +54,10 @@ def test_names_of_rows_are_aligned():
     np.testing.assert_allclose(xarray.load_dataset("x.h5", engine="netcdf4").v, [[0.25, 0.75]])
 
 
-def test_a_sorted_first_column_that_nothing_marks_gets_a_warning(capsys):
-    np.save("y.npy", np.ones(6))
-    Path("library.csv").write_text("nm,a\n" + "".join(f"{400 + band},1\n" for band in range(6)))
+@pytest.mark.parametrize("bands", [[600, 500, 400], [*range(400, 420), *range(415, 430)]])
+def test_a_sorted_first_column_that_nothing_marks_gets_a_warning(bands, capsys):
+    np.save("y.npy", np.ones(len(bands)))
+    Path("library.csv").write_text("nm,a\n" + "".join(f"{band},1\n" for band in bands))
     assert main(["least-squares", "y.npy", "x.h5", "--matrix-file", "library.csv"]) == 0
     assert "the first column of library.csv is sorted" in capsys.readouterr().err
 
@@ -79,3 +81,23 @@ def test_a_sorted_first_column_that_nothing_marks_gets_a_warning(capsys):
 def test_bad_tables(text, message, capsys):
     assert fit(text) == 2
     assert message in capsys.readouterr().err
+
+
+def test_verify_pairs_the_parameters_as_the_tables_labels_did():
+    data = {"upper": ("material", [0.1, 1.0]), "good": ("band", [0, 1, 1])}
+    xarray.Dataset(data, {"material": ["a", "b"], "band": [600, 500, 400]}).to_netcdf("given.nc")
+    np.save("y.npy", [0.6, 0.4, 9])
+    Path("library.csv").write_text(",b,a\n400,0,1\n500,1,0\n600,1,0\n")
+    words = "least-squares y.npy x.h5 --matrix-file library.csv --sample-weight-file given.nc --sample-weight good"
+    assert main([*words.split(), "--weights-file", "given.nc", "--weights", "upper", "--radius", "0.46"]) == 0
+    assert load_result("x.h5").to_dense() == pytest.approx([0.4, 0.6])
+    assert verify("y.npy", "x.h5").problem is None
+
+
+def test_a_table_that_is_turned_may_lack_a_band():
+    xarray.DataArray([0.25, np.nan, 0.75], {"band": [4, 5, 6]}, name="y").to_netcdf("y.nc")
+    Path("library.csv").write_text(",4,5,6\na,1,,0\nb,0,,1\n")
+    assert (
+        main(["least-squares", "y.nc", "x.h5", "--matrix-file", "library.csv", "--nan-policy", "omit"]) == 0
+    )
+    assert load_result("x.h5").to_dense() == pytest.approx([0.25, 0.75])

@@ -172,6 +172,38 @@ def test_an_intercept_takes_up_large_offsets_and_fill_values(solvers):
     np.testing.assert_allclose(fit.intercept, [1e9 - 1e6, -3 - 1e6], rtol=1e-12)
 
 
+@pytest.mark.parametrize("options", [{}, {"ridge": 0.5, "intercept": True}])
+@pytest.mark.parametrize("no_data", [1e160, -1.797e308])
+def test_a_row_that_is_left_out_may_be_huge(no_data, options, solvers):
+    random = np.random.default_rng(0)
+    A = random.random((8, 3))
+    y = random.random(8)
+    right = least_squares(A[1:], y[1:], full_output=True, **options)
+    A[0] = no_data
+    y[0] = np.nan
+    found = least_squares(A, y, nan_policy="omit", full_output=True, **options)
+    np.testing.assert_allclose(np.hstack(found), np.hstack(right), atol=1e-14)
+    least_squares_file(A, save("y.h5", y=y), "x.h5", nan_policy="omit", **options)
+    assert verify("y.h5", "x.h5").problem is None
+
+
+@pytest.mark.parametrize(("of_A", "of_y"), [(1e-170, 1e-170), (1e170, 1e170), (1, 1e-170), (1e170, 1)])
+def test_the_error_at_extreme_scales(of_A, of_y):
+    A = np.array([[1.0, 0], [0, 1], [0, 0]]) * of_A
+    y = np.array([1, 2, 3**0.5]) * of_y
+    assert least_squares(A, y, NonNegative(), full_output=True).rmse / of_y == pytest.approx(1)
+    least_squares_file(A, save("y.h5", y=y), "x.h5", NonNegative())
+    assert verify("y.h5", "x.h5").problem is None
+
+
+@pytest.mark.parametrize("shape", [(3,), (1, 3)])
+def test_the_weights_of_a_single_vector_are_its_own(shape):
+    y = np.reshape([0.25, 0.75, np.nan], shape)
+    options = {"axis": -1, "nan_policy": "omit"}
+    assert least_squares(np.eye(3, 2), y, sample_weight=y, **options).ravel() == pytest.approx([0.25, 0.75])
+    assert np.isnan(least_squares(np.eye(3, 2), y, sample_weight=np.zeros(shape), **options)).all()
+
+
 def test_a_constant_column_is_not_used_to_fit_with_its_rounding(solvers):
     random = np.random.default_rng(0)
     A = np.c_[random.random(20), np.full(20, 0.1)]
