@@ -18,7 +18,7 @@ from mpiproj.bench.measure import (
     rerun_on_two_ranks,
     time_in_turns,
 )
-from mpiproj.bench.tables import Row, Table
+from mpiproj.bench.tables import Row, Table, ratio_row
 from mpiproj.files.generate import draw
 from mpiproj.files.project import project_file
 from mpiproj.parallel.team import Team
@@ -60,16 +60,6 @@ def many(setting: Setting) -> Table:
     return Table(title, rows, (note,))
 
 
-def _make_row(work: str, over: str, seconds: float, other_seconds: float, target: float) -> Row:
-    return {
-        "work": work,
-        "over": over,
-        "seconds": seconds,
-        "ratio": seconds / other_seconds,
-        "target": target,
-    }
-
-
 def _time_files(d: NDArray, folder: str, repeats: int) -> list[Row]:
     """`project_file` on plain rows against a user's own three steps, and on other layouts against plain rows."""
     layouts = [
@@ -92,9 +82,9 @@ def _time_files(d: NDArray, folder: str, repeats: int) -> list[Row]:
     for path in paths:
         require_right(verify(path, path + ".v").ok, "project_file")
     plain, *others = layouts
-    rows = [_make_row(plain.name, "h5py, project, h5py and fsync", plain_seconds, hand_seconds, target=1.1)]
+    rows = [ratio_row(plain.name, "h5py, project, h5py and fsync", plain_seconds, hand_seconds, target=1.1)]
     for layout, seconds in zip(others, other_times, strict=True):
-        rows.append(_make_row(layout.name, "the first", seconds, plain_seconds, target=2))
+        rows.append(ratio_row(layout.name, "the first", seconds, plain_seconds, target=2))
     return rows
 
 
@@ -123,7 +113,7 @@ def _time_offsets(n: int, repeats: int) -> Row:
     calls = [lambda: project(d, offsets=offsets), lambda: project(d.reshape(-1, _MEAN_LENGTH), axis=1)]
     (seconds, even_seconds), (v, _) = time_in_turns(calls, repeats)
     require_right(UNIT_SIMPLEX.contains(v, offsets=offsets).all(), "project with offsets")
-    return _make_row(f"offsets, {n:,} entries", f"rows of {_MEAN_LENGTH}", seconds, even_seconds, target=3)
+    return ratio_row(f"offsets, {n:,} entries", f"rows of {_MEAN_LENGTH}", seconds, even_seconds, target=3)
 
 
 def _time_spread_vectors(n: int, repeats: int, team: Team) -> list[Row]:
@@ -138,7 +128,7 @@ def _time_spread_vectors(n: int, repeats: int, team: Team) -> list[Row]:
         (seconds, numpy_seconds), (v, expected) = time_in_turns(calls, repeats, team)
         require_right(np.abs(v - expected).max() < 1e-9, "project on ranks")
         work = f"{count:,} vectors of {length:,}, spread over 2 ranks"
-        rows.append(_make_row(work, "NumPy's Michelot with Allreduce", seconds, numpy_seconds, target=0.5))
+        rows.append(ratio_row(work, "NumPy's Michelot with Allreduce", seconds, numpy_seconds, target=0.5))
     return rows
 
 

@@ -17,6 +17,17 @@ Row = dict[str, Any]
 """Values by their column's name. A row need not have every column."""
 
 
+def ratio_row(work: str, over: str, seconds: float, other_seconds: float, target: float) -> Row:
+    """A row that compares the time of some work with that of another."""
+    return {
+        "work": work,
+        "over": over,
+        "seconds": seconds,
+        "ratio": seconds / other_seconds,
+        "target": target,
+    }
+
+
 class Plot(NamedTuple):
     """A figure with one panel for each value of a column, and one line for each value of another."""
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mpiproj.bench.measure import Setting, require_right, time_call, time_in_turns
 from mpiproj.bench.peers import PeerError, blaming
-from mpiproj.bench.tables import Row
+from mpiproj.bench.tables import Row, ratio_row
 from mpiproj.errors import require
 from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.sets.non_negative import NonNegative
@@ -69,16 +69,6 @@ def _require_best_on_simplex(A: NDArray, y: NDArray, x: NDArray, weights: NDArra
     require_right(is_feasible and (gap < 1e-9 * np.nansum(np.square(y), axis=-1)).all(), "least_squares")
 
 
-def _row(work: str, seconds: float, over: str, other_seconds: float, target: float) -> Row:
-    return {
-        "work": work,
-        "seconds": seconds,
-        "over": over,
-        "ratio": seconds / other_seconds,
-        "target": target,
-    }
-
-
 def _time_against_spams(work: str, A: NDArray, y: NDArray, repeats: int, failures: list[str]) -> Row:
     ours = functools.partial(least_squares, A, y, axis=1)
     _require_best_on_simplex(A, y, ours())
@@ -97,7 +87,7 @@ def _time_against_spams(work: str, A: NDArray, y: NDArray, repeats: int, failure
         seconds, _ = time_call(ours, repeats)
         return {"work": work, "seconds": seconds}
     (seconds, peer_seconds), _ = time_in_turns([ours, theirs], repeats)
-    return _row(work, seconds, "SPAMS", peer_seconds, target=0.6)
+    return ratio_row(work, "SPAMS", seconds, peer_seconds, target=0.6)
 
 
 def _time_options(pixels: int, bands: int, endmembers: int, repeats: int) -> list[Row]:
@@ -115,8 +105,8 @@ def _time_options(pixels: int, bands: int, endmembers: int, repeats: int) -> lis
     _require_best_on_simplex(A, y, x_weighted, weights)
     work = f"{pixels:,} fits of {bands} x {endmembers}"
     return [
-        _row(f"{work}, a fifth missing", gaps, "none missing", plain, target=5),
-        _row(f"{work}, own weights", weighted, "no weights", plain, target=5),
+        ratio_row(f"{work}, a fifth missing", "none missing", gaps, plain, target=5),
+        ratio_row(f"{work}, own weights", "no weights", weighted, plain, target=5),
     ]
 
 
@@ -130,8 +120,8 @@ def _time_one_fit(repeats: int) -> Row:
     calls = [each(lambda y: least_squares(A, y, NonNegative())), each(lambda y: nnls(A, y)[0])]
     (seconds, peer_seconds), (x, peer_x) = time_in_turns(calls, repeats)
     require_right(np.allclose(x @ A.T, peer_x @ A.T), "least_squares")
-    return _row(
-        "one non-negative fit of 19 x 38", seconds / len(ys), "SciPy's nnls", peer_seconds / len(ys), target=1
+    return ratio_row(
+        "one non-negative fit of 19 x 38", "SciPy's nnls", seconds / len(ys), peer_seconds / len(ys), target=1
     )
 
 
@@ -143,6 +133,6 @@ def _time_wide(columns: int, repeats: int) -> Row:
     calls = [functools.partial(least_squares, matrix, y) for matrix in (A, narrower)]
     (seconds, narrower_seconds), (x, _) = time_in_turns(calls, repeats)
     _require_best_on_simplex(A, y, x)
-    return _row(
-        f"one fit of 200 x {columns:,}", seconds, "a tenth of the columns", narrower_seconds, target=10
+    return ratio_row(
+        f"one fit of 200 x {columns:,}", "a tenth of the columns", seconds, narrower_seconds, target=10
     )

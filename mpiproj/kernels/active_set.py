@@ -757,9 +757,8 @@ def fit_by_qr(
         if is_as_it_is:
             for j in range(matrix.variables):
                 work.norms[j] = matrix.norms[j]
-        elif (
-            len(work.weighed) == 0
-        ):  # nothing gives a vector weights of its own, so its squares have overflowed
+        elif len(work.weighed) == 0:
+            # Nothing gives a vector weights of its own, so its squares have overflowed.
             work.residual[:] = np.inf
             outcomes[row] = FAILED
             return row

@@ -180,7 +180,7 @@ def load_own(
         entries = ln.load_wide(vectors.y[row], at, 0.0)
         weight = ln.load_wide(vectors.weights[row], at, 1.0)
         root = ln.load_whole_wide(matrix.roots, at)
-        is_present = entries == entries
+        is_present = ln.absolute(entries) <= np.inf  # false for NaN
         counts = (root > 0.0) & ~(weight == 0.0)
         is_used = counts & is_present
         gaps |= counts & ~is_present

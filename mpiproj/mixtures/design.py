@@ -9,13 +9,13 @@ from numpy.typing import NDArray
 from mpiproj.arguments import axes_of, number, real_array
 from mpiproj.arrays.boxes import Axes, Shape
 from mpiproj.arrays.columns import FLOAT64, filled
-from mpiproj.arrays.labels import CURRENT_RULES, Dimension, Rules, have_same_labels, is_count, order_of
+from mpiproj.arrays.labels import CURRENT_RULES, Dimension, Rules, have_same_labels, order_of
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.errors import InputError
 from mpiproj.mixtures.terms import GivenTerms, Terms, check_terms
 from mpiproj.sets.checks import resolve_parameters
 from mpiproj.sets.description import Description
-from mpiproj.sets.pairing import pair_parameters
+from mpiproj.sets.pairing import pair_parameters, with_lent_labels
 from mpiproj.storage.foreign import dimensions_of
 from mpiproj.storage.stored import Stored
 
@@ -102,16 +102,7 @@ def _check_matrix(A: Any, along: Dimension, length: int, has_ridge: bool, rules:
     if order is not None:
         matrix = matrix[order]
     columns = columns._replace(owner="the columns of A")
-    return _Matrix(matrix, rows._replace(owner="the rows of A"), columns, is_transposed, order)
-
-
-def _with_labels_of_rows(along: Dimension, rows: Dimension) -> Dimension:
-    """y's axis. If it has no labels that say anything, the matrix lends it those of its rows."""
-    labels = along.labels()
-    has_no_say = labels is None or (is_count(labels) and not have_same_labels(rows, along, "A"))
-    if has_no_say and rows.labels() is not None:
-        return rows._replace(name=along.name or rows.name)
-    return along
+    return _Matrix(matrix, rows, columns, is_transposed, order)
 
 
 def _with_unknown_rows(design: Design) -> Design:
@@ -163,7 +154,8 @@ def check_design(
     matrix = _check_matrix(A, dimensions[axis], shape[axis], has_ridge, rules)
     axes = Axes.of((axis,), len(shape))
     if given_terms.sample_weight is not None:
-        dimensions = axes.with_along(dimensions, (_with_labels_of_rows(dimensions[axis], matrix.rows),))
+        along = with_lent_labels(dimensions[axis], matrix.rows, "the rows of A")
+        dimensions = axes.with_along(dimensions, (along,))
     terms = check_terms(given_terms, shape, dimensions, axis, rules)
 
     # x is laid out as y is, with the matrix's columns in place of its rows.

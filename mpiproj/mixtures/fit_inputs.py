@@ -80,9 +80,10 @@ def _record_matrix(record: Record, design: Design, matrix: Any, in_input: set[st
         record.attributes[VERSION] = 3
 
 
-def _without_address(value: Any) -> Any:
+def _as_copy_if_paired(value: Any) -> Any:
     """A stored array that has no address is copied into the result."""
-    return dataclasses.replace(value, address=None) if isinstance(value, Stored) else value
+    is_paired = isinstance(value, Stored) and value.paired
+    return dataclasses.replace(value, address=None) if is_paired else value
 
 
 def _checksum(column: Column) -> int:
@@ -130,15 +131,10 @@ def open_fit(
     recorded = design.onto
     if dimensions_of(matrix) and not (isinstance(matrix, Stored) and matrix.address):
         # The result's copy of the matrix has no labels, so what those may have put in order is copied in that order.
-        paired = {
-            name: value
-            for name, value in recorded.per_entry.items()
-            if isinstance(value, Stored) and value.paired
-        }
-        copied = {name: _without_address(value) for name, value in paired.items()}
-        recorded = recorded._replace(per_entry={**recorded.per_entry, **copied})
+        per_entry = {name: _as_copy_if_paired(value) for name, value in recorded.per_entry.items()}
+        recorded = recorded._replace(per_entry=per_entry)
         if design.terms.are_weights_paired:
-            sample_weight = _without_address(sample_weight)
+            sample_weight = dataclasses.replace(sample_weight, address=None)
 
     record = record_parameters(recorded, design.parameters, design.shape, design.axes, of_x.in_input, team)
     _record_matrix(record, design, matrix, of_x.in_input)

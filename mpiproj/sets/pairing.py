@@ -60,18 +60,22 @@ def pair_parameters(
     return onto._replace(per_entry=per_entry)
 
 
+def with_lent_labels(own: Dimension, offered: Dimension, name: str) -> Dimension:
+    """An axis, with the name and the labels that the argument `name` offers, if it has none that say anything."""
+    if own.name is None:
+        own = own._replace(name=offered.name)
+    labels = own.labels()
+    has_no_say = labels is None or (is_count(labels) and not have_same_labels(offered, own, name))
+    if has_no_say and offered.labels() is not None:
+        return offered._replace(name=own.name, owner=name)
+    return own
+
+
 def _with_lent(known: Labelled, lent: dict[int, Dimension], name: str) -> Labelled:
-    """d's axes, with the name and the labels of a parameter's wherever they have none that say anything."""
+    """d's axes, with what a parameter's can lend them."""
     dimensions = list(known.dimensions)
     for axis, offered in lent.items():
-        own = dimensions[axis]
-        if own.name is None:
-            own = own._replace(name=offered.name)
-        labels = own.labels()
-        has_no_say = labels is None or (is_count(labels) and not have_same_labels(offered, own, name))
-        if has_no_say and offered.labels() is not None:
-            own = offered._replace(name=own.name, owner=name)
-        dimensions[axis] = own
+        dimensions[axis] = with_lent_labels(dimensions[axis], offered, name)
     return known._replace(dimensions=tuple(dimensions))
 
 
