@@ -158,13 +158,20 @@ def _cause_of_bad_index(text: NDArray, token: int, last_key: int) -> int:
 
 @jit
 def parse(
-    text: NDArray, needs_labels: bool, lines: NDArray, keys: NDArray, numbers: NDArray, hard: NDArray
+    text: NDArray,
+    needs_labels: bool,
+    lines: NDArray,
+    queries: NDArray,
+    keys: NDArray,
+    numbers: NDArray,
+    hard: NDArray,
 ) -> Parsed:
     """Parse text that ends with a line break, up to its first error.
 
-    Each label and value goes to `numbers`, with its index in `keys`, or `LABEL`. `lines` gets each row's line, from 0.
-    A hard number, which this cannot round correctly, is left as NaN, and its text is added to `hard`.
-    A row without a label, where that is allowed, gets the key `MISSING_LABEL` and the number 0 in its place.
+    Each label and value goes to `numbers`, with its index in `keys`, or `LABEL`. `lines` gets each row's line, from 0,
+    and `queries` its qid, or -1. A hard number, which this cannot round correctly, is left as NaN, and its text is
+    added to `hard`. A row without a label, where that is allowed, gets the key `MISSING_LABEL` and the number 0 in its
+    place.
     """
     at = line = rows = size = hard_size = 0
     ascending = True
@@ -183,6 +190,7 @@ def parse(
                 end, _ = _read_digits(text, at, zero)
                 if text[at] == _Q or text[end] == _COLON:
                     lines[rows] = line
+                    queries[rows] = -1
                     rows += 1
                     keys[size] = MISSING_LABEL
                     numbers[size] = 0.0
@@ -194,7 +202,7 @@ def parse(
             if in_row:
                 if _is_query(text, at):
                     first_digit = at + 4
-                    at, _ = _read_digits(text, first_digit, zero)
+                    at, queries[rows - 1] = _read_digits(text, first_digit, zero)
                     if at == first_digit or not _ends_token(text[at]):
                         return Parsed(BAD_FEATURE, line, token, size, hard_size, ascending)
                     continue
@@ -218,6 +226,7 @@ def parse(
                 ascending &= key > last_key
             else:
                 lines[rows] = line
+                queries[rows] = -1
                 rows += 1
             keys[size] = key
             numbers[size] = value

@@ -1,14 +1,7 @@
-"""Reading LIBSVM files, with the parsing shared among the ranks."""
+"""Reading LIBSVM files, with the work shared among the ranks."""
 
-import bz2
-import contextlib
 import dataclasses
-import gzip
-import lzma
-import os
 import re
-import zlib
-from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,16 +9,8 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.kernels import libsvm as kernel
+from mpiproj.lasso.pieces import count_lines, own_pieces
 from mpiproj.parallel.team import Team
-from mpiproj.storage.raw import unreadable
-from mpiproj.storage.source import first_bytes
-
-_LONGEST_PIECE = 1 << 22
-"""Bytes of text that are read at once."""
-
-_DECOMPRESSORS: dict[bytes, Callable] = {b"BZh": bz2.open, b"\x1f\x8b": gzip.open, b"\xfd7zXZ": lzma.open}
-_UTF8_MARK = b"\xef\xbb\xbf"
-_UTF16_MARKS = (b"\xff\xfe", b"\xfe\xff")
 
 _CAUSES = {
     kernel.BAD_LABEL: "the label {} is not a finite number",
@@ -47,12 +32,15 @@ class LibsvmTable:
     width: int
     first_index: int
     """What the file calls its first feature: 0 or 1."""
+    queries: NDArray | None
+    """Each row's qid, or -1 for none; None if no row has one."""
 
 
 class _ParsedPiece(NamedTuple):
-    """Each row's label and number of entries, and all the entries, with the file's own indices."""
+    """Each row's label, query and number of entries, and all the entries, with the file's own indices."""
 
     labels: NDArray
+    queries: NDArray
     lengths: NDArray
     indices: NDArray
     values: NDArray
@@ -61,47 +49,6 @@ class _ParsedPiece(NamedTuple):
 class _BadLine(NamedTuple):
     line: int
     cause: str
-
-
-def _decompressor_for(path: str) -> Callable:
-    """What to wrap the open file in, going by its first bytes and not by its name."""
-    start = first_bytes(path)
-    for mark, decompressor in _DECOMPRESSORS.items():
-        if start.startswith(mark):
-            return decompressor
-    return contextlib.nullcontext
-
-
-def _read_pieces(path: str, team: Team) -> Iterator[bytes]:
-    """The text, in pieces of whole lines. Even a small file is cut, so that the ranks can share it."""
-    decompressor = _decompressor_for(path)
-    size = os.path.getsize(path)
-    length = min(size // team.size + 64, _LONGEST_PIECE)
-    try:
-        with open(path, "rb") as raw, decompressor(raw) as file:
-            start = file.read(len(_UTF8_MARK))
-            if start.startswith(_UTF16_MARKS):
-                raise InputError(f"{path} is UTF-16 text; save it as UTF-8 or ASCII")
-            pending = [start.removeprefix(_UTF8_MARK)]
-            while data := file.read(length):
-                # Do not cut after a CR that comes last, as its LF may follow.
-                cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1
-                if not cut:
-                    pending.append(data)
-                    continue
-                yield b"".join([*pending, data[:cut]])
-                pending = [data[cut:]]
-                team.watch.advance("reading", raw.tell(), size)
-            yield b"".join([*pending, b"\n"])
-    except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-        raise unreadable(path, error) from error
-
-
-def _count_lines(text: bytes) -> int:
-    count = text.count(b"\n")
-    if b"\r" in text:
-        count += text.count(b"\r") - text.count(b"\r\n")
-    return count
 
 
 def _first_repeat(keys: NDArray) -> tuple[int, int] | None:
@@ -150,10 +97,11 @@ def _parse(text: bytes, first_index: int | None, needs_labels: bool) -> _ParsedP
     """The rows of a piece, or its first bad line, counted from 0 in the piece."""
     most_numbers = len(text) // 2 + 1  # each takes a digit and a separator
     lines = np.empty(most_numbers, np.int64)
+    queries = np.empty(most_numbers, np.int64)
     keys = np.empty(most_numbers, np.int32)
     numbers = np.empty(most_numbers)
     hard = np.empty(len(text), np.uint8)
-    parsed = kernel.parse(np.frombuffer(text, np.uint8), needs_labels, lines, keys, numbers, hard)
+    parsed = kernel.parse(np.frombuffer(text, np.uint8), needs_labels, lines, queries, keys, numbers, hard)
     keys = keys[: parsed.numbers]
     numbers = numbers[: parsed.numbers]
     if parsed.hard_bytes:
@@ -169,6 +117,7 @@ def _parse(text: bytes, first_index: int | None, needs_labels: bool) -> _ParsedP
     row_starts = np.flatnonzero(is_label)
     return _ParsedPiece(
         labels=numbers[row_starts],
+        queries=queries[: row_starts.size].copy(),
         lengths=np.diff(row_starts, append=keys.size) - 1,
         indices=keys[~is_label],
         values=numbers[~is_label],
@@ -180,25 +129,23 @@ def _parse_in_turns(
 ) -> tuple[dict[int, _ParsedPiece], int]:
     """This rank's pieces by their number in the file, and the count of all ranks' pieces. Collective."""
     pieces: dict[int, _ParsedPiece] = {}
-    bad_lines: list[_BadLine] = []
-    first_line = 1
+    line_counts: dict[int, int] = {}
     count = 0
-    for text in _read_pieces(path, team):
-        if count % team.size == team.rank:
-            outcome = _parse(text, first_index, needs_labels)
-            if isinstance(outcome, _BadLine):
-                bad_lines.append(_BadLine(first_line + outcome.line, outcome.cause))
-            else:
-                pieces[count] = outcome
-        first_line += _count_lines(text)
-        count += 1
-        # Stop only once each rank has had its turn, so that the file's first bad line is among those found.
-        if count % team.size == 0 and team.combine(bool(bad_lines), max):
-            break
-    bad_lines = team.combine(bad_lines)
-    if bad_lines:
-        first = min(bad_lines)
-        raise InputError(f"{path}, line {first.line}: {first.cause}")
+    for text in own_pieces(path, team):
+        number = count + team.rank
+        count += team.size
+        line_counts[number] = count_lines(text)
+        outcome = _parse(text, first_index, needs_labels)
+        if isinstance(outcome, _ParsedPiece):
+            pieces[number] = outcome
+        # The pieces of a turn are in rank order, so the lowest rank with a bad line has the file's first.
+        bad = team.first_found((number, outcome) if isinstance(outcome, _BadLine) else None)
+        if bad is not None:
+            bad_number, (line, cause) = bad
+            lines_before = team.combine(
+                sum(lines for each, lines in line_counts.items() if each < bad_number)
+            )
+            raise InputError(f"{path}, line {lines_before + line + 1}: {cause}")
     return pieces, count
 
 
@@ -224,6 +171,8 @@ def read_table(path: str, first_index: int | None, team: Team, needs_labels: boo
 
     size = sum(piece.values.size for piece in pieces.values())
     labels = np.zeros(height)
+    has_queries = team.combine(any((piece.queries >= 0).any() for piece in pieces.values()), max)
+    queries = np.zeros(height, np.int64) if has_queries else None
     rows = np.empty(size, np.int32)
     indices = np.empty(size, np.int32)
     values = np.empty(size)
@@ -233,6 +182,8 @@ def read_table(path: str, first_index: int | None, team: Team, needs_labels: boo
         piece_rows = np.arange(first_rows[number], first_rows[number + 1], dtype=np.int32)
         stop = start + piece.values.size
         labels[piece_rows] = piece.labels
+        if queries is not None:
+            queries[piece_rows] = piece.queries
         rows[start:stop] = piece_rows.repeat(piece.lengths)
         indices[start:stop] = piece.indices
         values[start:stop] = piece.values
@@ -242,5 +193,7 @@ def read_table(path: str, first_index: int | None, team: Team, needs_labels: boo
         first_index = team.combine(int(indices.min(initial=1)), min)
     indices -= first_index
     labels = team.sum(labels)  # each is 0 on all ranks but one
+    if queries is not None:
+        queries = team.sum(queries)
     width = team.combine(int(indices.max(initial=-1)), max) + 1
-    return LibsvmTable(labels, rows, indices, values, width, first_index)
+    return LibsvmTable(labels, rows, indices, values, width, first_index, queries)

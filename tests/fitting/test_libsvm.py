@@ -10,7 +10,7 @@ from sklearn.datasets import load_svmlight_file
 
 from mpiproj import InputError
 from mpiproj.cli import main
-from mpiproj.lasso import libsvm, read_libsvm
+from mpiproj.lasso import pieces, read_libsvm
 
 pytestmark = pytest.mark.quick
 
@@ -23,7 +23,7 @@ def read(data, **options):
 
 @pytest.mark.parametrize("seed", range(20))
 def test_random_files_read_as_in_scikit_learn(seed, monkeypatch):
-    monkeypatch.setattr(libsvm, "_LONGEST_PIECE", [7, 100, 10**6][seed % 3])
+    monkeypatch.setattr(pieces, "_LONGEST_PIECE", [7, 100, 10**6][seed % 3])
     random = np.random.default_rng(seed)
 
     def number():
@@ -79,7 +79,7 @@ def test_the_first_index():
     ],
 )
 def test_an_error_gives_its_line(line, cause, end, monkeypatch):
-    monkeypatch.setattr(libsvm, "_LONGEST_PIECE", 11)
+    monkeypatch.setattr(pieces, "_LONGEST_PIECE", 11)
     with pytest.raises(InputError, match=f"rows, line 5: .*{cause}"):
         read(end.join([b"# title", b"1 1:1", b"", b"1 2:1 1:1", line, b"also bad"]))
 
