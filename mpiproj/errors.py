@@ -21,7 +21,7 @@ def printable(text: str) -> str:
     return _UNPRINTABLE.sub(lambda match: ascii(match[0]).strip("'"), text)
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Give a warning that points at the user's call, however deep in the package it arises."""
     held = _held_warnings.get()
     if held is not None:
@@ -32,7 +32,7 @@ def warn(message: str) -> None:
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in ("mpiproj", "contextlib"):
         frame = frame.f_back
         level += 1
-    warnings.warn(printable(message), stacklevel=level)
+    warnings.warn(printable(message), category, stacklevel=level)
 
 
 @contextlib.contextmanager

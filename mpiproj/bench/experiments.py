@@ -23,6 +23,7 @@ from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Sparse, spread
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import set_up_problem
+from mpiproj.lasso.samples import Samples
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.sets.base import ConvexSet
@@ -272,7 +273,7 @@ def _generate_columns(width: int, team: Team) -> tuple[Sparse, NDArray]:
 
 def _time_minibatch(columns: Sparse, labels: NDArray, team: Team) -> dict[str, float]:
     """Each method's total time, as it projects each of the same ten iterates. Collective."""
-    problem = set_up_problem(columns, labels, team)
+    problem = set_up_problem(Samples(columns, labels), team)
     unit_ball = L1Ball()
     totals = dict.fromkeys(_SERIAL_VERSIONS, 0.0)
 

@@ -65,7 +65,10 @@ def _add_lasso(commands: Commands) -> None:
         "--validate", metavar="FILE", help="choose the radius of least error on this LIBSVM file"
     )
     group.add_argument(
-        "--cv", type=whole_number(2), metavar="K", help="choose the radius by K-fold cross-validation"
+        "--cv",
+        type=whole_number(2),
+        metavar="K",
+        help="choose the radius by K folds, each with whole qid groups",
     )
     _add_settings(parser)
     add(
@@ -153,10 +156,7 @@ def _describe_model(summary: Summary, options: argparse.Namespace) -> str:
     for fit in summary.path:
         lines.append(_describe_fit(fit, intercept=options.intercept))
     if "validation_error" in summary:
-        chosen = f"chosen: radius {summary.radius:g}{_describe_validation(summary)}"
-        if summary.radius == summary.path[-1]["radius"] == options.radius:
-            chosen += "; that is the largest that was tried"
-        lines.append(chosen)
+        lines.append(f"chosen: radius {summary.radius:g}{_describe_validation(summary)}")
     ranks = counted(summary.ranks, "rank")
     lines.append(f"{options.target}: written by {summary.method} on {ranks}, {summary.seconds:.2f} s")
     return "\n".join(lines)

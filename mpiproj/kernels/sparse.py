@@ -57,21 +57,13 @@ def combine(
 
 
 @jit
-def norms(starts: NDArray, values: NDArray, length: int, centred: bool, out: NDArray) -> None:
-    """Write each line's Euclidean norm, if `centred` after taking off its mean over `length` places."""
+def squares(starts: NDArray, values: NDArray, out: NDArray) -> None:
+    """Write the sum of each line's squares."""
     for line in range(out.size):
-        entries = values[starts[line] : starts[line + 1]]
-        base = 0.0
-        mean = 0.0
-        if centred:
-            if entries.size == length:
-                base = entries[0]  # makes a constant line exactly 0
-            for k in range(entries.size):
-                mean += (entries[k] - base) / length
-        square = (length - entries.size) * mean * mean  # of the zeros, which are not stored
-        for k in range(entries.size):
-            square += (entries[k] - base - mean) ** 2
-        out[line] = np.sqrt(square)
+        total = 0.0
+        for k in range(np.uint64(starts[line]), np.uint64(starts[line + 1])):
+            total += values[k] * values[k]
+        out[line] = total
 
 
 @jit

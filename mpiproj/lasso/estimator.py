@@ -1,20 +1,24 @@
 """The scikit-learn estimators."""
 
-from typing import Any, Self
+import numbers
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import sklearn.exceptions
 from numpy.typing import ArrayLike, NDArray
 from sklearn.base import BaseEstimator, RegressorMixin
-from sklearn.model_selection import check_cv
+from sklearn.model_selection import GroupKFold, check_cv
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mpiproj import arguments
 from mpiproj.arrays.columns import is_masked
 from mpiproj.errors import InputError
-from mpiproj.lasso.functions import ConvergenceWarning, Settings, fit_columns
-from mpiproj.lasso.matrix import Columns, columns_of, feature_labels, in_column_order, in_row_order
-from mpiproj.lasso.validation import cross_validate, find_radii
+from mpiproj.lasso.functions import ConvergenceWarning, Settings, fit_samples
+from mpiproj.lasso.matrix import columns_of, feature_labels, in_column_order, in_row_order
+from mpiproj.lasso.radius import choose_radius, find_radii
+from mpiproj.lasso.samples import Samples, check_samples
+from mpiproj.lasso.validation import Folds, Split
 from mpiproj.parallel.team import Team
 from mpiproj.storage.foreign import as_array, is_plain
 
@@ -31,6 +35,11 @@ def _decoded(value: Any, name: str) -> Any:
     if is_masked(array):
         raise InputError(f"{name} has an entry that is masked")
     return np.asarray(array)
+
+
+def _by_row(value: Any, X: Any, name: str) -> Any:
+    """An argument with an entry for each row of X, in that order."""
+    return _decoded(in_row_order(value, X, name, warns=True), name)
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -51,20 +60,20 @@ class _Regressor(RegressorMixin, BaseEstimator):
             intercept=self.fit_intercept, tol=self.tol, max_steps=self.max_iter, positive=self.positive
         )
 
-    def _take_samples(self, X: Any, y: Any) -> tuple[Columns, NDArray]:
-        """Check the training data, note its features for `predict`, and return its columns and labels."""
+    def _take_samples(self, X: Any, y: Any, sample_weight: Any) -> tuple[Any, Samples]:
+        """Check the training data, and note its features for `predict`. Returns the checked X too."""
         features = feature_labels(X)
         matrix = _decoded(X, "X")
-        labels = _decoded(in_row_order(y, X, warns=True), "y")
+        labels = _by_row(y, X, "y")
         matrix, labels = validate_data(
             self, matrix, labels, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True
         )
         self._features = features
-        return columns_of(matrix), np.ascontiguousarray(labels, np.float64)
+        return matrix, check_samples(columns_of(matrix), labels, _by_row(sample_weight, X, "sample_weight"))
 
-    def _fit_at(self, radius: float, columns: Columns, y: NDArray) -> Self:
+    def _fit_at(self, radius: float, samples: Samples) -> Self:
         radii = [arguments.number(radius, "radius")]
-        [model] = fit_columns(columns, y, radii, self._settings(), Team(), EstimatorConvergenceWarning)
+        [model] = fit_samples(samples, radii, self._settings(), Team(), EstimatorConvergenceWarning)
         self.coef_ = model.x
         self.intercept_ = model.intercept
         self.dual_gap_ = model.gap
@@ -81,9 +90,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Compute the coefficient of determination."""
-        weights = _decoded(in_row_order(sample_weight, X, "sample_weight", warns=True), "sample_weight")
-        labels = _decoded(in_row_order(y, X, warns=True), "y")
-        return super().score(X, labels, weights)
+        return super().score(X, _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight"))
 
 
 class ConstrainedLasso(_Regressor):
@@ -133,10 +140,10 @@ class ConstrainedLasso(_Regressor):
         self.tol = tol
         self.max_iter = max_iter
 
-    def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Fit the model to dense or sparse samples, and return it."""
-        columns, labels = self._take_samples(X, y)
-        return self._fit_at(self.radius, columns, labels)
+    def fit(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> Self:
+        """Fit the model to dense or sparse samples, and return it. A weight of 0 leaves a sample out."""
+        _, samples = self._take_samples(X, y, sample_weight)
+        return self._fit_at(self.radius, samples)
 
 
 class ConstrainedLassoCV(_Regressor):
@@ -145,9 +152,10 @@ class ConstrainedLassoCV(_Regressor):
     Parameters
     ----------
     radii : int or array_like, default 20
-        The radii to try, or their number on a geometric path that finds its own range.
+        The radii to try, or their number on a path that finds its own range. A choice at either end gives a warning.
     cv : int, splitter or iterable of splits, default 5
-        As for scikit-learn's ``LassoCV``. A number gives folds of neighbouring rows.
+        As for scikit-learn's ``LassoCV``. A number gives folds of neighbouring rows, or of whole groups if `fit` gets
+        those.
     fit_intercept, positive, tol, max_iter
         As for `ConstrainedLasso`.
 
@@ -173,6 +181,8 @@ class ConstrainedLassoCV(_Regressor):
     (array([7, 9]), 3)
     """
 
+    __metadata_request__fit: ClassVar = {"groups": True}  # as the splitters of groups ask for them by default
+
     def __init__(
         self,
         radii: Any = 20,
@@ -190,26 +200,61 @@ class ConstrainedLassoCV(_Regressor):
         self.tol = tol
         self.max_iter = max_iter
 
-    def _radii_to_try(self, columns: Columns, y: NDArray) -> list[float]:
+    def get_metadata_routing(self) -> Any:
+        """Tell scikit-learn what `fit` takes, with all that the splitter has asked for."""
+        router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
+        if hasattr(self.cv, "split"):
+            router.add(splitter=self.cv, method_mapping=MethodMapping().add(caller="fit", callee="split"))
+        return router
+
+    def _splits(self, X: Any, y: NDArray, groups: Any, metadata: dict[str, Any]) -> list[Split]:
+        splitter = check_cv(self.cv)
+        if groups is not None and (self.cv is None or isinstance(self.cv, numbers.Integral)):
+            splitter = GroupKFold(splitter.get_n_splits())
+        for_splitter = {} if groups is None else {"groups": groups}
+        if metadata:
+            if not sklearn.get_config()["enable_metadata_routing"]:
+                raise TypeError(
+                    f"fit takes {min(metadata)} only with sklearn.set_config(enable_metadata_routing=True)"
+                )
+            for_splitter |= process_routing(self, "fit", **metadata).splitter.split
+        rows = np.arange(y.size)  # a split may be of numbers or of masks
+        return [(rows[train], rows[test]) for train, test in splitter.split(X, y, **for_splitter)]
+
+    def _try_radii(self, samples: Samples, folds: Folds) -> list[float]:
         if np.ndim(self.radii) == 0:
             count = arguments.count(self.radii, "radii")
-            return find_radii(columns, y, count, largest=None, settings=self._settings(), team=Team())
+            return find_radii(
+                samples, count, None, self._settings(), Team(), lambda fit: folds.error_at(fit.radius)
+            )
         radii = sorted(arguments.number(radius, "radius") for radius in self.radii)
         if not radii:
             raise InputError("radii must be a number, or a sequence of at least one radius")
+        folds.score_all(radii)
         return radii
 
-    def fit(self, X: Any, y: ArrayLike) -> Self:
-        """Choose the radius, fit the model to all the samples, and return it."""
-        columns, labels = self._take_samples(X, y)
-        only_rows = np.empty((labels.size, 0))  # a splitter needs no features
-        folds = list(check_cv(self.cv).split(only_rows, labels))
-        radii = self._radii_to_try(columns, labels)
-        scores = cross_validate(
-            columns, labels, folds, radii, self._settings(), Team(), EstimatorConvergenceWarning
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+        **metadata: Any,
+    ) -> Self:
+        """Choose the radius, fit the model to all the samples, and return it.
+
+        The weights count in the errors of the folds too. `groups` go to the splitter, as does other metadata that it
+        has requested.
+        """
+        matrix, samples = self._take_samples(X, y, sample_weight)
+        settings = self._settings()
+        settings.check()
+        splits = self._splits(
+            matrix, samples.y, in_row_order(groups, X, "groups", warns=True, holds_numbers=False), metadata
         )
+        folds = Folds(samples, splits, settings, Team(), EstimatorConvergenceWarning)
+        radii = self._try_radii(samples, folds)
         self.radii_ = np.array(radii)
-        self.mse_path_ = np.array([[score.error for score in fold] for fold in scores]).T
-        best = int(self.mse_path_.mean(axis=1).argmin())
-        self.radius_ = radii[best]
-        return self._fit_at(self.radius_, columns, labels)
+        self.mse_path_ = np.array([[score.error for score in folds.scores[radius]] for radius in radii])
+        self.radius_ = radii[choose_radius(radii, [folds.error_at(radius) for radius in radii])]
+        return self._fit_at(self.radius_, samples)

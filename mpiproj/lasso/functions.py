@@ -2,7 +2,6 @@
 
 import dataclasses
 import os
-import warnings
 import zlib
 from collections.abc import Iterable
 from typing import Any
@@ -11,12 +10,11 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mpiproj import arguments
-from mpiproj.errors import InputError, require
+from mpiproj.errors import InputError, require, warn
 from mpiproj.kernels.libsvm import LARGEST_INDEX
 from mpiproj.lasso.libsvm import LibsvmTable, read_table
 from mpiproj.lasso.matrix import (
     Columns,
-    as_finite,
     columns_of,
     feature_labels,
     in_column_order,
@@ -25,6 +23,7 @@ from mpiproj.lasso.matrix import (
 )
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem, stored_part
+from mpiproj.lasso.samples import Samples, check_samples
 from mpiproj.lasso.spg import spg
 from mpiproj.parallel.agreement import agree, agreeing
 from mpiproj.parallel.ranks import team_for
@@ -61,7 +60,8 @@ class LassoResult:
     intercept : float
         0 unless one was asked for.
     radius, objective, gap : float
-        The objective is ``||A x + intercept - y||^2``, and the gap bounds its relative excess over the least.
+        The objective is the weighted sum of the squares of ``A x + intercept - y``. The gap bounds its relative excess
+        over the least.
     steps, nonzeros : int
         `nonzeros` counts those on all ranks.
     converged : bool
@@ -181,6 +181,15 @@ def _fit_by_minibatches(
     return point, problem.evaluate(point, radius), steps
 
 
+def solve(
+    problem: LassoProblem, radius: float, start: Point, settings: Settings
+) -> tuple[Point, Evaluation, int]:
+    """The point that the solver finds, how good it is, and the steps. Collective."""
+    if settings.solver == "spg":
+        return spg(problem, radius, start, settings.tol, settings.step_limit)
+    return _fit_by_minibatches(problem, radius, settings)
+
+
 def _as_coefficients(problem: LassoProblem, point: Point, tau: float) -> SparseResult:
     return SparseResult(
         indices=point.features + problem.offset,
@@ -192,9 +201,8 @@ def _as_coefficients(problem: LassoProblem, point: Point, tau: float) -> SparseR
     )
 
 
-def fit_columns(
-    columns: Columns,
-    y: NDArray,
+def fit_samples(
+    samples: Samples,
     radii: list[float],
     settings: Settings,
     team: Team,
@@ -205,27 +213,21 @@ def fit_columns(
     Returns the fits in the order of `radii`. One that stops short gives a `warning`, by default a `ConvergenceWarning`.
     """
     settings.check()
-    if y.shape != (columns.height,) or not y.size:
-        raise InputError(
-            f"y has shape {y.shape} and A has {columns.height} rows; give one label for each of at least one row"
-        )
     facts = {
         "call": "lasso",
         "radii": str(radii),
         "settings": str(settings),
-        "checksum of y": zlib.crc32(y.data),
+        "checksum of y": zlib.crc32(samples.y.data),
+        "checksum of sample_weight": None if samples.weights is None else zlib.crc32(samples.weights.data),
     }
     agree(team, facts)
     problem = set_up_problem(
-        columns, y, team, intercept=bool(settings.intercept), positive=bool(settings.positive)
+        samples, team, intercept=bool(settings.intercept), positive=bool(settings.positive)
     )
     point = ZERO
     models = {}
     for radius in sorted(set(radii)):
-        if settings.solver == "spg":
-            point, evaluation, steps = spg(problem, radius, point, settings.tol, settings.step_limit)
-        else:
-            point, evaluation, steps = _fit_by_minibatches(problem, radius, settings)
+        point, evaluation, steps = solve(problem, radius, point, settings)
         models[radius] = LassoResult(
             coefficients=_as_coefficients(problem, point, tau=evaluation.steepest_rate),
             intercept=evaluation.intercept,
@@ -236,29 +238,33 @@ def fit_columns(
             nonzeros=team.combine(point.values.size),
             converged=evaluation.gap <= settings.tol,
         )
-    for model in models.values():
-        if not model.converged:
-            message = _why_it_stopped(model, problem.objective_at_zero, settings)
-            # The user called `fit`, which called `_fit`, which called this; an estimator is as deep.
-            warnings.warn(message, warning or ConvergenceWarning, stacklevel=4)
+        warn_of_stopping_short(problem, radius, evaluation, steps, settings, warning)
     return [models[radius] for radius in radii]
 
 
-def _why_it_stopped(model: LassoResult, objective_at_zero: float, settings: Settings) -> str:
-    """The warning for a fit that has not converged, with a way out."""
-    message = f"at radius {model.radius:g} the fit stopped after {model.steps:,} steps"
-    message += f", with a gap of {model.gap:.2g}, over the tolerance {settings.tol:g}"
-    if model.objective > objective_at_zero:
-        message += (
-            f"; its objective {model.objective:.6g} is worse than that of x = 0, {objective_at_zero:.6g}"
-        )
-    if model.steps < settings.step_limit:
+def warn_of_stopping_short(
+    problem: LassoProblem,
+    radius: float,
+    evaluation: Evaluation,
+    steps: int,
+    settings: Settings,
+    warning: type[Warning] | None,
+) -> None:
+    """If a fit has not converged, say why, and give a way out."""
+    if evaluation.gap <= settings.tol:
+        return
+    message = f"at radius {radius:g} the fit stopped after {steps:,} steps"
+    message += f", with a gap of {evaluation.gap:.2g}, over the tolerance {settings.tol:g}"
+    if evaluation.objective > problem.objective_at_zero:
+        message += f"; its objective {evaluation.objective:.6g} is worse than that of x = 0"
+        message += f", {problem.objective_at_zero:.6g}"
+    if steps < settings.step_limit:
         remedy = "it has stalled on rounding, and may be right already; try a smaller radius, or rescale the columns"
     elif settings.solver == "spg":
         remedy = "allow more steps"
     else:
         remedy = "use the default solver, spg"
-    return f"{message}; {remedy}"
+    warn(f"{message}; {remedy}", warning or ConvergenceWarning)
 
 
 def _checked_radii(radii: Any) -> list[float]:
@@ -269,11 +275,15 @@ def _checked_radii(radii: Any) -> list[float]:
     raise InputError("radii must be a sequence of at least one radius")
 
 
-def _fit(A: Any, y: ArrayLike, radii: Any, settings: Settings, comm: Any) -> list[LassoResult]:
+def _fit(
+    A: Any, y: ArrayLike, sample_weight: Any, radii: Any, settings: Settings, comm: Any
+) -> list[LassoResult]:
     with team_for(comm).together() as team:
         radii = _checked_radii(radii)
-        labels = np.ascontiguousarray(as_finite(in_row_order(y, A), "y"))
-        models = fit_columns(columns_of(A), labels, radii, settings, team)
+        samples = check_samples(
+            columns_of(A), in_row_order(y, A), in_row_order(sample_weight, A, "sample_weight")
+        )
+        models = fit_samples(samples, radii, settings, team)
         return [dataclasses.replace(model, _features=feature_labels(A)) for model in models]
 
 
@@ -282,6 +292,7 @@ def fit(
     y: ArrayLike,
     radius: float = 1.0,
     *,
+    sample_weight: ArrayLike | None = None,
     intercept: bool = False,
     positive: bool = False,
     solver: str = "spg",
@@ -302,6 +313,8 @@ def fit(
         One label a row, whole on every rank.
     radius : float, default 1
         The radius of the ball.
+    sample_weight : array_like, optional
+        The factor of each row's squared residual, whole on every rank. It is not negative, and 0 leaves a row out.
     intercept : bool, default False
         Also fit a constant, which the ball does not limit.
     positive : bool, default False
@@ -343,7 +356,7 @@ def fit(
         seed=seed,
         positive=positive,
     )
-    [model] = _fit(A, y, [radius], settings, comm)
+    [model] = _fit(A, y, sample_weight, [radius], settings, comm)
     return model
 
 
@@ -352,6 +365,7 @@ def fit_path(
     y: ArrayLike,
     radii: Iterable[float],
     *,
+    sample_weight: ArrayLike | None = None,
     intercept: bool = False,
     positive: bool = False,
     tol: float = 1e-6,
@@ -362,7 +376,7 @@ def fit_path(
 
     Parameters
     ----------
-    A, y, intercept, positive, tol, max_steps, comm
+    A, y, sample_weight, intercept, positive, tol, max_steps, comm
         As for `fit`.
     radii : iterable of float
         In any order.
@@ -379,7 +393,7 @@ def fit_path(
     [0, 1, 2]
     """
     settings = Settings(intercept=intercept, tol=tol, max_steps=max_steps, positive=positive)
-    return _fit(A, y, radii, settings, comm)
+    return _fit(A, y, sample_weight, radii, settings, comm)
 
 
 def _first_index_of(zero_based: bool | None) -> int | None:

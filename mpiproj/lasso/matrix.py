@@ -33,12 +33,20 @@ class Columns(abc.ABC):
     features: NDArray
 
     @abc.abstractmethod
-    def norms(self, centred: bool) -> NDArray:
-        """The stored columns' norms, if `centred` after taking off their means."""
+    def squares(self) -> NDArray:
+        """The sum of each stored column's squares."""
 
     @abc.abstractmethod
-    def offsets(self) -> NDArray:
-        """The first entry of each stored column; 0 for a column that has an entry that is not stored."""
+    def offsets(self, row: int) -> NDArray:
+        """Each stored column's entry in a row; 0 for a column that has any entry that is not stored."""
+
+    @abc.abstractmethod
+    def scale_rows(self, factors: NDArray) -> "Columns":
+        """A copy, with each row multiplied by its factor."""
+
+    @abc.abstractmethod
+    def to_array(self, which: NDArray) -> NDArray:
+        """A dense copy of the chosen columns."""
 
     @abc.abstractmethod
     def minus(self, offsets: NDArray) -> "Columns":
@@ -81,19 +89,17 @@ class Dense(Columns):
         self.height, self.width = array.shape
         self.features = np.arange(self.width)
 
-    def norms(self, centred: bool) -> NDArray:
-        norms = np.empty(self.width)
-        step = (1 << 20) // self.height + 1  # columns at a time, as centring copies them
-        for start in range(0, self.width, step):
-            part = self.array[:, start : start + step]
-            if centred:
-                part = part - part[0]  # makes a constant column exactly 0
-                part = part - part.mean(axis=0)
-            norms[start : start + step] = np.sqrt(np.einsum("ij,ij->j", part, part))
-        return norms
+    def squares(self) -> NDArray:
+        return np.einsum("ij,ij->j", self.array, self.array)
 
-    def offsets(self) -> NDArray:
-        return self.array[0].copy()
+    def offsets(self, row: int) -> NDArray:
+        return self.array[row].copy()
+
+    def scale_rows(self, factors: NDArray) -> "Dense":
+        return Dense(self.array * factors[:, None])
+
+    def to_array(self, which: NDArray) -> NDArray:
+        return self.array.take(which, axis=1)
 
     def minus(self, offsets: NDArray) -> "Dense":
         return Dense(self.array - offsets)
@@ -148,6 +154,13 @@ def _group(lines: NDArray, places: NDArray, values: NDArray, count: int) -> Line
     return Lines(starts[:-1], grouped_places, grouped_values)
 
 
+def _entries_of(starts: NDArray, lengths: NDArray) -> NDArray:
+    """The positions of the entries of some lines, one line after the other."""
+    new_starts = np.cumsum(lengths) - lengths
+    # Each entry comes from as much further on as its line started.
+    return np.arange(lengths.sum()) + (starts - new_starts).repeat(lengths)
+
+
 class Sparse(Columns):
     """Stored by columns, with ascending rows."""
 
@@ -195,16 +208,28 @@ class Sparse(Columns):
         rows, features, values = self.entries()
         return _group(rows, features, values, self.height)
 
-    def norms(self, centred: bool) -> NDArray:
+    def squares(self) -> NDArray:
         starts, _, values = self.by_column
-        norms = np.empty(self.features.size)
-        sparse.norms(starts, values, self.height, centred, norms)
-        return norms
+        squares = np.empty(self.features.size)
+        sparse.squares(starts, values, squares)
+        return squares
 
-    def offsets(self) -> NDArray:
+    def offsets(self, row: int) -> NDArray:
         starts, _, values = self.by_column
         is_full = np.diff(starts) == self.height
-        return np.where(is_full, values[starts[:-1]], 0.0)
+        return np.where(is_full, values[starts[:-1] + row * is_full], 0.0)
+
+    def scale_rows(self, factors: NDArray) -> "Sparse":
+        starts, rows, values = self.by_column
+        return Sparse(Lines(starts, rows, values * factors[rows]), self.height, self.width, self.features)
+
+    def to_array(self, which: NDArray) -> NDArray:
+        starts, rows, values = self.by_column
+        lengths = np.diff(starts)[which]
+        sources = _entries_of(starts[which], lengths)
+        array = np.zeros((self.height, which.size))
+        array[rows[sources], np.arange(which.size).repeat(lengths)] = values[sources]
+        return array
 
     def minus(self, offsets: NDArray) -> "Sparse":
         starts, rows, values = self.by_column
@@ -227,9 +252,7 @@ class Sparse(Columns):
         starts, features, values = self._by_row
         lengths = np.diff(starts)[rows]
         height = len(lengths)
-        new_starts = np.cumsum(lengths) - lengths
-        # Each entry comes from as much further on as its row started.
-        sources = np.arange(lengths.sum()) + (starts[rows] - new_starts).repeat(lengths)
+        sources = _entries_of(starts[rows], lengths)
         new_rows = np.arange(height, dtype=np.int32).repeat(lengths)
         return Sparse.from_entries(new_rows, features[sources], values[sources], height, self.width)
 
@@ -313,7 +336,7 @@ def _from_scipy(matrix: Any) -> Sparse:
     return Sparse.from_entries(rows, features, as_finite(matrix.data, "A"), height, width)
 
 
-def in_row_order(y: Any, A: Any, name: str = "y", *, warns: bool = False) -> Any:
+def in_row_order(y: Any, A: Any, name: str = "y", *, warns: bool = False, holds_numbers: bool = True) -> Any:
     """y in the order of A's rows, if both are indexed by the same labels, as in pandas or xarray.
 
     An estimator `warns` if that moves any row, since the rest of scikit-learn pairs rows by position.
@@ -338,7 +361,8 @@ def in_row_order(y: Any, A: Any, name: str = "y", *, warns: bool = False) -> Any
             f"{name} has the index of X in another order, and its rows are moved to match, which scikit-learn's own "
             f"tools do not do; pass {name}.to_numpy() to pair them by position, or {name}.loc[X.index] to align them"
         )
-    return as_array(y, name).take(order, axis=0)
+    array = as_array(y, name) if holds_numbers else np.asarray(y)
+    return array.take(order, axis=0)
 
 
 def feature_labels(A: Any) -> tuple[Any, Any]:

@@ -7,7 +7,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.files.generate import draw
-from mpiproj.lasso.objective import LassoProblem
+from mpiproj.lasso.objective import LassoProblem, take_off_mean
 from mpiproj.parallel.host import require_memory
 
 
@@ -41,7 +41,9 @@ def minibatch(
         # The batch's gradient is the sum of its rows, each times twice its residual.
         with np.errstate(all="ignore"):
             residual = team.sum(columns.rows_times(rows, x)) - problem.y[rows]
-            factors = -2 * step_size * problem.centre(residual)
+            if problem.intercept:
+                take_off_mean(residual, problem.roots[rows])
+            factors = -2 * step_size * residual
         if not np.isfinite(factors).all():
             raise InputError("the minibatch steps overflow; use a smaller step size, or the default solver")
         columns.add_rows(rows, factors, x)

@@ -2,10 +2,8 @@
 
 import contextlib
 import io
-import math
 import os
 import time
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,11 +12,14 @@ from numpy.typing import NDArray
 from mpiproj import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
-from mpiproj.lasso.functions import LassoResult, Settings, fit_columns
+from mpiproj.lasso.functions import LassoResult, Settings, fit_samples
 from mpiproj.lasso.libsvm import LibsvmTable, read_table
-from mpiproj.lasso.matrix import Columns, spread
+from mpiproj.lasso.matrix import spread
+from mpiproj.lasso.paths import PathFit
 from mpiproj.lasso.plot import plot_path
-from mpiproj.lasso.validation import Score, classes_of, cross_validate, find_radii, score
+from mpiproj.lasso.radius import choose_radius, find_radii
+from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.validation import Folds, Score, classes_of, deal_folds, mean_score, score
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary
 from mpiproj.storage.output import Output, open_output
@@ -50,39 +51,14 @@ def _table_times(table: LibsvmTable, indices: NDArray, x: NDArray, team: Team) -
 
 
 def _score_on_table(
-    table: LibsvmTable, path: list[LassoResult], first_index: int, classes: NDArray | None, team: Team
-) -> list[Score]:
-    """Each fit's score on a table that has its file's own indices; the fits' file counted from `first_index`.
-
-    Collective.
-    """
-    scores = []
-    for model in path:
-        # The table is split by rows, so each rank needs all coefficients.
-        blocks = team.combine([(model.coefficients.indices, model.coefficients.values)])
-        indices = np.concatenate([block_indices for block_indices, _ in blocks])
-        x = np.concatenate([block_values for _, block_values in blocks])
-        predictions = _table_times(table, indices + first_index, x, team) + model.intercept
-        scores.append(score(predictions, table.labels, classes))
-    return scores
-
-
-def _deal_folds(height: int, count: int) -> Iterator[tuple[NDArray, NDArray]]:
-    """The rows to fit and to test on. Rows are dealt to the folds in turn, as files are often sorted by label."""
-    for fold in range(count):
-        is_held_out = np.arange(height) % count == fold
-        yield np.flatnonzero(~is_held_out), np.flatnonzero(is_held_out)
-
-
-def _score_in_folds(
-    columns: Columns, y: NDArray, count: int, radii: list[float], settings: Settings, team: Team
-) -> list[Score]:
-    """Each radius's mean score over `count` folds. Collective."""
-    if count > y.size:
-        raise InputError(f"{count} folds need as many rows, and there are {y.size}")
-    by_fold = cross_validate(columns, y, _deal_folds(y.size, count), radii, settings, team)
-    means = np.array(by_fold, float).mean(axis=0).tolist()  # an accuracy of None becomes NaN
-    return [Score(error, None if math.isnan(accuracy) else accuracy) for error, accuracy in means]
+    table: LibsvmTable, indices: NDArray, x: NDArray, intercept: float, classes: NDArray | None, team: Team
+) -> Score:
+    """A fit's score on a table, from this rank's coefficients and their indices in that table. Collective."""
+    # The table is split by rows, so each rank needs all coefficients.
+    blocks = team.combine([(indices, x)])
+    all_indices = np.concatenate([block_indices for block_indices, _ in blocks])
+    all_x = np.concatenate([block_values for _, block_values in blocks])
+    return score(_table_times(table, all_indices, all_x, team) + intercept, table.labels, classes)
 
 
 def _even_radii(largest: float | None, count: int) -> list[float]:
@@ -146,16 +122,57 @@ def _write_plot(output: Output, path: list[LassoResult], errors: list[float], te
     output.write_bytes([image.getvalue()])
 
 
-def _read_training_data(source: str, first_index: int | None, team: Team) -> tuple[Columns, NDArray, int]:
-    """This rank's columns, the labels, and the file's first index. The table of entries is freed on return.
+class _Training(NamedTuple):
+    """A file's rows, with this rank's columns."""
 
-    Collective.
-    """
+    samples: Samples
+    first_index: int
+    queries: NDArray | None
+
+
+def _read_training_data(source: str, first_index: int | None, team: Team) -> _Training:
+    """The table of entries is freed on return. Collective."""
     table = read_table(source, first_index, team)
     columns = spread(table, team)
     if not table.width:
         raise InputError(f"{source} has labels but no features")
-    return columns, table.labels, table.first_index
+    return _Training(Samples(columns, table.labels), table.first_index, table.queries)
+
+
+_ScoredPath = tuple[list[LassoResult], list[Score]]
+
+
+def _path_by_folds(training: _Training, choice: Choice, settings: Settings, team: Team) -> _ScoredPath:
+    """Collective."""
+    assert choice.folds
+    samples = training.samples
+    folds = Folds(samples, deal_folds(samples.y.size, choice.folds, training.queries), settings, team)
+    radii = find_radii(
+        samples, choice.radii, choice.largest, settings, team, lambda fit: folds.error_at(fit.radius)
+    )
+    return fit_samples(samples, radii, settings, team), [mean_score(folds.scores[radius]) for radius in radii]
+
+
+def _path_by_file(training: _Training, choice: Choice, settings: Settings, team: Team) -> _ScoredPath:
+    """Collective."""
+    assert choice.validation
+    samples = training.samples
+    # Its indices stay as they are written, so that the same index is the same feature in both files.
+    held_out = read_table(choice.validation, first_index=0, team=team)
+    classes = classes_of(np.concatenate([samples.y, held_out.labels]))
+    offset, _ = team.locate(samples.columns.width)
+
+    def score_of(features: NDArray, x: NDArray, intercept: float) -> Score:
+        return _score_on_table(held_out, features + training.first_index, x, intercept, classes, team)
+
+    def error_of(fit: PathFit) -> float:
+        return score_of(fit.point.features + offset, fit.point.values, fit.intercept).error
+
+    radii = find_radii(samples, choice.radii, choice.largest, settings, team, error_of)
+    path = fit_samples(samples, radii, settings, team)
+    return path, [
+        score_of(model.coefficients.indices, model.coefficients.values, model.intercept) for model in path
+    ]
 
 
 def fit_file(
@@ -170,34 +187,27 @@ def fit_file(
 ) -> Summary:
     """Fit at each radius, and write the chosen model as a result file. Collective."""
     began = time.perf_counter()
-    largest = None if choice.largest is None else arguments.number(choice.largest, "radius")
+    if choice.largest is not None:
+        choice = choice._replace(largest=arguments.number(choice.largest, "radius"))
     settings.check()
     inputs = [source, choice.validation] if choice.validation else [source]
     output = open_output(target, inputs, force, team)
     plot_output = _open_plot(plot, target, inputs, force, team) if plot else None
 
-    columns, labels, first_index = _read_training_data(source, first_index, team)
-    # Its indices stay as they are written, so that the same index is the same feature in both files.
-    held_out = read_table(choice.validation, first_index=0, team=team) if choice.validation else None
-
-    if held_out is not None or choice.folds:
-        radii = find_radii(columns, labels, choice.radii, largest, settings, team)
-    else:
-        radii = _even_radii(largest, choice.radii)
-    scores = []
+    training = _read_training_data(source, first_index, team)
+    first_index = training.first_index
     if choice.folds:
-        scores = _score_in_folds(columns, labels, choice.folds, radii, settings, team)
-    path = fit_columns(columns, labels, radii, settings, team)
-    if held_out is not None:
-        classes = classes_of(np.concatenate([labels, held_out.labels]))
-        scores = _score_on_table(held_out, path, first_index, classes, team)
+        path, scores = _path_by_folds(training, choice, settings, team)
+    elif choice.validation:
+        path, scores = _path_by_file(training, choice, settings, team)
+    else:
+        path = fit_samples(training.samples, _even_radii(choice.largest, choice.radii), settings, team)
+        scores = []
 
     errors = [error for error, _ in scores]
-    if not np.isfinite(errors).all():
-        raise InputError("the squared errors on the held-out rows overflow")
     if scores:
         reports = [_report_on(model, its_score) for model, its_score in zip(path, scores, strict=True)]
-        chosen = int(np.argmin(errors))
+        chosen = choose_radius([model.radius for model in path], errors)
     else:
         reports = [_report_on(model) for model in path]
         chosen = len(path) - 1
@@ -209,7 +219,7 @@ def fit_file(
     x = path[chosen].coefficients
     return Summary(
         size=x.size,
-        rows=labels.size,
+        rows=training.samples.y.size,
         first_index=first_index,
         method=settings.solver,
         **reports[chosen],

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from mpiproj.errors import InputError
 from mpiproj.lasso.matrix import Columns
+from mpiproj.lasso.samples import Samples
 from mpiproj.parallel.team import Team
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.l1_ball import L1Ball
@@ -16,6 +17,12 @@ from mpiproj.sets.simplex import Simplex
 
 _ROUNDING = 2.0**-50
 """Of a residual, as a share of the norms of its terms."""
+
+_EXACT = 1e-10
+"""An objective under this share of that at x = 0 is an exact fit's."""
+
+_FAR_FROM_ZERO = 1e-4
+"""A column is shifted if centring would leave less than this share of its squares."""
 
 
 def dot(a: NDArray, b: NDArray) -> float:
@@ -27,6 +34,17 @@ def dot(a: NDArray, b: NDArray) -> float:
 
 def squared_norm(a: NDArray) -> float:
     return dot(a, a)
+
+
+def take_off_mean(vector: NDArray, roots: NDArray) -> float:
+    """Centre in place a vector whose rows have been multiplied by the roots of their weights. Returns the mean."""
+    total_weight = squared_norm(roots)
+    mean = 0.0
+    for _ in range(2):  # the second mean is the rounding of the first
+        rest = dot(roots, vector) / total_weight
+        vector -= rest * roots
+        mean += rest
+    return mean
 
 
 class Point(NamedTuple):
@@ -67,12 +85,15 @@ class Evaluation(NamedTuple):
 class LassoProblem:
     """``||A x + c - y||^2``, as `set_up_problem` makes it.
 
-    The best intercept c centres the residual, so it never appears as a variable.
+    Rows with weights have been multiplied by the roots of those, and so has the intercept's column of ones. The best
+    intercept c centres the residual, so it never appears as a variable.
     """
 
     columns: Columns
     """This rank's columns of A, less their `shifts`."""
     y: NDArray
+    roots: NDArray
+    total_weight: float
     team: Team
     intercept: bool
     positive: bool
@@ -81,6 +102,8 @@ class LassoProblem:
     size: int
     """The features of all ranks."""
     shifts: NDArray
+    means: NDArray
+    """Of the stored columns as they were given, if there is an intercept, and else 0."""
     norms: NDArray
     """Of the stored columns, less their means if there is an intercept."""
     uncentred_norms: NDArray
@@ -88,11 +111,9 @@ class LassoProblem:
     """At least the norm of y, with its mean."""
     objective_at_zero: float
 
-    def centre(self, residual: NDArray) -> NDArray:
-        """Take off the mean in place, if there is an intercept."""
-        if self.intercept:
-            residual -= residual.mean()
-        return residual
+    def centre(self, residual: NDArray) -> float:
+        """Take off the mean in place and return it, if there is an intercept."""
+        return take_off_mean(residual, self.roots) if self.intercept else 0.0
 
     def ball(self, radius: float, weights: NDArray | None = None) -> ConvexSet:
         """The set in which x must lie."""
@@ -109,6 +130,9 @@ class LassoProblem:
         [norm] = self.team.totals(np.abs(point.values).sum())
         return norm
 
+    def is_exact(self, evaluation: Evaluation) -> bool:
+        return evaluation.objective <= _EXACT * self.objective_at_zero
+
     def gap(self, objective: float, slack: float) -> float:
         """The relative duality gap, where the dual point is the best multiple of the residual.
 
@@ -119,16 +143,15 @@ class LassoProblem:
         slack = min(max(slack, 0.0), objective)
         # The dual value is (objective - slack)^2 / objective.
         absolute_gap = slack * (2 - slack / objective)
-        # An exact fit has no relative gap, so objectives under 1e-10 of that at x = 0 count as that much.
-        return absolute_gap / max(objective, 1e-10 * self.objective_at_zero)
+        # An exact fit has no relative gap, so its objective counts as the largest that is exact.
+        return absolute_gap / max(objective, _EXACT * self.objective_at_zero)
 
     def evaluate(self, point: Point, radius: float) -> Evaluation:
         """Measure a point afresh, against all features. Collective."""
         team = self.team
         which, x = stored_part(self.columns, point)
         residual = team.sum(self.columns.times(which, x)) - self.y
-        intercept = -float(residual.mean()) if self.intercept else 0.0
-        residual = self.centre(residual + intercept)  # the second mean is the rounding of the first
+        intercept = 0.0 - self.centre(residual)
         correlations = self.columns.dots(np.arange(self.norms.size), residual)
         correlations[self.norms == 0] = 0
 
@@ -160,45 +183,72 @@ class LassoProblem:
         )
 
 
+class _WeighedColumns(NamedTuple):
+    """Columns whose rows have been multiplied by the roots of their weights."""
+
+    columns: Columns
+    squares: NDArray
+    means: NDArray
+    """0 without an intercept."""
+    centred_squares: NDArray
+
+
+def _measure(columns: Columns, roots: NDArray, has_weights: bool, intercept: bool) -> _WeighedColumns:
+    if has_weights:
+        columns = columns.scale_rows(roots)
+    squares = columns.squares()
+    if not intercept:
+        return _WeighedColumns(columns, squares, np.zeros(squares.size), squares)
+    sums = columns.dots(np.arange(squares.size), roots)
+    means = sums / squared_norm(roots)
+    return _WeighedColumns(columns, squares, means, np.maximum(squares - sums * means, _ROUNDING * squares))
+
+
 def set_up_problem(
-    columns: Columns, y: NDArray, team: Team, *, intercept: bool = False, positive: bool = False
+    samples: Samples, team: Team, *, intercept: bool = False, positive: bool = False
 ) -> LassoProblem:
     """Count all ranks' features, and measure this rank's columns. Collective."""
-    offset, size = team.locate(columns.width)
+    offset, size = team.locate(samples.columns.width)
     if not size:
         raise InputError("the data has no features")
+    if samples.weights is not None and not samples.weights.all():
+        samples = samples.take(np.flatnonzero(samples.weights))
+    columns, y, weights = samples
+    has_weights = weights is not None
+    roots = np.ones(y.size) if weights is None else np.sqrt(weights)
+
     with np.errstate(all="ignore"):
-        norms = columns.norms(centred=intercept)
+        measured = _measure(columns, roots, has_weights, intercept)
+        # A column far from 0 would swamp its own variation in every product, so shift it; c makes up for that.
+        # One of its own entries makes a constant column exactly 0, and the heaviest row's lies near the mean.
+        is_near_zero = (measured.centred_squares >= _FAR_FROM_ZERO * measured.squares) & (
+            measured.squares < np.inf
+        )
+        shifts = np.where(is_near_zero | (not intercept), 0.0, columns.offsets(int(roots.argmax())))
+        if shifts.any():
+            measured = _measure(columns.minus(shifts), roots, has_weights, intercept)
+        y = y * roots
         centred_y = y.copy()
-        if intercept:
-            centred_y -= centred_y.mean()
+        total_weight = squared_norm(roots)
+        mean_of_y = take_off_mean(centred_y, roots) if intercept else 0.0
         objective_at_zero = squared_norm(centred_y)
-    if not (math.isfinite(objective_at_zero) and norms.max(initial=0) < 1e150):
+    if not (math.isfinite(objective_at_zero + total_weight) and measured.squares.max(initial=0) < 1e300):
         raise InputError("the squares of the labels or of the entries overflow; rescale the data")
 
-    shifts = np.zeros(norms.size)
-    uncentred_norms = norms
-    y_norm_bound = math.sqrt(objective_at_zero)
-    if intercept:
-        # A column far from 0 would swamp its own variation in every product, so shift it; c makes up for that.
-        shifts = columns.offsets()
-        is_near_zero = np.abs(shifts) * math.sqrt(y.size) <= 100 * norms
-        shifts[is_near_zero] = 0
-        if shifts.any():
-            columns = columns.minus(shifts)
-        uncentred_norms = columns.norms(centred=False)
-        y_norm_bound += abs(float(y.mean())) * math.sqrt(y.size)
     return LassoProblem(
-        columns=columns,
+        columns=measured.columns,
         y=y,
+        roots=roots,
+        total_weight=total_weight,
         team=team,
         intercept=intercept,
         positive=positive,
         offset=offset,
         size=size,
         shifts=shifts,
-        norms=norms,
-        uncentred_norms=uncentred_norms,
-        y_norm_bound=y_norm_bound,
+        means=measured.means + shifts,
+        norms=np.sqrt(measured.centred_squares),
+        uncentred_norms=np.sqrt(measured.squares),
+        y_norm_bound=math.sqrt(objective_at_zero) + abs(mean_of_y) * math.sqrt(total_weight),
         objective_at_zero=objective_at_zero,
     )

@@ -1,7 +1,7 @@
 """The Lasso's default solver: rounds of spectral projected gradient on a working set of features.
 
 Most of a wide problem's features never leave 0, so steps pass them over; the gap that ends the fit is measured on all.
-Where the steps are slow, as among correlated columns, the active-set method finishes the working set.
+Where the steps are slow, as among correlated columns, or the working set is small, the active-set method finishes it.
 
 Start reading at `spg`, at the end. The steps are those of Birgin, Martinez and Raydan (2000).
 """
@@ -18,7 +18,7 @@ from mpiproj.arrays.blocks import Chunk
 from mpiproj.arrays.segments import Segments
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, dot, squared_norm, stored_part
 from mpiproj.lasso.subproblem import LARGEST_GRAM, GramProduct, Subproblem, set_up_subproblem
-from mpiproj.mixtures.active_set import fit_from
+from mpiproj.mixtures.active_set import fit_afresh, fit_from
 from mpiproj.projection import project
 from mpiproj.sets.base import describe
 
@@ -47,6 +47,11 @@ _PATIENCE = 5
 
 _MARGIN = 1e-14
 """The share of the radius that is left free, so that x lies in the ball however its norm is rounded."""
+
+_QUICK_FINISH = 1 << 21
+"""The features of a working set, times the square of those that can be free. That takes about a millisecond."""
+
+_FEW_ENTRIES = 1 << 15
 
 _FIRST_STEPS = 30
 _STEPS_A_FEATURE = 1
@@ -161,7 +166,7 @@ def _cholesky_with_ridge(gram: NDArray) -> NDArray | None:
     return None
 
 
-def _finish(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDArray) -> NDArray:
+def _finish_on_gram(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDArray) -> NDArray:
     """The best x on the working set, by the active-set method on a factor of its Gram matrix.
 
     Rounding blurs that matrix, so a small ridge about the start keeps it definite. The gradient is fresh, so each
@@ -179,6 +184,26 @@ def _finish(problem: LassoProblem, radius: float, start: _RoundStart, gram: NDAr
         lower.T, target, describe(problem.ball(radius)), Segments.one(Chunk(z, weights), radius)
     )
     return best_z / start.norms
+
+
+def _finish_on_rows(
+    problem: LassoProblem, radius: float, start: _RoundStart, array: NDArray, is_quick: bool
+) -> NDArray:
+    """The best x on the working set, by the active-set method on its columns. It has no more features than rows."""
+    y = problem.y.copy()
+    problem.centre(y)
+    weights = 1 / start.norms
+    ball = describe(problem.ball(radius))
+    # Steps spread x over more columns than can be free, and so make a poor start.
+    if is_quick or np.count_nonzero(start.x) > y.size:
+        return (
+            fit_afresh(array * weights, y, ball, Segments.one(Chunk(np.zeros(weights.size), weights), radius))
+            * weights
+        )
+    return (
+        fit_from(array * weights, y, ball, Segments.one(Chunk(start.x * start.norms, weights), radius))
+        * weights
+    )
 
 
 # The rounds, in which all ranks take part.
@@ -298,8 +323,7 @@ class _Rounds:
         radius = self.radius * (1 - 2 * _MARGIN)
 
         if self._should_finish(has_all, radius):
-            gram = subproblem.gram()
-            x = problem.team.decide(lambda: _finish(problem, radius, start, gram))
+            x = self._finish(radius, start)
             steps = 1
         else:
             descend = functools.partial(
@@ -325,11 +349,30 @@ class _Rounds:
         x, correlations, norms = self.problem.team.gather([x, correlations, norms])
         return _RoundStart(x, correlations, norms)
 
+    @property
+    def _is_finish_quick(self) -> bool:
+        size = self.subproblem.size
+        return size * min(size, self.problem.y.size) ** 2 <= _QUICK_FINISH
+
+    def _finish(self, radius: float, start: _RoundStart) -> NDArray:
+        """The best x on the working set. Collective."""
+        problem = self.problem
+        size = self.subproblem.size
+        if not size:
+            return np.empty(0)
+        if problem.y.size < size or problem.y.size * size <= _FEW_ENTRIES:
+            array = self.subproblem.array()
+            return problem.team.decide(
+                lambda: _finish_on_rows(problem, radius, start, array, self._is_finish_quick)
+            )
+        gram = self.subproblem.gram()
+        return problem.team.decide(lambda: _finish_on_gram(problem, radius, start, gram))
+
     def _should_finish(self, has_all: bool, radius: float) -> bool:
         """Collective."""
         if self.subproblem.size > LARGEST_GRAM:
             return False
-        if self.is_slow:
+        if self.is_slow or self._is_finish_quick:
             return True
         # Inside the ball the gap ends only with a gradient of 0, which steps approach and the finish attains.
         return has_all and 0 < self.problem.l1_norm(self.iterate.point) < radius / 2

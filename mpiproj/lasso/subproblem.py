@@ -11,7 +11,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.arrays.blocks import share_edges
+from mpiproj.arrays.blocks import share, share_edges
 from mpiproj.kernels import sparse
 from mpiproj.lasso.matrix import Columns, Dense, Lines, Sparse
 from mpiproj.lasso.objective import LassoProblem
@@ -161,7 +161,7 @@ class Subproblem:
     def __init__(self, problem: LassoProblem, share_rows: ShareRows) -> None:
         self._problem = problem
         self._team = problem.team
-        self._height = problem.y.size
+        self._own_roots = problem.roots[slice(*share(problem.y.size, self._team.rank, self._team.size))]
         self._share_rows = share_rows
         self._which: NDArray | None = None
         self._gram = np.empty((0, 0))
@@ -175,14 +175,13 @@ class Subproblem:
         if not team.combine(has_changed, max):
             return
         self._which = which
-        self._rows = share = self._share_rows(which)
+        self._rows = rows = self._share_rows(which)
         self.first, self.size = team.locate(which.size)
         self._features = _gather_on_all(problem.offset + problem.columns.features[which], team)
         self._column_sums = None
         if problem.intercept:
-            ones = np.ones(share.columns.height)
-            self._column_sums = team.sum(share.columns.dots(share.which, ones))
-        entries = team.combine(share.columns.count_entries(share.which))
+            self._column_sums = team.sum(rows.columns.dots(rows.which, self._own_roots))
+        entries = team.combine(rows.columns.count_entries(rows.which))
         self.steps_on_gram = self.size <= LARGEST_GRAM and self.size**2 <= _DENSE_GAIN * entries
 
     def gram(self) -> NDArray:
@@ -202,11 +201,19 @@ class Subproblem:
         self._gram_features = self._features
         return self._gram
 
+    def array(self) -> NDArray:
+        """The columns less their means, if there is an intercept; empty except on rank 0. Collective."""
+        rows = self._rows.columns.to_array(self._rows.which)
+        if self._column_sums is not None:
+            rows -= np.outer(self._own_roots, self._column_sums / self._problem.total_weight)
+        [entries] = self._team.gather([rows.ravel()])
+        return entries.reshape(-1, self.size)
+
     def _updated_gram(self, new: NDArray, new_rows: NDArray) -> NDArray:
         """The last Gram matrix, rearranged for the present features, with the rows of the new ones put in."""
         sums = self._column_sums
         if sums is not None:
-            new_rows -= np.outer(sums[new], sums / self._height)
+            new_rows -= np.outer(sums[new], sums / self._problem.total_weight)
         if new.size == self.size:
             return new_rows
         sources = np.searchsorted(self._gram_features, self._features)  # any will do for a new feature
@@ -220,7 +227,7 @@ class Subproblem:
         columns, which = self._rows
         fitted = columns.times(which, x)
         if self._column_sums is not None:
-            fitted = fitted - self._column_sums @ x / self._height
+            fitted -= self._column_sums @ x / self._problem.total_weight * self._own_roots
         return columns.dots(which, fitted)
 
     def _request_product(self, x: NDArray) -> NDArray:

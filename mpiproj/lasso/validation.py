@@ -1,34 +1,23 @@
-"""Choosing the Lasso's radius by its error on rows that it was not fitted to."""
+"""Scoring the Lasso on rows that it was not fitted to."""
 
-import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.lasso.functions import Settings, fit_columns, predictions_of
-from mpiproj.lasso.matrix import Columns
-from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, set_up_problem
-from mpiproj.lasso.spg import spg
+from mpiproj.errors import InputError, warn
+from mpiproj.lasso.functions import Settings, warn_of_stopping_short
+from mpiproj.lasso.objective import Point, stored_part
+from mpiproj.lasso.paths import Path
+from mpiproj.lasso.samples import Samples
 from mpiproj.parallel.team import Team
 
-_ROUGH = 1e-3
-"""The gap at which a fit is good enough to show where the path should end."""
+_MOST_KEPT = 1 << 23
+"""Entries of all folds together, for each rank. More are not held at once, but copied out anew for each radius."""
 
-_EXPLAINED = 1e-5
-"""A residual is left alone if no column of norm 1 has more than this share of the labels' norm in common with it."""
-
-_OVERFIT = 1.05
-"""The path ends once the estimate of the error on new rows is so many times its least."""
-
-_LEAST_FREEDOM = 0.1
-"""The path also ends once no more than this share of the rows' degrees of freedom is left to the residual."""
-
-_NARROWEST = 8
-"""The least ratio of a path's ends."""
-
-_MOST_DOUBLINGS = 200
+Split = tuple[NDArray, NDArray]
+"""The numbers of the rows to fit, and of those to test on."""
 
 
 class Score(NamedTuple):
@@ -48,97 +37,105 @@ def classes_of(labels: NDArray) -> NDArray | None:
 
 
 @np.errstate(all="ignore")
-def score(predictions: NDArray, labels: NDArray, classes: NDArray | None) -> Score:
+def score(
+    predictions: NDArray, labels: NDArray, classes: NDArray | None, weights: NDArray | None = None
+) -> Score:
     """The mean squared error, and how often the nearer of two classes is the label."""
-    error = float(np.mean(np.square(predictions - labels)))
+    error = float(np.average(np.square(predictions - labels), weights=weights))
     if classes is None:
         return Score(error, accuracy=None)
     low, high = classes
     nearer = np.where(predictions > classes.mean(), high, low)
-    return Score(error, accuracy=float(np.mean(nearer == labels)))
+    return Score(error, accuracy=float(np.average(nearer == labels, weights=weights)))
 
 
-def _best_single_column(problem: LassoProblem, evaluation: Evaluation) -> tuple[float, float]:
-    """The most that a column of norm 1 has in common with the residual, and that column's best coefficient.
-
-    Both are 0 if no column of any rank would lower the objective. Collective.
-    """
-    norms = np.where(problem.norms > 0, problem.norms, np.inf)
-    # One more column, which has nothing in common, is there for a rank that has no better one.
-    in_common = np.append(problem.descent_rates(evaluation.correlations) / norms, 0.0)
-    norms = np.append(norms, 1)
-    best = int(in_common.argmax())
-    coefficient = in_common[best] / norms[best]
-    return problem.team.combine((float(in_common[best]), float(coefficient)), max)
+def mean_score(scores: Sequence[Score]) -> Score:
+    error = float(np.mean([each.error for each in scores]))
+    accuracies = [each.accuracy for each in scores if each.accuracy is not None]
+    return Score(error, float(np.mean(accuracies)) if accuracies else None)
 
 
-def find_radii(
-    columns: Columns, y: NDArray, count: int, largest: float | None, settings: Settings, team: Team
-) -> list[float]:
-    """A geometric path of `count` radii, among which the best is likely to be. Collective.
-
-    The radius doubles from the best single coefficient, until the ball no longer binds, nothing is left to explain, or
-    generalised cross-validation shows overfitting. The path starts at a quarter of the first radius that was any good.
-    It ends at `largest`, if that is given.
-    """
-    problem = set_up_problem(
-        columns, y, team, intercept=bool(settings.intercept), positive=bool(settings.positive)
-    )
-    _, first_coefficient = _best_single_column(problem, problem.evaluate(ZERO, 0.0))
-    settings.check()
-    limit = largest or math.inf
-    radius = min(first_coefficient or 1.0, limit)
-    # About the most, in standard deviations, that so many columns have in common with pure noise.
-    by_chance = math.sqrt(2 * math.log(problem.size)) + 1
-    point = ZERO
-    estimates: dict[float, float] = {}  # of the squared error on as many new rows, for each radius
-    for _ in range(_MOST_DOUBLINGS):
-        point, evaluation, _ = spg(problem, radius, point, _ROUGH, settings.step_limit)
-        parameters = team.combine(point.values.size) + int(problem.intercept)
-        freedom = 1 - parameters / y.size
-        is_saturated = freedom <= _LEAST_FREEDOM
-        estimate = math.inf if is_saturated else evaluation.objective / freedom**2
-        estimates[radius] = estimate
-
-        in_common, _ = _best_single_column(problem, evaluation)
-        # A column of small norm may still have much to add, once the radius has grown to afford it.
-        only_noise_is_left = in_common <= by_chance * math.sqrt(estimate / y.size)
-        overfits = only_noise_is_left and estimate > _OVERFIT * min(estimates.values())
-        is_explained = in_common <= _EXPLAINED * math.sqrt(problem.objective_at_zero)
-        norm = problem.l1_norm(point)
-        is_inside = norm < 0.9 * radius
-        if is_inside or is_explained or overfits or is_saturated or radius >= limit:
-            break
-        radius *= 2
-
-    least_estimate = min(estimates.values())
-    first_good = next(tried for tried, estimate in estimates.items() if estimate <= 2 * least_estimate)
-    if largest is not None:
-        high = largest
-    elif norm:
-        high = min(radius, 1.01 * norm)
-    else:
-        high = radius
-    if count == 1 or not high:
-        return [high]
-    low = min(first_good / 4, high / _NARROWEST)
-    return np.geomspace(low, high, count).tolist()
+def deal_folds(height: int, count: int, queries: NDArray | None) -> list[Split]:
+    """Deal the rows to the folds in turn, as files are often sorted by label. Rows with the same query go together."""
+    if count > height:
+        raise InputError(f"{count} folds need as many rows, and there are {height}")
+    turns = np.arange(height)
+    if queries is not None:
+        own_keys = np.where(queries < 0, -1 - turns, queries)  # a row without a query is a group by itself
+        _, first_rows, groups = np.unique(own_keys, return_index=True, return_inverse=True)
+        if first_rows.size >= count:
+            turns = np.argsort(np.argsort(first_rows))[groups]
+        else:
+            warn(
+                f"there are fewer qid groups than folds, {first_rows.size} and {count}, so single rows are dealt to "
+                "the folds; the validation error may then be too low"
+            )
+    folds = turns % count
+    return [(np.flatnonzero(folds != fold), np.flatnonzero(folds == fold)) for fold in range(count)]
 
 
-def cross_validate(
-    columns: Columns,
-    y: NDArray,
-    folds: Iterable[tuple[NDArray, NDArray]],
-    radii: Sequence[float],
-    settings: Settings,
-    team: Team,
-    warning: type[Warning] | None = None,
-) -> list[list[Score]]:
-    """For each fold, which gives the rows to fit and to test on, the score at each radius. Collective."""
-    classes = classes_of(y)
-    scores = []
-    for train, test in folds:
-        path = fit_columns(columns.take_rows(train), y[train], list(radii), settings, team, warning)
-        held_out = columns.take_rows(test)
-        scores.append([score(predictions_of(model, held_out, team), y[test], classes) for model in path])
-    return scores
+class Folds:
+    """Cross-validation, one radius at a time. Its constructor and methods are collective."""
+
+    def __init__(
+        self,
+        samples: Samples,
+        splits: Sequence[Split],
+        settings: Settings,
+        team: Team,
+        warning: type[Warning] | None = None,
+    ) -> None:
+        if not splits:
+            raise InputError("the cross-validation has no folds")
+        for number, split in enumerate(splits):
+            for rows, purpose in zip(split, ("fit", "test on"), strict=True):
+                if not (rows.size if samples.weights is None else samples.weights[rows].any()):
+                    raise InputError(f"fold {number} has no rows with any weight to {purpose}")
+        self._samples = samples
+        self._splits = splits
+        self._settings = settings
+        self._team = team
+        self._warning = warning
+        self._classes = classes_of(samples.y)
+        self._starts: list[dict[float, Point]] = [{} for _ in splits]
+        self._kept: dict[int, tuple[Path, Samples]] = {}
+        own_entries = samples.columns.count_entries(np.arange(samples.columns.features.size))
+        self._keeps_all = len(splits) * team.combine(own_entries + samples.y.size, max) <= _MOST_KEPT
+        self.scores: dict[float, list[Score]] = {}
+        """By radius, those of each fold."""
+
+    def _open(self, fold: int) -> tuple[Path, Samples]:
+        """A fold's path, and its rows to test on."""
+        if fold in self._kept:
+            return self._kept[fold]
+        train, test = self._splits[fold]
+        path = Path(self._samples.take(train), self._settings, self._team, self._starts[fold])
+        opened = path, self._samples.take(test)
+        if self._keeps_all or path.compressed:
+            self._kept[fold] = opened
+        return opened
+
+    def _score_fold(self, fold: int, radii: Sequence[float]) -> list[Score]:
+        path, held_out = self._open(fold)
+        scores = []
+        for radius in radii:
+            fit = path.fit(radius)
+            warn_of_stopping_short(
+                path.problem, radius, fit.evaluation, fit.steps, self._settings, self._warning
+            )
+            which, values = stored_part(held_out.columns, fit.point)
+            predictions = self._team.sum(held_out.columns.times(which, values)) + fit.intercept
+            scores.append(score(predictions, held_out.y, self._classes, held_out.weights))
+        return scores
+
+    def score_all(self, radii: Sequence[float]) -> None:
+        """Add these ascending radii to the `scores`."""
+        by_fold = [self._score_fold(fold, radii) for fold in range(len(self._splits))]
+        for radius, *scores in zip(radii, *by_fold, strict=True):
+            self.scores[radius] = scores
+
+    def error_at(self, radius: float) -> float:
+        """The mean over the folds."""
+        if radius not in self.scores:
+            self.score_all([radius])
+        return mean_score(self.scores[radius]).error

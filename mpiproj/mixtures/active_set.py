@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import NDArray
@@ -171,11 +172,22 @@ class Solvers:
         )
 
 
-def fit_from(A: NDArray, y: NDArray, onto: Description, start: Segments) -> NDArray:
-    """The best x for one finite y, by QR from a start that lies in the set. `start` also holds the set's parameters."""
+def _fit_one(
+    solve: Callable[..., int | None], A: NDArray, y: NDArray, onto: Description, start: Segments
+) -> NDArray:
     x = np.array(start.entries.d, ndmin=2)
     outcomes = np.full(1, weighing.TO_DO, np.int8)
     solvers = Solvers(make_matrix(A, Terms()), len(A))
-    if solvers.finish(make_vectors(y[None]), make_sets(onto, start), x, outcomes) is not None:
+    if solve(solvers, make_vectors(y[None]), make_sets(onto, start), x, outcomes) is not None:
         raise out_of_range()
     return x[0]
+
+
+def fit_afresh(A: NDArray, y: NDArray, onto: Description, parameters: Segments) -> NDArray:
+    """The best x for one finite y, with no checks. `parameters` are the set's, with any vector as long as x."""
+    return _fit_one(Solvers.fit, A, y, onto, parameters)
+
+
+def fit_from(A: NDArray, y: NDArray, onto: Description, start: Segments) -> NDArray:
+    """As `fit_afresh`, but by QR from the vector of `start`, which lies in the set."""
+    return _fit_one(Solvers.finish, A, y, onto, start)

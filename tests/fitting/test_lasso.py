@@ -50,7 +50,9 @@ def least_objective(A, y, radius, intercept, positive=False):
 
 
 @pytest.mark.parametrize("intercept", [False, True])
-@pytest.mark.parametrize(("shape", "radius"), [((60, 12), 0.5), ((60, 12), 1e3), ((40, 1500), 1)])
+@pytest.mark.parametrize(
+    ("shape", "radius"), [((60, 12), 0.5), ((60, 12), 1e3), ((40, 1500), 1), ((200, 400), 3)]
+)
 def test_against_a_qp_solver(shape, radius, intercept):
     A, y = problem(*shape)
     best = least_objective(A, y, radius, intercept)
@@ -75,6 +77,27 @@ def test_an_offset_column_changes_only_the_intercept(form):
     np.testing.assert_allclose(model.predict(A + 2.0**31 * (np.arange(12) % 2)), right.predict(A), atol=1e-2)
 
 
+@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("shape", [(60, 12), (40, 1500), (300, 400)])
+def test_whole_weights_repeat_their_rows(shape, intercept):
+    A, y = problem(*shape)
+    A[:, 3] += 1e4 * intercept
+    counts = np.random.default_rng(0).integers(0, 4, len(A))
+    A[counts == 0, 4] = 1e200
+    best = lasso.fit(A.repeat(counts, axis=0), y.repeat(counts), 3, intercept=intercept).objective
+    for form in (np.array, sparse.csr_array):
+        [model] = lasso.fit_path(form(A), y, [3], sample_weight=counts, intercept=intercept)
+        assert model.objective == pytest.approx(best, rel=2e-6)
+        assert np.square((model.predict(A) - y).repeat(counts)).sum() == pytest.approx(best, rel=2e-6)
+
+
+def test_a_wide_fit_whose_ball_does_not_bind_keeps_no_more_features_than_rows():
+    random = np.random.default_rng(0)
+    model = lasso.fit(random.normal(size=(50, 2000)), random.normal(size=50), 100)
+    assert (model.nonzeros, model.steps) == (50, 1)
+    assert model.objective < 1e-20
+
+
 def test_an_exact_fit_a_zero_radius_and_a_zero_matrix():
     A, y = problem(10, 50)
     assert lasso.fit(A, y, 1e4).converged
@@ -83,7 +106,7 @@ def test_an_exact_fit_a_zero_radius_and_a_zero_matrix():
 
 
 def test_a_path_starts_warm():
-    A, y = problem(60, 30)
+    A, y = problem(400, 200)
     radii = np.linspace(3, 2.99, 5)
     path, cold = lasso.fit_path(A, y, radii), [lasso.fit(A, y, radius) for radius in radii]
     assert [model.objective for model in path] == pytest.approx([model.objective for model in cold], rel=2e-6)
@@ -92,7 +115,7 @@ def test_a_path_starts_warm():
 
 def test_stopping_short_warns():
     with pytest.warns(lasso.ConvergenceWarning, match="stopped after 2 steps"):
-        assert not lasso.fit(*problem(60, 30), 3, max_steps=2).converged
+        assert not lasso.fit(*problem(400, 200), 3, max_steps=2).converged
 
 
 @pytest.mark.parametrize("form", [np.array, sparse.csr_array])
@@ -100,6 +123,12 @@ def test_the_papers_solver(form):
     A, y = problem(100, 12)
     with pytest.warns(lasso.ConvergenceWarning, match="worse than that of x = 0"):
         lasso.fit(form(A), y - y.mean(), 50, solver="minibatch")
+    weights = np.arange(100) % 3
+    weighted = lasso.fit(
+        form(A), y, sample_weight=weights, intercept=True, solver="minibatch", step_size=1e-4, max_steps=3000
+    )
+    best = least_objective(A.repeat(weights, axis=0), y.repeat(weights), 1, True)
+    assert weighted.objective == pytest.approx(best, rel=1e-5)
     gentle = lasso.fit(form(A), y, solver="minibatch", step_size=1e-4, max_steps=3000)
     assert gentle.objective == pytest.approx(least_objective(A, y, 1, False), rel=1e-5)
 
@@ -114,6 +143,10 @@ def test_the_papers_solver(form):
         ([[1]], [1], {"radius": -1}, "radius"),
         ([[1]], [1], {"solver": "newton"}, "unknown solver"),
         ([[1e200]], [1], {}, "overflow"),
+        ([[1]], [1], {"sample_weight": [-1]}, "sample_weight is -1"),
+        ([[1]], [1], {"sample_weight": [0]}, "zero for all"),
+        ([[1]], [1], {"sample_weight": [np.nan]}, "sample_weight has an entry"),
+        ([[1]], [1], {"sample_weight": [1, 1]}, "one weight for each of the 1 rows"),
     ],
 )
 def test_bad_input(A, y, options, message):
@@ -126,10 +159,12 @@ def test_the_estimators(name):
     estimator = getattr(lasso, name)(**({"radii": 4, "cv": 3} if "CV" in name else {}))
     with warnings.catch_warnings(action="ignore"):
         outcomes = check_estimator(estimator)
-    assert sum(outcome["status"] == "passed" for outcome in outcomes) > 40
+    passed = [outcome["check_name"] for outcome in outcomes if outcome["status"] == "passed"]
+    assert len(passed) > 40
+    assert sum("sample_weight_equivalence" in check for check in passed) == 2
     for category in (ConvergenceWarning, lasso.ConvergenceWarning):
         with pytest.warns(category):
-            estimator.set_params(max_iter=1).fit(*problem(60, 30))
+            estimator.set_params(max_iter=1, **{"radii": [3]} if "CV" in name else {}).fit(*problem(400, 200))
 
 
 def test_an_estimator_that_was_pickled_without_the_newer_parameters():
@@ -231,11 +266,11 @@ def wide(rows, scale=1.0, seed=0):
 @pytest.mark.parametrize("scale", [1e-6, 1, 1e6])
 def test_cross_validation_finds_its_own_range(scale):
     model = lasso.ConstrainedLassoCV().fit(*wide(100, scale))
-    assert model.radii_[0] < 6 * scale < model.radius_ < 12 * scale < model.radii_[-1]
-    assert np.ptp(np.diff(np.log(model.radii_))) < 1e-9
+    assert model.radii_[0] < 6 * scale < model.radius_ < 11 * scale < model.radii_[-1]
     assert model.score(*wide(500, scale, seed=1)) > 0.9
 
 
+@pytest.mark.filterwarnings("ignore:the chosen radius")
 @pytest.mark.parametrize("seed", range(5))
 def test_the_range_reaches_a_useful_column_of_small_scale(seed):
     random = np.random.default_rng(seed)
@@ -244,6 +279,7 @@ def test_the_range_reaches_a_useful_column_of_small_scale(seed):
     assert lasso.ConstrainedLassoCV().fit(A * [1, 0.01, *[1] * 6], y).mse_path_.mean(axis=1).min() < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:the chosen radius")
 def test_cross_validation_matches_a_grid_search():
     (A, y), radii = problem(60, 12), [4, 0.5, 2]
     model = lasso.ConstrainedLassoCV(radii, cv=3, tol=1e-12).fit(sparse.csr_array(A), y)
@@ -266,7 +302,11 @@ def test_the_command_chooses_the_radius(flags):
     predicted = summary("predict", "x.h5", "test", "y.txt")
     assert predicted["accuracy"] == np.mean(np.sign(A @ x) == np.sign(y)) > 0.7
     if "--validate" in flags:
-        assert (done["path"][-1]["radius"], x.min(), best["accuracy"]) == (2, 0, predicted["accuracy"])
+        assert (done["path"][-1]["radius"] <= 2, x.min(), best["accuracy"]) == (
+            True,
+            0,
+            predicted["accuracy"],
+        )
         assert best["validation_error"] == pytest.approx(predicted["mean_squared_error"])
 
 

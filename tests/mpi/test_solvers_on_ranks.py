@@ -1,4 +1,5 @@
 import doctest
+import gzip
 import pickle
 import warnings
 from pathlib import Path
@@ -8,7 +9,7 @@ import h5py
 import numpy as np
 import peers
 import pytest
-from running import ROOT
+from running import ROOT, bytes_read
 from scipy import sparse
 from sklearn.datasets import dump_svmlight_file
 
@@ -16,10 +17,15 @@ from mpiproj import InputError, L1Ball, lasso, least_squares, least_squares_file
 from mpiproj.bench.fit_suites import generate_text
 from mpiproj.files import tiles
 from mpiproj.interop import project_distributed, pylops_mpi_operator
+from mpiproj.lasso import pieces
+from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.matrix import columns_of
+from mpiproj.lasso.model_files import Choice, fit_file
 from mpiproj.lasso.objective import set_up_problem
+from mpiproj.lasso.samples import Samples
 from mpiproj.lasso.subproblem import set_up_subproblem
 from mpiproj.parallel.ranks import Ranks, team_for
+from mpiproj.parallel.team import Team
 from mpiproj.verify import verify
 
 pytestmark = [pytest.mark.mpi, pytest.mark.quick]
@@ -31,7 +37,7 @@ def test_a_fit_matches_one_process(form, solver, comm):
     random = np.random.default_rng(0)
     A = random.standard_normal((150, 700)) * (random.random((150, 700)) < 0.2)
     y, mine = A[:, ::100].sum(axis=1) + 2, cases.uneven_block(700, comm, 1)
-    options = {"intercept": True, "solver": solver, "step_size": 1e-3}
+    options = {"intercept": True, "solver": solver, "step_size": 1e-3, "sample_weight": np.arange(150) % 3}
     with warnings.catch_warnings(action="ignore", category=lasso.ConvergenceWarning):
         right, model = lasso.fit(A, y, 3, **options), lasso.fit(form(A[:, mine]), y, 3, comm=comm, **options)
     assert (model.objective, model.nonzeros) == (pytest.approx(right.objective, rel=2e-6), right.nonzeros)
@@ -65,9 +71,11 @@ def test_correlated_and_equal_columns(comm):
 def test_a_changing_working_set_keeps_its_products_right(height, form, intercept, comm):
     random = np.random.default_rng(0)
     A = random.standard_normal((height, 40)) * (random.random((height, 40)) < np.linspace(0, 1, 40))
-    mine, centred = cases.uneven_block(40, comm, 1), A - intercept * A.mean(axis=0)
+    mine = cases.uneven_block(40, comm, 1)
+    weights = random.uniform(0.5, 2, height)
+    centred = np.sqrt(weights)[:, None] * (A - intercept * np.average(A, axis=0, weights=weights))
     problem = set_up_problem(
-        columns_of(form(A[:, mine])), np.ones(height), team_for(comm), intercept=intercept
+        Samples(columns_of(form(A[:, mine])), np.ones(height), weights), team_for(comm), intercept=intercept
     )
     sub, features = set_up_subproblem(problem), problem.offset + problem.columns.features
     for share in (0.1, 0.5, 0.5, 1, 1, 0.2, 0.8):
@@ -76,6 +84,8 @@ def test_a_changing_working_set_keeps_its_products_right(height, form, intercept
         part = centred[:, np.concatenate(comm.allgather(features[which]))]
         x = random.standard_normal(part.shape[1])
         np.testing.assert_allclose(comm.bcast(sub.gram()), part.T @ part, atol=1e-10)
+        if part.size:
+            np.testing.assert_allclose(comm.bcast(sub.array()), part, atol=1e-12)
         sub.steps_on_gram = False
         np.testing.assert_allclose(
             sub.run_on_rank_0(lambda product, x=x: product(x)), part.T @ part @ x, atol=1e-9
@@ -91,6 +101,49 @@ def test_reading_shares_out_the_columns(comm, shared_folder):
     comm.bcast(Path("bad").write_text(path.read_text() + "1 x\n") if comm.rank == 0 else None)
     with pytest.raises(InputError, match="line 201"):
         lasso.read_libsvm("bad", comm=comm)
+
+
+def test_the_ranks_read_a_file_about_once_between_them(comm, shared_folder, monkeypatch):
+    monkeypatch.setattr(pieces, "_LONGEST_PIECE", 100_000)
+    A, y, _ = generate_text(3000, 4000)
+    comm.bcast(dump_svmlight_file(A, y, "text") if comm.rank == 0 else None)
+    lasso.read_libsvm("text", comm=comm)  # loads the kernels
+    before = bytes_read()
+    mine, _ = lasso.read_libsvm("text", comm=comm)
+    size = Path("text").stat().st_size
+    assert size <= comm.allreduce(bytes_read() - before) < 1.1 * size
+    assert comm.allreduce(mine.nnz) == A.nnz
+
+
+@pytest.mark.parametrize("pack", [bytes, gzip.compress])
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_pieces_may_end_anywhere_in_a_line(end, pack, comm, shared_folder, monkeypatch):
+    lines = ["\ufeff1 1:1", "", "2 " + " ".join(f"{j}:2" for j in range(1, 9)), "# note", "3", "4 8:4"]
+    for name, more in (("good", []), ("bad", ["5 x", "y"])):
+        comm.bcast(Path(name).write_bytes(pack(end.join(lines + more).encode())) if comm.rank == 0 else None)
+    monkeypatch.setattr(pieces, "_OVERRUN", 1)
+    for length in range(3, 13):
+        monkeypatch.setattr(pieces, "_LONGEST_PIECE", length)
+        A, y = lasso.read_libsvm("good", comm=comm)
+        assert y.tolist() == [1, 2, 3, 4]
+        assert comm.allreduce(A.sum(axis=1)).tolist() == [1, 16, 0, 4]
+        with pytest.raises(InputError, match="line 7: 'x'"):
+            lasso.read_libsvm("bad", comm=comm)
+
+
+@pytest.mark.parametrize("choice", [Choice(None, 6, folds=3), Choice(None, 6, validation="rows")])
+@pytest.mark.filterwarnings("ignore:the chosen radius")
+def test_the_choice_of_radius_matches_one_process(choice, comm, shared_folder):
+    random = np.random.default_rng(0)
+    A = random.normal(size=(40, 3))
+    y = A[:, 2] + random.normal(size=40)
+    comm.bcast(dump_svmlight_file(A, y, "rows", query_id=np.arange(40) // 4) if comm.rank == 0 else None)
+    settings = Settings(intercept=True)
+    right = fit_file("rows", f"{comm.rank}.h5", choice, settings, None, None, False, Team())
+    with team_for(comm).together() as team:
+        found = fit_file("rows", "x.h5", choice, settings, None, None, False, team)
+    assert found.radius == pytest.approx(right.radius)
+    assert found.validation_error == pytest.approx(right.validation_error)
 
 
 def test_text_is_split_by_its_entries(comm, shared_folder):
