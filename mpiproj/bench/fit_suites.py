@@ -27,6 +27,7 @@ from mpiproj.bench.tables import Row, Table
 from mpiproj.bench.unmixing import time_least_squares
 from mpiproj.errors import require
 from mpiproj.lasso import LassoResult, fit, read_libsvm
+from mpiproj.mixtures.least_squares import least_squares
 from mpiproj.parallel.team import Team
 from mpiproj.sets.l1_ball import L1Ball
 
@@ -43,7 +44,7 @@ _NORM_SHARES = (0.1, 0.5, 0.9)
 
 
 class _LassoProblem(NamedTuple):
-    """The arguments of `fit`. A is one of SciPy's sparse matrices."""
+    """The arguments of `fit`. A may be one of SciPy's sparse matrices."""
 
     A: Any
     y: NDArray
@@ -57,7 +58,7 @@ class _LassoProblem(NamedTuple):
 
 
 def lasso(setting: Setting) -> Table:
-    """fits against spgl1, on n generated features and on each --data at radius 2; reading against scikit-learn"""
+    """fits against spgl1, on n generated features and each --data; reading and folds against scikit-learn"""
     width = max(setting.choose_size(10**6), 1000)
     rows = []
     failures: list[str] = []
@@ -70,6 +71,9 @@ def lasso(setting: Setting) -> Table:
     large = _generate_problem(width)
     small = _generate_problem(width // 10)
     rows.append(_time_fit(f"{width:,} generated features", large, repeats=1, failures=failures))
+
+    rows.append(_time_loose_ball(min(width // 10, 2000), setting.repeats))
+    rows.append(_time_cross_validation(min(width // 10, 20_000), setting.repeats))
 
     setting.show_progress("lasso", 2, 4)
     rows.append(_time_reader(large.A, large.y, setting.scratch))
@@ -159,6 +163,45 @@ def _count_steps(run: Callable[[int], NDArray], objective: float, patience: floa
         if seconds >= patience or steps >= _MOST_SPGL1_STEPS:
             return steps, False
         steps *= 2
+
+
+def _time_loose_ball(width: int, repeats: int) -> Row:
+    """A wide fit whose ball does not bind, against the solver for dense matrices."""
+    random = np.random.default_rng(0)
+    problem = _LassoProblem(random.standard_normal((50, width)), random.standard_normal(50), radius=100.0)
+    calls = [lambda: problem.solve().x, lambda: least_squares(problem.A, problem.y, L1Ball(problem.radius))]
+    (seconds, peer_seconds), (x, _) = time_in_turns(calls, repeats)
+    require_right(problem.objective(x) < 1e-10, "fit")
+    work = f"fit 50 x {width:,}, radius 100"
+    return {
+        "work": work,
+        "seconds": seconds,
+        "peer": "least_squares",
+        "ratio": seconds / peer_seconds,
+        "target": 50,
+    }
+
+
+def _time_cross_validation(height: int, repeats: int) -> Row:
+    """Five folds and 20 radii of a tall table, against scikit-learn's 20 penalties."""
+    linear_model = require("sklearn.linear_model", "this benchmark", "scikit-learn")
+    ours = importlib.import_module("mpiproj.lasso").ConstrainedLassoCV()
+    theirs = linear_model.LassoCV()
+    theirs.set_params(**{"n_alphas" if theirs.alphas is None else "alphas": 20})  # version 1.7 has renamed it
+    random = np.random.default_rng(0)
+    X = random.standard_normal((height, 100))
+    y = X[:, :10].sum(axis=1) + 0.5 * random.standard_normal(height)
+    (seconds, peer_seconds), _ = time_in_turns([lambda: ours.fit(X, y), lambda: theirs.fit(X, y)], repeats)
+    error, peer_error = (model.mse_path_.mean(axis=1).min() for model in (ours, theirs))
+    require_right(error < 1.25 * peer_error, "ConstrainedLassoCV")
+    work = f"cross-validate {height:,} x 100"
+    return {
+        "work": work,
+        "seconds": seconds,
+        "peer": "LassoCV",
+        "ratio": seconds / peer_seconds,
+        "target": 1.5,
+    }
 
 
 def _time_reader(A: Any, y: NDArray, scratch: str | None) -> Row:
