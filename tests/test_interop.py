@@ -86,9 +86,9 @@ LASSO = ("bench", "lasso", "-n", 1000, "--repeats", 1, "--output", "out")
 
 def test_the_lasso_benchmark_has_an_spgl1_that_works():
     peers.need("spgl1")
-    fit, reading = summary(*LASSO)["suites"]["lasso"]["rows"]
+    fit, *others = summary(*LASSO)["suites"]["lasso"]["rows"]
     assert fit["peer"].startswith("spgl1, ")
-    assert reading["peer"] == "scikit-learn"
+    assert [row["peer"] for row in others] == ["least_squares", "LassoCV", "scikit-learn"]
 
 
 @pytest.mark.parametrize("source", ["raise TypeError('no')", "def spgl1(*_, **__): raise TypeError('no')"])

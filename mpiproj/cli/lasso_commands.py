@@ -119,9 +119,8 @@ def _add_settings(parser: Parser) -> None:
 
 
 def _run_lasso(options: argparse.Namespace, team: Team, console: Console) -> int:
-    settings = Settings(
-        **{field.name: getattr(options, field.name) for field in dataclasses.fields(Settings)}
-    )
+    names = [field.name for field in dataclasses.fields(Settings) if field.name != "least_norm"]
+    settings = Settings(**{name: getattr(options, name) for name in names})
     choice = Choice(options.radius, _count_radii(options), options.validate, options.cv)
     warn_of_binding(threads=1, team=team)
     summary = fit_file(

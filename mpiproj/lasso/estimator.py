@@ -1,5 +1,6 @@
 """The scikit-learn estimators."""
 
+import dataclasses
 import numbers
 from typing import Any, ClassVar, Self
 
@@ -181,7 +182,8 @@ class ConstrainedLassoCV(_Regressor):
     (array([7, 9]), 3)
     """
 
-    __metadata_request__fit: ClassVar = {"groups": True}  # as the splitters of groups ask for them by default
+    # Under routing, groups come only if they are asked for: by `set_fit_request`, or by the splitter.
+    __metadata_request__fit: ClassVar = {"groups": False}
 
     def __init__(
         self,
@@ -199,6 +201,9 @@ class ConstrainedLassoCV(_Regressor):
         self.positive = positive
         self.tol = tol
         self.max_iter = max_iter
+
+    def _settings(self) -> Settings:
+        return dataclasses.replace(super()._settings(), least_norm=True)
 
     def get_metadata_routing(self) -> Any:
         """Tell scikit-learn what `fit` takes, with all that the splitter has asked for."""

@@ -24,7 +24,7 @@ from mpiproj.lasso.matrix import (
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem, stored_part
 from mpiproj.lasso.samples import Samples, check_samples
-from mpiproj.lasso.spg import spg
+from mpiproj.lasso.spg import spg, spg_of_least_norm
 from mpiproj.parallel.agreement import agree, agreeing
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
@@ -123,14 +123,14 @@ class LassoResult:
                     f"A has {columns.width} columns here and {width} in all, but the model has {x.size} and "
                     f"{self.coefficients.size}; give it the columns and the comm of the fit"
                 )
-            return predictions_of(self, columns, team)
+            own = self.coefficients
+            return predict_rows(columns, Point(own.indices - own._offset, own.values), self.intercept, team)
 
 
-def predictions_of(model: LassoResult, columns: Columns, team: Team) -> NDArray:
+def predict_rows(columns: Columns, point: Point, intercept: float, team: Team) -> NDArray:
     """For rows whose columns are split as in the fit. Collective."""
-    x = model.coefficients
-    which, values = stored_part(columns, Point(x.indices - x._offset, x.values))
-    return team.sum(columns.times(which, values)) + model.intercept
+    which, values = stored_part(columns, point)
+    return team.sum(columns.times(which, values)) + intercept
 
 
 @dataclasses.dataclass(frozen=True)
@@ -145,6 +145,8 @@ class Settings:
     step_size: float = 0.05
     seed: int = 0
     positive: bool = False
+    least_norm: bool = False
+    """Whether to take the exact fit of least norm, if there are many. A choice of radius needs that."""
 
     def check(self) -> None:
         """Refuse bad settings."""
@@ -186,7 +188,8 @@ def solve(
 ) -> tuple[Point, Evaluation, int]:
     """The point that the solver finds, how good it is, and the steps. Collective."""
     if settings.solver == "spg":
-        return spg(problem, radius, start, settings.tol, settings.step_limit)
+        solver = spg_of_least_norm if settings.least_norm else spg
+        return solver(problem, radius, start, settings.tol, settings.step_limit)
     return _fit_by_minibatches(problem, radius, settings)
 
 

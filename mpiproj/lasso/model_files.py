@@ -1,6 +1,7 @@
 """From a LIBSVM file to a model file, and from both to predictions."""
 
 import contextlib
+import dataclasses
 import io
 import os
 import time
@@ -196,10 +197,11 @@ def fit_file(
 
     training = _read_training_data(source, first_index, team)
     first_index = training.first_index
+    choosing = dataclasses.replace(settings, least_norm=True)
     if choice.folds:
-        path, scores = _path_by_folds(training, choice, settings, team)
+        path, scores = _path_by_folds(training, choice, choosing, team)
     elif choice.validation:
-        path, scores = _path_by_file(training, choice, settings, team)
+        path, scores = _path_by_file(training, choice, choosing, team)
     else:
         path = fit_samples(training.samples, _even_radii(choice.largest, choice.radii), settings, team)
         scores = []

@@ -18,8 +18,8 @@ from mpiproj.sets.simplex import Simplex
 _ROUNDING = 2.0**-50
 """Of a residual, as a share of the norms of its terms."""
 
-_EXACT = 1e-10
-"""An objective under this share of that at x = 0 is an exact fit's."""
+_LEAST_OBJECTIVE = 1e-10
+"""In the relative gap, an objective counts as at least this share of that at x = 0."""
 
 _FAR_FROM_ZERO = 1e-4
 """A column is shifted if centring would leave less than this share of its squares."""
@@ -130,8 +130,10 @@ class LassoProblem:
         [norm] = self.team.totals(np.abs(point.values).sum())
         return norm
 
-    def is_exact(self, evaluation: Evaluation) -> bool:
-        return evaluation.objective <= _EXACT * self.objective_at_zero
+    def is_exact(self, evaluation: Evaluation, tol: float) -> bool:
+        """Whether a solver with this tolerance cannot tell the objective from 0."""
+        within_tolerance = tol * _LEAST_OBJECTIVE * self.objective_at_zero
+        return evaluation.objective <= max(within_tolerance, (4 * evaluation.noise) ** 2)
 
     def gap(self, objective: float, slack: float) -> float:
         """The relative duality gap, where the dual point is the best multiple of the residual.
@@ -143,15 +145,15 @@ class LassoProblem:
         slack = min(max(slack, 0.0), objective)
         # The dual value is (objective - slack)^2 / objective.
         absolute_gap = slack * (2 - slack / objective)
-        # An exact fit has no relative gap, so its objective counts as the largest that is exact.
-        return absolute_gap / max(objective, _EXACT * self.objective_at_zero)
+        # Without a floor under the objective, an exact fit could never end.
+        return absolute_gap / max(objective, _LEAST_OBJECTIVE * self.objective_at_zero)
 
     def evaluate(self, point: Point, radius: float) -> Evaluation:
         """Measure a point afresh, against all features. Collective."""
         team = self.team
         which, x = stored_part(self.columns, point)
         residual = team.sum(self.columns.times(which, x)) - self.y
-        intercept = 0.0 - self.centre(residual)
+        intercept = 0.0 - self.centre(residual)  # and not -0.0
         correlations = self.columns.dots(np.arange(self.norms.size), residual)
         correlations[self.norms == 0] = 0
 

@@ -19,8 +19,6 @@ _WORTH_COMPRESSING = 1 << 16
 _LEAST_PIVOT = 1e-3
 """Of the Cholesky factor of columns of norm 1. Over that, the Gram matrix has about ten digits to give."""
 
-_MOST_NEWTON_STEPS = 50
-
 
 class Compressed(NamedTuple):
     """A problem with one row more than it has columns, and the same objective as a tall one."""
@@ -73,11 +71,11 @@ class PathFit(NamedTuple):
     steps: int
 
 
-class Path:
+class WarmPath:
     """The fits of some samples. Each starts from that at the next smaller radius. Its methods are collective."""
 
     def __init__(self, samples: Samples, settings: Settings, team: Team, starts: dict[float, Point]) -> None:
-        """`starts` gets the point of each fit that is not exact. Another path of these samples can use them."""
+        """The point of each fit is added to `starts`, which the caller may keep for a later path of these samples."""
         self.settings = settings
         self._starts = starts
         problem = set_up_problem(
@@ -86,29 +84,11 @@ class Path:
         self.compressed = compress(problem) if settings.solver == "spg" else None
         self.problem = problem if self.compressed is None else self.compressed.problem
 
-    def _solve(self, radius: float) -> tuple[Point, Evaluation, int]:
+    def fit(self, radius: float) -> PathFit:
         smaller = [known for known in self._starts if known <= radius]
         start = self._starts[max(smaller)] if smaller else ZERO
         point, evaluation, steps = solve(self.problem, radius, start, self.settings)
-        if not self.problem.is_exact(evaluation):
-            self._starts[radius] = point
-        return point, evaluation, steps
-
-    def _least_exact_fit(self, radius: float) -> tuple[Point, Evaluation, int]:
-        """Wide rows have many exact fits within a radius. They predict differently, so take that of least norm."""
-        smaller = max((known for known in self._starts if known <= radius), default=0.0)
-        for _ in range(_MOST_NEWTON_STEPS):
-            point, evaluation, steps = self._solve(smaller)
-            if self.problem.is_exact(evaluation) or smaller == radius or not evaluation.steepest_rate:
-                break
-            # The root of the objective is convex in the radius, so Newton's method comes at its zero from below.
-            smaller = min(smaller + evaluation.objective / evaluation.steepest_rate, radius)
-        return point, evaluation, steps
-
-    def fit(self, radius: float) -> PathFit:
-        point, evaluation, steps = self._solve(radius)
-        if self.problem.is_exact(evaluation) and self.settings.solver == "spg":
-            point, evaluation, steps = self._least_exact_fit(radius)
+        self._starts[radius] = point
         if self.compressed is None:
             return PathFit(radius, point, evaluation.intercept, evaluation, steps)
         _, features, means, mean_of_y = self.compressed

@@ -102,9 +102,8 @@ def own_pieces(path: str, team: Team) -> Iterator[bytes]:
     start = first_bytes(path)
     unpack = next((unpack for mark, unpack in _DECOMPRESSORS.items() if start.startswith(mark)), None)
     size = team.broadcast(os.path.getsize(path))
-    length = min(
-        size // team.size + 64, _LONGEST_PIECE
-    )  # even a small file is cut, so that the ranks can share it
+    # Even a small file is cut, so that the ranks can share it.
+    length = min(size // team.size + 64, _LONGEST_PIECE)
     try:
         with open(path, "rb") as file:
             if unpack is None:

@@ -16,7 +16,7 @@ import numpy as np
 from mpiproj.errors import InputError, warn
 from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.objective import Evaluation, LassoProblem
-from mpiproj.lasso.paths import Path, PathFit
+from mpiproj.lasso.paths import PathFit, WarmPath
 from mpiproj.lasso.samples import Samples
 from mpiproj.parallel.team import Team
 
@@ -26,10 +26,11 @@ _FALL = 0.75
 _EXPLAINED = 1e-7
 """Nothing is left to fit if no column of norm 1 has more than this share of the residual's norm in common with it."""
 
-_MEMORISED = 8
 _CLEARLY_WORSE = 1.1
-"""A fit has learnt its rows by heart if its error on them is `_MEMORISED` times under the least held-out error, and its
-own held-out error is `_CLEARLY_WORSE` times over it."""
+_MEMORISED = 8
+_MANY_FEATURES = 1000
+_STANDS_OUT = 0.1
+"""For `_RadiusSearch._has_overfitted`."""
 
 _MOST_STEPS = 200
 """Of the walk. Only fits that stop short of their tolerance need more than a few dozen."""
@@ -52,13 +53,12 @@ class _Trial(NamedTuple):
     """How fast the objective falls as the radius grows: twice the multiplier."""
 
 
-def _is_explained(problem: LassoProblem, evaluation: Evaluation) -> bool:
-    """Whether no larger radius could lower the objective. Collective."""
+def _most_in_common(problem: LassoProblem, evaluation: Evaluation) -> float:
+    """The largest part of the residual's norm that one column could take off. Collective."""
     norms = np.where(problem.norms > 0, problem.norms, np.inf)
     in_common = problem.descent_rates(evaluation.correlations) / norms
-    [most_in_common] = problem.team.maxima(float(in_common.max(initial=0)))
-    negligible = _EXPLAINED * math.sqrt(evaluation.objective) + evaluation.noise
-    return problem.is_exact(evaluation) or most_in_common <= negligible
+    [most] = problem.team.maxima(float(in_common.max(initial=0)))
+    return most
 
 
 def _squared_distance(low: _Trial, high: _Trial) -> float:
@@ -73,9 +73,10 @@ def _distance_and_width(low: _Trial, high: _Trial) -> tuple[float, float]:
 
 def _least_error_between(low: _Trial, high: _Trial) -> float:
     """If the predictions moved along a line, the error would be a parabola that sags by their squared distance."""
-    # As a fit learns its own rows by heart, it moves less on them than on others.
+    # As a fit learns its own rows by heart, it moves less on them than on others. And its line has bends, so allow
+    # for twice the sag.
     on_held_out = max(low.error / low.objective, 1.0) if low.objective else 1.0
-    sag = on_held_out * _squared_distance(low, high)
+    sag = 2 * on_held_out * _squared_distance(low, high)
     rise = abs(high.error - low.error)
     least_end = min(low.error, high.error)
     return least_end - (sag - rise) ** 2 / (4 * sag) if sag > rise else least_end
@@ -92,10 +93,11 @@ class _RadiusSearch:
     def __init__(
         self, samples: Samples, settings: Settings, team: Team, held_out_error: HeldOutError
     ) -> None:
-        self.path = Path(
+        self.path = WarmPath(
             samples, dataclasses.replace(settings, solver="spg", max_steps=_steps_of(settings)), team, {}
         )
         self.held_out_error = held_out_error
+        # Not that of the path's problem, which may be compressed.
         self.total_weight = samples.y.size if samples.weights is None else float(samples.weights.sum())
         self.trials: list[_Trial] = []
 
@@ -112,6 +114,29 @@ class _RadiusSearch:
     def best(self) -> _Trial:
         return min(self.trials, key=lambda trial: trial.error)
 
+    def _is_explained(self, evaluation: Evaluation) -> bool:
+        """Whether no larger radius could lower the objective."""
+        problem = self.path.problem
+        if problem.is_exact(evaluation, self.path.settings.tol):
+            return True
+        negligible = _EXPLAINED * math.sqrt(evaluation.objective) + evaluation.noise
+        return _most_in_common(problem, evaluation) <= negligible
+
+    def _has_overfitted(self, fit: PathFit) -> bool:
+        """Whether the last fit is past all hope. A rise of the error is not enough: a small column may still come."""
+        last = self.trials[-1]
+        least_error = self.best().error
+        if last.error <= _CLEARLY_WORSE * least_error:
+            return False
+        if _MEMORISED * last.objective < least_error:  # it has learnt its rows by heart
+            return True
+        # With many rows it would take long to get that far. But there, a useful column stands out from the noise.
+        problem = self.path.problem
+        has_many = problem.team.combine(fit.point.values.size) >= _MANY_FEATURES
+        return has_many and _most_in_common(problem, fit.evaluation) < _STANDS_OUT * math.sqrt(
+            fit.evaluation.objective
+        )
+
     def walk(self, largest: float) -> None:
         problem = self.path.problem
         radius = 0.0
@@ -121,12 +146,7 @@ class _RadiusSearch:
             norm = problem.l1_norm(fit.point)
             if not self.trials or norm > self.trials[-1].radius:
                 self.add(fit if math.isclose(norm, radius) else fit._replace(radius=norm))
-            last = self.trials[-1]
-            least_error = self.best().error
-            is_memorised = (
-                last.error > _CLEARLY_WORSE * least_error and _MEMORISED * last.objective < least_error
-            )
-            if radius >= largest or is_memorised or _is_explained(problem, fit.evaluation):
+            if radius >= largest or self._is_explained(fit.evaluation) or self._has_overfitted(fit):
                 return
             # The objective is convex in the radius, so it lies over its tangent.
             step = _FALL * fit.evaluation.objective / (2 * fit.evaluation.steepest_rate)

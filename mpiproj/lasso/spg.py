@@ -3,7 +3,7 @@
 Most of a wide problem's features never leave 0, so steps pass them over; the gap that ends the fit is measured on all.
 Where the steps are slow, as among correlated columns, or the working set is small, the active-set method finishes it.
 
-Start reading at `spg`, at the end. The steps are those of Birgin, Martinez and Raydan (2000).
+Start reading at `spg`, near the end. The steps are those of Birgin, Martinez and Raydan (2000).
 """
 
 import collections
@@ -52,6 +52,9 @@ _QUICK_FINISH = 1 << 21
 """The features of a working set, times the square of those that can be free. That takes about a millisecond."""
 
 _FEW_ENTRIES = 1 << 15
+"""A working set with no more is finished on its rows, which keeps the digits that a Gram matrix would lose."""
+
+_MOST_NEWTON_STEPS = 50
 
 _FIRST_STEPS = 30
 _STEPS_A_FEATURE = 1
@@ -189,21 +192,16 @@ def _finish_on_gram(problem: LassoProblem, radius: float, start: _RoundStart, gr
 def _finish_on_rows(
     problem: LassoProblem, radius: float, start: _RoundStart, array: NDArray, is_quick: bool
 ) -> NDArray:
-    """The best x on the working set, by the active-set method on its columns. It has no more features than rows."""
+    """The best x on the working set, by the active-set method on its columns."""
     y = problem.y.copy()
     problem.centre(y)
     weights = 1 / start.norms
     ball = describe(problem.ball(radius))
     # Steps spread x over more columns than can be free, and so make a poor start.
-    if is_quick or np.count_nonzero(start.x) > y.size:
-        return (
-            fit_afresh(array * weights, y, ball, Segments.one(Chunk(np.zeros(weights.size), weights), radius))
-            * weights
-        )
-    return (
-        fit_from(array * weights, y, ball, Segments.one(Chunk(start.x * start.norms, weights), radius))
-        * weights
-    )
+    starts_afresh = is_quick or np.count_nonzero(start.x) > y.size
+    solve = fit_afresh if starts_afresh else fit_from
+    z = solve(array * weights, y, ball, Segments.one(Chunk(start.x * start.norms, weights), radius))
+    return z * weights
 
 
 # The rounds, in which all ranks take part.
@@ -421,3 +419,33 @@ def spg(
     # A second start that has stopped short may be worse than where the first one ended.
     best = min(rounds.iterate, first_rounds.iterate, key=badness)
     return best.point, best.evaluation, steps
+
+
+def spg_of_least_norm(
+    problem: LassoProblem, radius: float, point: Point, tol: float, max_steps: int
+) -> tuple[Point, Evaluation, int]:
+    """As `spg`, from a best point at a smaller radius. Collective.
+
+    Wide rows can have many exact fits within a radius. They predict differently, so this takes the one of least norm.
+    """
+    at_radius = spg(problem, radius, point, tol, max_steps)
+    _, evaluation, _ = at_radius
+    if not problem.is_exact(evaluation, tol) or problem.y.size > problem.size:
+        return at_radius
+
+    smaller = problem.l1_norm(point)
+    last_objective = math.inf
+    for _ in range(_MOST_NEWTON_STEPS):
+        point, evaluation, steps = spg(problem, smaller, point, tol, max_steps)
+        if (
+            evaluation.objective >= last_objective
+        ):  # so near the end, rounding hides the gradient; from 0 it does not
+            point, evaluation, steps = spg(problem, smaller, ZERO, tol, max_steps)
+        if problem.is_exact(evaluation, tol):
+            return point, evaluation, steps
+        last_objective = evaluation.objective
+        if smaller == radius or not evaluation.steepest_rate:
+            break
+        # The root of the objective is convex in the radius, so Newton's method comes at its zero from below.
+        smaller = min(smaller + evaluation.objective / evaluation.steepest_rate, radius)
+    return at_radius

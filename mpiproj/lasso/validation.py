@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, warn
-from mpiproj.lasso.functions import Settings, warn_of_stopping_short
-from mpiproj.lasso.objective import Point, stored_part
-from mpiproj.lasso.paths import Path
+from mpiproj.lasso.functions import Settings, predict_rows, warn_of_stopping_short
+from mpiproj.lasso.matrix import Columns
+from mpiproj.lasso.objective import Point
+from mpiproj.lasso.paths import WarmPath
 from mpiproj.lasso.samples import Samples
 from mpiproj.parallel.team import Team
 
 _MOST_KEPT = 1 << 23
-"""Entries of all folds together, for each rank. More are not held at once, but copied out anew for each radius."""
+"""Entries of folds that a rank keeps, beyond as many as it has. Further folds are copied out anew for each radius."""
 
 Split = tuple[NDArray, NDArray]
 """The numbers of the rows to fit, and of those to test on."""
@@ -87,9 +88,12 @@ class Folds:
     ) -> None:
         if not splits:
             raise InputError("the cross-validation has no folds")
+        if samples.weights is not None:
+            has_weight = samples.weights > 0
+            splits = [(train[has_weight[train]], test[has_weight[test]]) for train, test in splits]
         for number, split in enumerate(splits):
             for rows, purpose in zip(split, ("fit", "test on"), strict=True):
-                if not (rows.size if samples.weights is None else samples.weights[rows].any()):
+                if not rows.size:
                     raise InputError(f"fold {number} has no rows with any weight to {purpose}")
         self._samples = samples
         self._splits = splits
@@ -98,33 +102,41 @@ class Folds:
         self._warning = warning
         self._classes = classes_of(samples.y)
         self._starts: list[dict[float, Point]] = [{} for _ in splits]
-        self._kept: dict[int, tuple[Path, Samples]] = {}
-        own_entries = samples.columns.count_entries(np.arange(samples.columns.features.size))
-        self._keeps_all = len(splits) * team.combine(own_entries + samples.y.size, max) <= _MOST_KEPT
+        self._kept: dict[int, tuple[WarmPath, Samples]] = {}
+        self._room = _MOST_KEPT + self._count_entries(samples.columns)
+        self._has_warned = False
         self.scores: dict[float, list[Score]] = {}
         """By radius, those of each fold."""
 
-    def _open(self, fold: int) -> tuple[Path, Samples]:
+    def _count_entries(self, columns: Columns) -> int:
+        """With the labels, on the rank that has the most."""
+        entries = columns.count_entries(np.arange(columns.features.size))
+        return self._team.combine(entries + columns.height, max)
+
+    def _open(self, fold: int) -> tuple[WarmPath, Samples]:
         """A fold's path, and its rows to test on."""
         if fold in self._kept:
             return self._kept[fold]
         train, test = self._splits[fold]
-        path = Path(self._samples.take(train), self._settings, self._team, self._starts[fold])
-        opened = path, self._samples.take(test)
-        if self._keeps_all or path.compressed:
-            self._kept[fold] = opened
-        return opened
+        path = WarmPath(self._samples.take(train), self._settings, self._team, self._starts[fold])
+        held_out = self._samples.take(test)
+        entries = self._count_entries(path.problem.columns) + self._count_entries(held_out.columns)
+        if entries <= self._room:
+            self._room -= entries
+            self._kept[fold] = path, held_out
+        return path, held_out
 
     def _score_fold(self, fold: int, radii: Sequence[float]) -> list[Score]:
         path, held_out = self._open(fold)
         scores = []
         for radius in radii:
             fit = path.fit(radius)
-            warn_of_stopping_short(
-                path.problem, radius, fit.evaluation, fit.steps, self._settings, self._warning
-            )
-            which, values = stored_part(held_out.columns, fit.point)
-            predictions = self._team.sum(held_out.columns.times(which, values)) + fit.intercept
+            if fit.evaluation.gap > self._settings.tol and not self._has_warned:
+                self._has_warned = True
+                warn_of_stopping_short(
+                    path.problem, radius, fit.evaluation, fit.steps, self._settings, self._warning
+                )
+            predictions = predict_rows(held_out.columns, fit.point, fit.intercept, self._team)
             scores.append(score(predictions, held_out.y, self._classes, held_out.weights))
         return scores
 

@@ -96,7 +96,8 @@ def test_the_choice_is_as_good_as_that_of_a_fine_grid(kind):
         error = np.mean(np.square(model.predict(X[height:]) - y[height:]))
         [best_error] = errors_of(best_of_a_fine_grid(X[:height], y[:height]), X[height:], y[height:])
         is_exact = error < 1e-8 * y.var()
-        assert error <= 1.1 * best_error or (caught and is_exact), seed
+        rounding = 1e-12 * y.var()
+        assert error <= 1.1 * best_error + rounding or (caught and is_exact), seed
 
 
 @pytest.mark.parametrize("shared", [100, 1e6])
@@ -118,6 +119,50 @@ def test_the_path_is_fine_where_the_useless_features_enter():
         np.square(model.fit(X, y).coef_ - right).sum() for model in (lasso.ConstrainedLassoCV(), LassoCV())
     )
     assert ours < 1.25 * theirs
+
+
+@pytest.mark.filterwarnings("ignore:.*stalled on rounding")
+@pytest.mark.parametrize("radii", [20, [0.5, 1, 2, 3, 4]])
+@pytest.mark.parametrize("scale", [2e5, 1e6])
+def test_a_column_that_explains_nearly_all_does_not_end_the_path(scale, radii):
+    random = np.random.default_rng(1)
+    X = random.normal(size=(2200, 5)) * [scale, 1, 1, 1, 1]
+    y = X @ [1, 1, -1, 0, 0] + 0.1 * random.normal(size=2200)
+    model = lasso.ConstrainedLassoCV(radii).fit(X[:200], y[:200])
+    assert np.mean(np.square(model.predict(X[200:]) - y[200:])) < 0.012
+
+
+def test_the_model_is_the_exact_fit_of_least_norm_as_those_of_the_folds_are():
+    random = np.random.default_rng(0)
+    X = random.normal(size=(400, 1500))
+    right = np.append(random.normal(size=50), np.zeros(1450))
+    np.testing.assert_allclose(
+        lasso.ConstrainedLassoCV([1, 100, 1000]).fit(X, X @ right).coef_, right, atol=1e-6
+    )
+
+
+def test_folds_of_correlated_columns_keep_their_least_norm_past_an_exact_fit():
+    X, y, height = draw("wide correlated", 31)
+    X, y = X[:height], y[:height]
+    model = lasso.ConstrainedLassoCV([6, 6.7, 9]).fit(X, y)
+    right = [errors_of(fits_at(X[a], y[a], model.radii_), X[b], y[b]) for a, b in KFold(5).split(X)]
+    np.testing.assert_allclose(model.mse_path_.T, right, rtol=1e-2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("has_small_column", [False, True])
+def test_a_large_fit_stops_at_a_rising_error_unless_a_column_stands_out(has_small_column):
+    random = np.random.default_rng(0)
+    X = sparse.random_array((4000, 4000), density=0.01, format="csr", rng=0)
+    hidden = 0.1 * random.normal(size=4000)
+    y = X[:, :10].sum(axis=1) + hidden + 0.05 * random.normal(size=4000)
+    if has_small_column:
+        X = sparse.hstack([X, hidden[:, None] / 30], format="csr")
+    model = lasso.ConstrainedLassoCV(30, cv=[(np.arange(3000), np.arange(3000, 4000))]).fit(X, y)
+    if has_small_column:
+        assert model.radius_ > 35
+    else:
+        assert model.mse_path_.max() > model.mse_path_[-1] < 1.6 * model.mse_path_.min()
 
 
 def signal(height=60, width=8):
@@ -155,7 +200,7 @@ def test_a_path_has_as_many_radii_as_asked_for_and_none_over_the_largest(count, 
 @pytest.mark.parametrize("way", ["compressed", "kept", "copied anew"])
 def test_the_errors_of_the_folds_with_weights(way, form, monkeypatch):
     monkeypatch.setattr(paths, "_WORTH_COMPRESSING", 0 if way == "compressed" else 10**9)
-    monkeypatch.setattr(validation, "_MOST_KEPT", 10**9 if way == "kept" else 0)
+    monkeypatch.setattr(validation, "_MOST_KEPT", -(10**9) if way == "copied anew" else 10**9)
     X, y = signal(90)
     X = X * [1, 0, 0, 1, 1, 1, 1, 1] + [0, 0, 7, 1e6, 1, 0, 0, 0]
     weights = np.random.default_rng(1).integers(0, 4, 90)
@@ -208,6 +253,19 @@ def test_metadata_is_routed():
             assert np.array_equal(
                 pipeline.fit(X, y, sample_weight=weights, **{name: groups})[0].mse_path_, right
             )
+        asking = lasso.ConstrainedLassoCV(5, cv=3).set_fit_request(groups=True, sample_weight=True)
+        assert np.array_equal(
+            make_pipeline(asking).fit(X, y, sample_weight=weights, groups=groups)[0].mse_path_, right
+        )
+        unasked = cross_validate(
+            lasso.ConstrainedLassoCV(3),
+            X,
+            y,
+            cv=GroupKFold(2),
+            params={"groups": groups % 2},
+            return_estimator=True,
+        )
+        assert [each.mse_path_.shape for each in unasked["estimator"]] == [(3, 5), (3, 5)]
         inner = lasso.ConstrainedLassoCV(3, cv=LeaveOneGroupOut())
         outer = cross_validate(
             inner, X, y, cv=GroupKFold(2), params={"groups": groups % 6}, return_estimator=True
@@ -227,6 +285,14 @@ def test_a_splitter_may_read_the_features_and_give_masks(form):
     by_numbers = [tuple(map(np.flatnonzero, masks)) for masks in BySign().split(X)]
     right = lasso.ConstrainedLassoCV([1, 2], cv=by_numbers).fit(X, y).mse_path_
     np.testing.assert_allclose(lasso.ConstrainedLassoCV([1, 2], cv=BySign()).fit(form(X), y).mse_path_, right)
+
+
+def test_a_row_without_weight_is_left_out_of_the_errors():
+    X, y = signal()
+    weights = np.arange(60) != 7
+    model = lasso.ConstrainedLassoCV([1, 2])
+    right = model.fit(X, y, weights).mse_path_
+    assert np.array_equal(model.fit(X, np.where(weights, y, 1e200), weights).mse_path_, right)
 
 
 def test_a_fold_without_weight_is_refused():

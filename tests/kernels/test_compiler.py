@@ -138,7 +138,7 @@ def test_an_edit_recompiles_only_what_depends_on_it(tmp_path):
         import numpy as np
         from mpiproj.kernels import classic, sparse
         classic.michelot(np.ones(2), None, 1.0)
-        sparse.norms(np.arange(2), np.ones(1), 1, False, np.empty(1))
+        sparse.squares(np.arange(2), np.ones(1), np.empty(1))
     """
 
     def newly_compiled():
