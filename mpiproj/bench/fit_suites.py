@@ -112,6 +112,10 @@ def _generate_problem(width: int) -> _LassoProblem:
     return _LassoProblem(A, y, radius=0.5 * norm)
 
 
+def _against(peer: str, seconds: float, peer_seconds: float, target: float) -> Row:
+    return {"seconds": seconds, "peer": peer, "ratio": seconds / peer_seconds, "target": target}
+
+
 def _time_fit(name: str, problem: _LassoProblem, repeats: int, failures: list[str]) -> Row:
     """Our fit is checked and timed even if spgl1 is missing or fails, which goes into `failures`."""
     seconds, model = time_call(problem.solve, repeats=1)
@@ -145,7 +149,7 @@ def _time_against_spgl1(problem: _LassoProblem, objective: float, patience: floa
     peer = f"spgl1, {steps} steps"
     if not reached:
         peer += ", still short"
-    return {"seconds": seconds, "peer": peer, "ratio": seconds / peer_seconds, "target": 0.5}
+    return _against(peer, seconds, peer_seconds, target=0.5)
 
 
 def _count_steps(run: Callable[[int], NDArray], objective: float, patience: float) -> tuple[int, bool]:
@@ -173,13 +177,7 @@ def _time_loose_ball(width: int, repeats: int) -> Row:
     (seconds, peer_seconds), (x, _) = time_in_turns(calls, repeats)
     require_right(problem.objective(x) < 1e-10, "fit")
     work = f"fit 50 x {width:,}, radius 100"
-    return {
-        "work": work,
-        "seconds": seconds,
-        "peer": "least_squares",
-        "ratio": seconds / peer_seconds,
-        "target": 50,
-    }
+    return {"work": work} | _against("least_squares", seconds, peer_seconds, target=50)
 
 
 def _time_cross_validation(height: int, repeats: int) -> Row:
@@ -195,13 +193,7 @@ def _time_cross_validation(height: int, repeats: int) -> Row:
     error, peer_error = (model.mse_path_.mean(axis=1).min() for model in (ours, theirs))
     require_right(error < 1.25 * peer_error, "ConstrainedLassoCV")
     work = f"cross-validate {height:,} x 100"
-    return {
-        "work": work,
-        "seconds": seconds,
-        "peer": "LassoCV",
-        "ratio": seconds / peer_seconds,
-        "target": 1.5,
-    }
+    return {"work": work} | _against("LassoCV", seconds, peer_seconds, target=1.5)
 
 
 def _time_reader(A: Any, y: NDArray, scratch: str | None) -> Row:
@@ -217,13 +209,7 @@ def _time_reader(A: Any, y: NDArray, scratch: str | None) -> Row:
         (seconds, peer_seconds), ((our_A, our_y), (peer_A, peer_y)) = time_in_turns(calls, repeats=1)
         require_right((our_A != peer_A).nnz == 0 and np.array_equal(our_y, peer_y), "read_libsvm")
         work = f"read {os.path.getsize(path) / 1e6:.0f} MB"
-    return {
-        "work": work,
-        "seconds": seconds,
-        "peer": "scikit-learn",
-        "ratio": seconds / peer_seconds,
-        "target": 1,
-    }
+    return {"work": work} | _against("scikit-learn", seconds, peer_seconds, target=1)
 
 
 def _describe_growth(small: _LassoProblem, large: _LassoProblem, repeats: int) -> str:

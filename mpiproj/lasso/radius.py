@@ -132,10 +132,10 @@ class _RadiusSearch:
             return True
         # With many rows it would take long to get that far. But there, a useful column stands out from the noise.
         problem = self.path.problem
-        has_many = problem.team.combine(fit.point.values.size) >= _MANY_FEATURES
-        return has_many and _most_in_common(problem, fit.evaluation) < _STANDS_OUT * math.sqrt(
-            fit.evaluation.objective
-        )
+        if problem.team.combine(fit.point.values.size) < _MANY_FEATURES:
+            return False
+        residual_norm = math.sqrt(fit.evaluation.objective)
+        return _most_in_common(problem, fit.evaluation) < _STANDS_OUT * residual_norm
 
     def walk(self, largest: float) -> None:
         problem = self.path.problem
