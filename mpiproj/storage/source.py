@@ -77,7 +77,8 @@ def first_bytes(path: str, count: int = 512) -> bytes:
             raise unreadable(path, "it is a folder, not a file")
         if not stat.S_ISREG(mode):  # opening a pipe would wait for ever
             raise unreadable(path, "it is a pipe or device, not a file")
-        with open(path, "rb") as file:
+        # A buffer would read ahead on every rank: 128 KiB since Python 3.14, or a parallel file system's whole block.
+        with open(path, "rb", buffering=0) as file:
             start = file.read(count)
     except OSError as error:
         raise unreadable(path, error) from error
