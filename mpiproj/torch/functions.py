@@ -10,7 +10,8 @@ from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.operands import LastAxisLayout, describe_differentiable, map_operands
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
-from mpiproj.torch.operators import TORCH, Project, kernels_can_read, solve
+from mpiproj.torch.operators import TORCH, kernels_can_read, solve
+from mpiproj.torch.plain import Project
 
 
 def _in_working_type(d: Tensor) -> Tensor:

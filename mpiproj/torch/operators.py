@@ -1,13 +1,9 @@
-"""The two operators through which PyTorch reaches the solvers.
+"""The operator through which PyTorch reaches the solvers for any set, on any device and under any tracing.
 
-`solve` takes any set, on any device and under any tracing, which does not look into it. It gives only values;
-`frameworks.derivatives` adds their derivatives. `Project` is a quicker way for a plain set whose radius is a number,
-on a tensor that the kernels can read now. Its Jacobian is one kernel.
-
-Tensors on the CPU go to the kernels with no copy. Any other stays on its device, and takes the array-level solver.
+Tracing does not look into it. It gives only values; `frameworks.derivatives` adds their derivatives. Tensors on the CPU
+go to the kernels with no copy. Any other stays on its device, and takes the array-level solver.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -15,18 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from mpiproj.arrays.blocks import share
 from mpiproj.errors import InputError
 from mpiproj.frameworks import newton
 from mpiproj.frameworks.operands import Framework, Operands, map_operands, not_nan
-from mpiproj.kernels.rebuild import apply_jacobian
-from mpiproj.parallel.threads import run_threads
 from mpiproj.projection import project_rows
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.capped import CappedSimplex
 from mpiproj.sets.l1_ball import L1Ball
 from mpiproj.sets.simplex import Simplex
-from mpiproj.solve.routes import PER_THREAD
 
 
 def _while_loop(condition: Callable, body: Callable, state: Any) -> Any:
@@ -64,7 +56,7 @@ def kernels_can_read(tensor: Tensor) -> bool:
     )
 
 
-def _make_set(magnitudes: bool, at_most: bool, radius: Any, **per_entry: Any) -> ConvexSet:
+def make_set(magnitudes: bool, at_most: bool, radius: Any, **per_entry: Any) -> ConvexSet:
     if magnitudes:
         return L1Ball(radius, **per_entry)
     if "upper" in per_entry:
@@ -72,11 +64,7 @@ def _make_set(magnitudes: bool, at_most: bool, radius: Any, **per_entry: Any) ->
     return Simplex(radius, at_most=at_most, **per_entry)
 
 
-_plain_set = functools.lru_cache(64)(_make_set)
-"""A set that is used again has its parameters ready."""
-
-
-def _project_by_kernels(d: Tensor, onto: ConvexSet) -> tuple[Tensor, Tensor]:
+def project_by_kernels(d: Tensor, onto: ConvexSet) -> tuple[Tensor, Tensor]:
     """The projection of each row, and its tau in float64, with a last axis of length 1."""
     array = d.detach().contiguous().numpy()
     threads = torch.get_num_threads()
@@ -91,24 +79,6 @@ def _project_by_kernels(d: Tensor, onto: ConvexSet) -> tuple[Tensor, Tensor]:
             raise
         taus, v = project_rows(np.where(bad, np.nan, array), onto, threads)
     return torch.from_numpy(v), torch.from_numpy(taus[..., None])
-
-
-def _jacobian_by_kernels(v: Tensor, taus: Tensor, g: Tensor, magnitudes: bool, at_most: bool) -> Tensor:
-    """The product of a plain set's Jacobian at v with g."""
-    length = v.shape[-1]
-    v_rows = v.detach().contiguous().numpy().reshape(-1, length)
-    g_rows = g.detach().contiguous().numpy().reshape(-1, length)
-    row_taus = np.asarray(taus.numpy().ravel(), np.float64)
-    out = np.empty_like(v_rows)
-
-    def work(rows: slice, thread: int) -> None:
-        apply_jacobian(v_rows[rows], row_taus[rows], g_rows[rows], magnitudes, at_most, out[rows])
-
-    worthwhile_threads = v_rows.size // (4 * PER_THREAD)
-    threads = max(min(torch.get_num_threads(), len(v_rows), worthwhile_threads), 1)
-    tasks = [[slice(*share(len(v_rows), thread, threads))] for thread in range(threads)]
-    run_threads(work, tasks)
-    return torch.from_numpy(out.reshape(v.shape))
 
 
 # Any set
@@ -138,7 +108,7 @@ def solve(
             array = tensor.detach().numpy()
             per_entry[name] = array.item() if array.size == 1 else array
     radii = radius.detach().numpy()[..., 0]
-    v, taus = _project_by_kernels(d, _make_set(magnitudes, at_most, radii, **per_entry))
+    v, taus = project_by_kernels(d, make_set(magnitudes, at_most, radii, **per_entry))
     return v, taus.to(d.dtype)
 
 
@@ -162,58 +132,3 @@ def _solve_batch(info: Any, batch_dims: tuple, *arguments: Any) -> Any:
     d, *others = [_batch_first(argument, dim) for argument, dim in zip(arguments, batch_dims, strict=True)]
     d = d.expand(info.batch_size, *d.shape[1:])  # the parameters broadcast to d, but not d to them
     return solve(d, *others), (0, 0)
-
-
-# A plain set
-
-
-def _jacobian_by_torch(v: Tensor, taus: Tensor, g: Tensor, magnitudes: bool, at_most: bool) -> Tensor:
-    """As `_jacobian_by_kernels`: g on the free entries, less its part along the sum's normal."""
-    v = v.detach()  # the Jacobian is piecewise constant, so it has no derivative of its own
-    binds = (taus != 0) | (not at_most)
-    normal = torch.where(binds & not_nan(v), v.sign(), 0)
-    free = (v.abs() > 0) | (~binds & magnitudes)  # inside a ball even the zeros are free
-    g = torch.where(free, g, 0)
-    along_normal = (normal * g).sum(-1, keepdim=True)
-    normal_squared = normal.abs().sum(-1, keepdim=True).clamp(min=1)
-    return g - normal * (along_normal / normal_squared)
-
-
-def _has_tangent(g: Tensor) -> bool:
-    return torch.autograd.forward_ad.unpack_dual(g).tangent is not None
-
-
-def _jacobian_product(ctx: Any, g: Tensor) -> Tensor:
-    """The Jacobian is its own transpose, so g may be a gradient or a tangent."""
-    (v,) = ctx.saved_tensors
-    # A product that is itself to be differentiated or batched has to be made of PyTorch's own operations.
-    if (
-        not kernels_can_read(g)
-        or torch.is_grad_enabled()
-        or torch._C._functorch.is_legacy_batchedtensor(g)
-        or _has_tangent(g)
-    ):
-        return _jacobian_by_torch(v, ctx.taus, g, ctx.magnitudes, ctx.at_most)
-    return _jacobian_by_kernels(v, ctx.taus, g, ctx.magnitudes, ctx.at_most)
-
-
-class Project(torch.autograd.Function):
-    """The projection of rows onto a set with no weights, bounds or centre, with derivatives in d alone."""
-
-    @staticmethod
-    def forward(ctx: Any, d: Tensor, radius: float, magnitudes: bool, at_most: bool) -> Tensor:
-        v, taus = _project_by_kernels(d, _plain_set(magnitudes, at_most, radius))
-        ctx.taus = taus
-        ctx.magnitudes = magnitudes
-        ctx.at_most = at_most
-        ctx.save_for_backward(v)
-        ctx.save_for_forward(v)
-        return v
-
-    @staticmethod
-    def backward(ctx: Any, gradient: Tensor) -> tuple:
-        return _jacobian_product(ctx, gradient), None, None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return _jacobian_product(ctx, tangent)
