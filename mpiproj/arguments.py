@@ -44,7 +44,7 @@ def count(value: Any, name: str) -> int:
 
 def switch(value: Any, name: str) -> bool:
     """True or False."""
-    if not isinstance(value, int | np.integer | np.bool_):
+    if not isinstance(value, (int, np.integer, np.bool_)):  # older PyTorch cannot compile a union of types
         raise InputError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
@@ -70,7 +70,7 @@ def _axis_number(axis: Any, dimensions: int, names: Sequence[Any]) -> int:
 
 def axes_of(axis: Any, dimensions: int, names: Sequence[Any] = ()) -> tuple[int, ...]:
     """One axis or a tuple of them, by number or by name, as ascending numbers from 0."""
-    given = axis if isinstance(axis, tuple | list) else [axis]
+    given = axis if isinstance(axis, (tuple, list)) else [axis]
     numbers = [_axis_number(one, dimensions, names) for one in given]
     if not numbers or len(set(numbers)) < len(numbers):
         raise InputError(f"axis must give at least one axis, and none twice, not {axis!r}")

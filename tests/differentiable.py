@@ -14,6 +14,8 @@ SHAPE = (3, 6)
 SETS = {
     "simplex": lambda r, w, lower, upper, center: Simplex(r),
     "sparsemax": lambda r, w, lower, upper, center: Simplex(),
+    "ball of one radius": lambda r, w, lower, upper, center: L1Ball(3 * r[1]),
+    "at most": lambda r, w, lower, upper, center: Simplex(r, at_most=True),
     "plain ball": lambda r, w, lower, upper, center: L1Ball(4.0),
     "plain at most": lambda r, w, lower, upper, center: Simplex(2.0, at_most=True),
     "weighted at most": lambda r, w, lower, upper, center: Simplex(r, weights=w, at_most=True),
@@ -113,3 +115,11 @@ def assert_only_rounding_may_part_the_bounds_from_the_radius(solve):
         assert np.isnan(solve(d, CappedSimplex(0.9999 * n, lower=1.0, upper=2.0))).all()
         for onto in (CappedSimplex(upper=1 / n), CappedSimplex(lower=1 / n, upper=1.0)):
             np.testing.assert_allclose(solve(d, onto), 1 / n, rtol=1e-5)
+
+
+def assert_minus_infinity_is_0_under_a_cap_of_0(values_and_gradient):
+    """The function takes d and the caps. Its gradient is that of the first column's sum."""
+    d = np.array([[0.5, 0.3, -np.inf]] * 2)
+    v, gradient = values_and_gradient(d, np.array([[0.9, 0.9, 0], [0.9, 0.9, 0.9]]))
+    np.testing.assert_allclose(v, [[0.6, 0.4, 0], [np.nan] * 3])
+    np.testing.assert_allclose(gradient, [[0.5, -0.5, 0], [0, 0, 0]])

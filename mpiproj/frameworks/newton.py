@@ -9,7 +9,7 @@ No branch may depend on a value, so all rows take every step, and a mask keeps t
 import math
 from typing import Any, NamedTuple
 
-from mpiproj.frameworks.operands import Array, Framework, Operands, not_nan, row_sums
+from mpiproj.frameworks.operands import Array, Framework, Operands, not_nan, row_sums, unmask_pinned
 
 _MOST_ROUNDS = 48
 """Each settles a float's worth of digits, and so many span all floats."""
@@ -133,7 +133,7 @@ def _newton(
         t = xp.where(unfinished, next_t, t)
         return _NewtonState(t, low, high, unfinished, is_coarse, state.steps + 1)
 
-    infinity = xp.full_like(start, math.inf)
+    infinity = start + math.inf  # see `zero` in `_solve_sum`
     state = _NewtonState(
         start, low=-infinity, high=infinity, unfinished=unfinished, is_coarse=unfinished, steps=0
     )
@@ -201,14 +201,16 @@ def _solve_sum(
     # The slope and tau, if every entry is free.
     steepest = row_sums(xp, weights * weights)
     start = (row_sums(xp, weights * x) - sums.radius) / steepest
+    start = xp.where(xp.isfinite(start), start, 0)
+    # Under `shard_map` a loop's state must vary between the devices from the first, and a constant does not.
+    zero = start - start
 
     # A sum that is only a limit does not bind a row that is already within it, whose tau stays 0.
-    zero = xp.zeros_like(start)
     binds = zero == 0  # true in every row
     if at_most:
         excess, _, size = sums.evaluate(x, zero)
         binds = excess > 8 * limits.eps * size
-    start = xp.where(binds & xp.isfinite(start), start, zero)
+    start = xp.where(binds, start, zero)
 
     def needs_round(state: _RoundState) -> Array:
         return xp.any(state.unfinished) & (state.rounds < _MOST_ROUNDS)
@@ -291,18 +293,20 @@ def _valid_entries(xp: Any, operands: Operands, magnitudes: bool) -> Array:
 def solve(framework: Framework, operands: Operands, magnitudes: bool, at_most: bool) -> tuple[Array, Array]:
     """The result and tau. Both are NaN for a row that has a bad entry or parameter, or no projection."""
     xp = framework.xp
+    operands = operands._replace(d=unmask_pinned(xp, operands, magnitudes))
     d, radius, w, lower, upper, _ = operands
+    sums = _ClippedSum(xp, w, xp.zeros_like(radius) if lower is None else lower, upper, radius)
     valid = _valid_entries(xp, operands, magnitudes)
+    if upper is not None and not magnitudes:
+        # The set is empty unless the radius lies between the bounds' sums.
+        lower = xp.broadcast_to(lower, d.shape)
+        upper = xp.broadcast_to(upper, d.shape)
+        valid = valid & sums.reaches(lower, sign=-1) & (sums.reaches(upper, sign=1) | at_most)
+
+    # A NaN spoils its row, and ends its steps. Under `shard_map`, d now also varies wherever a parameter does.
+    d = xp.where(valid, d, math.nan)
     if magnitudes:
-        v, tau = _solve_ball(framework, operands, at_most)
+        v, tau = _solve_ball(framework, operands._replace(d=d), at_most)
     else:
-        if lower is None:
-            lower = xp.zeros_like(radius)
-        sums = _ClippedSum(xp, w, lower, upper, radius)
-        if upper is not None:  # the set is empty unless the radius lies between the bounds' sums
-            lower = xp.broadcast_to(lower, d.shape)
-            upper = xp.broadcast_to(upper, d.shape)
-            valid = valid & sums.reaches(lower, sign=-1) & (sums.reaches(upper, sign=1) | at_most)
         v, tau = _solve_sum(framework, sums, d, at_most)
-    tau = xp.where(xp.all(valid, axis=-1, keepdims=True), tau, math.nan)
     return xp.where(not_nan(tau), v, math.nan), tau

@@ -52,9 +52,19 @@ def not_nan(array: Array) -> Array:
     return array == array
 
 
+def unmask_pinned(xp: Any, operands: Operands, magnitudes: bool) -> Array:
+    """d, where in a capped simplex an entry of -inf whose two bounds are equal has their value."""
+    d, _, _, lower, upper, _ = operands
+    if upper is None or magnitudes:
+        return d
+    return xp.where((d == -math.inf) & (lower == upper), lower, d)
+
+
 def describe_differentiable(onto: Any) -> Description:
     """The description of a set that the frameworks take. It is made afresh, as tracing must change no object."""
-    if not isinstance(onto, ConvexSet) or (description := onto._describe()).is_parity:
+    # Older PyTorch cannot compile a named tuple's properties, so this reads the fields.
+    description = onto._describe() if isinstance(onto, ConvexSet) else None
+    if description is None or description.parity_base is not None:
         raise InputError(f"onto must be a Simplex, a CappedSimplex, an L1Ball or NonNegative, not {onto!r}")
     radius = description.radius
     if isinstance(radius, str):
@@ -62,7 +72,8 @@ def describe_differentiable(onto: Any) -> Description:
     if isinstance(radius, (int, float)):  # an array may be traced, and then has no values to check
         if not abs(radius) < math.inf:
             raise InputError(f"radius must be finite, not {radius}")
-        if radius < 0 and not description.takes_any_radius:
+        is_capped = "upper" in description.per_entry and not description.magnitudes
+        if radius < 0 and not is_capped:
             raise InputError(f"radius must not be negative, not {radius}")
     return description
 
@@ -72,6 +83,8 @@ class LastAxisLayout:
 
     def __init__(self, xp: Any, shape: tuple[int, ...], axis: Any) -> None:
         ndim = len(shape)
+        if ndim == 0 and axis in (0, -1):  # as for softmax, a number is a vector of one entry
+            axis = None
         self.xp = xp
         self.shape = shape
         self.is_one_vector = axis is None
@@ -79,8 +92,6 @@ class LastAxisLayout:
         self.last_axes = tuple(range(ndim - len(self.vector_axes), ndim))
         self.batch_shape = tuple(side for k, side in enumerate(shape) if k not in self.vector_axes)
         self.length = math.prod([shape[k] for k in self.vector_axes])
-        if self.length == 0:
-            raise InputError("the vectors of d are empty; there is nothing to project")
 
     def to_rows(self, array: Array) -> Array:
         """For an array with d's axes, of which those that count the vectors may have length 1."""
@@ -107,15 +118,16 @@ class LastAxisLayout:
         for name in ("weights", "lower", "upper", "center"):
             value = onto.per_entry.get(name)
             per_entry[name] = None if value is None else self._per_entry_rows(convert(value), name)
-        return Operands(d=self.to_rows(d), radius=self._radius_rows(radius), **per_entry)
+        radius = radius.reshape((*self.radius_sides(radius), 1))
+        return Operands(d=self.to_rows(d), radius=radius, **per_entry)
 
-    def _radius_rows(self, radius: Array) -> Array:
-        """The radius broadcasts against the batch's shape, as in NumPy."""
+    def radius_sides(self, radius: Array) -> tuple[int, ...]:
+        """The shape in which the radius broadcasts against the batch's, as in NumPy."""
         batch_ndim = len(self.batch_shape)
         positions = None
         if radius.ndim <= batch_ndim:
             positions = tuple(range(batch_ndim - radius.ndim, batch_ndim))
-        return _align(radius, positions, self.batch_shape, "radius")[..., None]
+        return _aligned_sides(radius, positions, self.batch_shape, "radius")
 
     def _per_entry_rows(self, array: Array, name: str) -> Array:
         if array.ndim == 0:
@@ -125,18 +137,20 @@ class LastAxisLayout:
         positions = positions_of(
             array.ndim, len(self.shape), None if self.is_one_vector else self.vector_axes
         )
-        array = _align(array, positions, self.shape, name)
+        array = array.reshape(_aligned_sides(array, positions, self.shape, name))
         # Axes can be merged only at their full lengths. Those of the batch may go on broadcasting.
         sides = tuple(self.shape[k] if k in self.vector_axes else side for k, side in enumerate(array.shape))
         return self.to_rows(self.xp.broadcast_to(array, sides))
 
 
-def _align(array: Array, positions: tuple[int, ...] | None, shape: tuple[int, ...], name: str) -> Array:
-    """Put a parameter's axes at these positions, so that it broadcasts to `shape`. None says that it cannot."""
+def _aligned_sides(
+    array: Array, positions: tuple[int, ...] | None, shape: tuple[int, ...], name: str
+) -> tuple[int, ...]:
+    """A parameter's shape with its axes at these positions, which broadcasts to `shape`. None says that it cannot."""
     sides = [1] * len(shape)
     if positions is not None:
         for position, side in zip(positions, array.shape, strict=True):
             sides[position] = side
     if positions is None or any(side != 1 and side != shape[k] for k, side in enumerate(sides)):
         raise InputError(f"{name} has shape {tuple(array.shape)}, which does not fit {shape}")
-    return array.reshape(tuple(sides))
+    return tuple(sides)

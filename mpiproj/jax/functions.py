@@ -1,6 +1,7 @@
 """The public functions for JAX."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -13,6 +14,7 @@ from mpiproj.frameworks.newton import solve
 from mpiproj.frameworks.operands import Array, Framework, LastAxisLayout, Operands, describe_differentiable
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
+from mpiproj.sets.description import Description
 
 _JAX = Framework(
     xp=jnp,
@@ -73,22 +75,58 @@ def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
     0.5
     """
     description = describe_differentiable(onto)
-    if _is_tree(d):
-        if axis is not None or not all(map(_is_scalar_or_none, description.per_entry.values())):
-            raise InputError("a pytree is one vector, so it takes no axis, and only scalar parameters")
-        flat, unravel = ravel_pytree(jax.tree_util.tree_map(_as_floats, d))
-        return unravel(project(flat, onto))
+    if _is_tree(d) and (axis is not None or not all(map(_is_scalar_or_none, description.per_entry.values()))):
+        raise InputError("a pytree is one vector, so it takes no axis, and only scalar parameters")
+    d = jax.tree.map(_as_floats, d)
+    per_entry = {
+        name: _as_floats(value) for name, value in description.per_entry.items() if value is not None
+    }
 
-    d = _as_floats(d)
-    working_type = jnp.promote_types(d.dtype, jnp.float32)
+    def project_all(d: Any, radius: Array, per_entry: dict[str, Array]) -> Any:
+        onto = description._replace(radius=radius, per_entry=per_entry)
+        return _project_tree(d, onto) if _is_tree(d) else _project_array(d, onto, axis)
 
-    def as_array(parameter: Any) -> Array:
-        return _as_floats(parameter).astype(working_type)
+    arguments = d, _as_floats(description.radius), per_entry
+    return _leaving_sharding_to_jax(project_all, arguments)(*arguments)
 
+
+def _working_type(*arrays: Array) -> Any:
+    """Strict promotion would refuse to work this out."""
+    return jnp.float64 if any(array.dtype == jnp.float64 for array in arrays) else jnp.float32
+
+
+def _project_array(d: Array, onto: Description, axis: Any) -> Array:
+    working_type = _working_type(d)
     layout = LastAxisLayout(jnp, d.shape, axis)
-    operands = layout.operands(d.astype(working_type), description, as_array)
-    v = _project_rows_compiled(description.magnitudes, description.at_most, operands)
+    if layout.length == 0:
+        return d
+    operands = layout.operands(d.astype(working_type), onto, lambda parameter: parameter.astype(working_type))
+    v = _project_rows_compiled(onto.magnitudes, onto.at_most, operands)
     return layout.from_rows(v).astype(d.dtype)
+
+
+def _project_tree(tree: Any, onto: Description) -> Any:
+    working_type = _working_type(*jax.tree.leaves(tree))
+    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(working_type), tree))
+    projected = unravel(_project_array(flat, onto, axis=None))
+    return jax.tree.map(lambda v, leaf: v.astype(leaf.dtype), projected, tree)
+
+
+def _leaving_sharding_to_jax(function: Callable, arguments: tuple) -> Callable:
+    """Where shardings are part of the types, axes that are sharded cannot be merged into one vector.
+
+    So let the compiler choose the shardings inside the function. Its result is sharded like its first argument.
+    """
+    if not hasattr(jax.sharding, "auto_axes"):  # a version whose types have no shardings
+        return function
+    shardings = [jax.typeof(array).sharding for array in jax.tree.leaves(arguments)]
+    mesh = next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
+    if mesh is None:
+        return function
+    like_d = jax.tree.map(
+        lambda leaf: jax.sharding.NamedSharding(mesh, jax.typeof(leaf).sharding.spec), arguments[0]
+    )
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=like_d)
 
 
 def _is_tree(value: Any) -> bool:
