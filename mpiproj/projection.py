@@ -191,15 +191,24 @@ def threshold(
     return _run(Caller.threshold, comm, (method, threads, axis, offsets, nan_policy), d, onto, plan)
 
 
-def project_rows(d: NDArray, onto: ConvexSet, threads: int) -> tuple[NDArray, NDArray]:
-    """tau and the result along the last axis of a contiguous array, with NaN for a vector that has no projection."""
+def project_rows(
+    d: NDArray, onto: ConvexSet, threads: int, radii: NDArray | None = None
+) -> tuple[NDArray, NDArray]:
+    """tau and the result along the last axis of a contiguous array, with NaN for a vector that has no projection.
+
+    `radii` stand in for the set's, which so keeps its plan. They are float64: one for each row, or one for all.
+    """
     rows = d.reshape(-1, d.shape[-1])
     plan = plan_for(rows, onto, axis=1)
-    solved = plan.run_kernel(rows, dense=True) if plan and plan.takes_kernel else None
+    solved = plan.run_on_rows(rows, radii) if plan and plan.takes_kernel else None
     if solved:
         taus, v = solved
         return taus.reshape(d.shape[:-1]), v.reshape(d.shape)
-    call = check_input(d, describe(onto, "propagate"), axis=-1)
+    description = describe(onto, "propagate")
+    if radii is not None:
+        radius = radii.item() if radii.size == 1 else radii.reshape(d.shape[:-1])
+        description = description._replace(radius=radius)
+    call = check_input(d, description, axis=-1)
     task = Projection(call.onto, "auto", threads, gives_entries=True)
     outcome = on_each_vector(call, task, facts={}, team=Team(threads))
     assert outcome.per_entry is not None

@@ -86,12 +86,12 @@ def rebuild_clipped(
 
 @jit
 def apply_jacobian(
-    v: NDArray, taus: NDArray, g: NDArray, magnitudes: bool, at_most: bool, out: NDArray
+    v: NDArray, taus: NDArray, g: NDArray, magnitudes: bool, at_most: bool, out: NDArray, of_radii: NDArray
 ) -> None:
     """Multiply each row of g by the Jacobian of the projection that gave that row of v, and its tau.
 
     The product is g on the free entries, less its part along the sum's normal, and 0 on the others. A row of v
-    that is NaN gives 0.
+    that is NaN gives 0. `of_radii` gets each row's product with v's derivative in the radius.
     """
     for row in range(len(v)):
         binds = not at_most or taus[row] != 0
@@ -110,6 +110,7 @@ def apply_jacobian(
                     total += ln.where(free, ln.load(g[row], at, 0.0) * signs, 0.0)
                     count += ln.count_bits(free)
         mean = ln.total(total) / max(count, 1)
+        of_radii[row] = mean
 
         for at in range(0, v.shape[1], WIDTH):
             values = ln.load(v[row], at, 0.0)

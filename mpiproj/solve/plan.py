@@ -81,7 +81,7 @@ class Plan:
         """
         onto = self.onto
         if d.ndim == 2 or onto.parity_base is not None:
-            return self._run_on_rows(d)
+            return self.run_on_rows(d)
         # With parameters, only the result shows an overflow.
         v = np.empty(self.length if dense or not self._is_plain else 0, d.dtype)
         scratch = SCRATCH.borrow()
@@ -135,12 +135,17 @@ class Plan:
         SCRATCH.give_back(scratch)
         return result
 
-    def _run_on_rows(self, d: NDArray) -> tuple[Any, NDArray] | None:
+    def run_on_rows(self, d: NDArray, radii: NDArray | None = None) -> tuple[Any, NDArray] | None:
+        """As `run_kernel`. `radii` stand in for the set's: one for each row, or one for all."""
+        starts, own_radii = self._starts_and_radii
+        if radii is None:
+            radii = own_radii
+        elif not 0 <= radii.min() <= radii.max() <= LARGEST_SAFE_RADIUS:
+            return None
         is_many = d.ndim == 2
         flat = d.ravel() if is_many else d
         taus = np.empty(len(d) if is_many else 1)
         v = np.empty(d.size, d.dtype)
-        starts, radii = self._starts_and_radii
         segments = Segments(Chunk(flat, *self._entries[1:]), starts, taus.size, radii)
         scratch = SCRATCH.borrow()
         in_lanes = is_many and self._rows_take_lanes

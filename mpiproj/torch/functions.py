@@ -1,17 +1,22 @@
 """The public functions for PyTorch."""
 
+import functools
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.fx import Proxy
 
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
 from mpiproj.frameworks.operands import LastAxisLayout, describe_differentiable, map_operands
 from mpiproj.projection import UNIT_SIMPLEX
 from mpiproj.sets.base import ConvexSet
-from mpiproj.torch.operators import TORCH, kernels_can_read, solve
+from mpiproj.sets.description import Description
+from mpiproj.torch.losses import QuickLosses, losses_by_torch
+from mpiproj.torch.operators import TORCH, has_tangent, kernels_can_read, solve
 from mpiproj.torch.plain import Project
+from mpiproj.torch.portable import is_exporting, project_by_sorting
 
 
 def _in_working_type(d: Tensor) -> Tensor:
@@ -21,6 +26,43 @@ def _in_working_type(d: Tensor) -> Tensor:
     if d.dtype in (torch.float32, torch.float64):
         return d
     return d.float() if d.is_floating_point() else d.to(torch.get_default_dtype())
+
+
+def _as_tensor(parameter: Any, like: Tensor) -> Tensor:
+    if isinstance(parameter, (int, float)):
+        # `torch.compile` keeps a number in a product as a variable. Any other use compiles again for each value.
+        return like.new_ones(()) * parameter
+    return torch.as_tensor(parameter, dtype=like.dtype, device=like.device)
+
+
+def _fx_tracer(*arguments: Any) -> Any:
+    """The tracer of `torch.fx` that follows any of these, or None. It knows no shapes, so it keeps a call whole."""
+    for argument in arguments:
+        if isinstance(argument, Proxy):
+            return argument.tracer
+    return None
+
+
+def _project_rows(x: Tensor, onto: Description, layout: LastAxisLayout) -> Tensor:
+    """Choose the way. The result has each vector along the last axis."""
+    magnitudes = onto.magnitudes
+    at_most = onto.at_most
+    is_plain = onto.is_plain(onto.per_entry["weights"] is not None)
+    if is_plain and kernels_can_read(x):
+        if isinstance(onto.radius, (int, float)):
+            return Project.apply(layout.to_rows(x), float(onto.radius), magnitudes, at_most)
+        radius = _as_tensor(onto.radius, like=x)
+        if kernels_can_read(radius):
+            layout.radius_sides(radius)  # which refuses a shape that does not fit
+            return Project.apply(layout.to_rows(x), radius, magnitudes, at_most)
+
+    operands = layout.operands(x, onto, functools.partial(_as_tensor, like=x))
+    if is_plain and is_exporting():
+        return project_by_sorting(operands.d, operands.radius, magnitudes, at_most)
+    if torch.onnx.is_in_onnx_export():
+        raise InputError("ONNX takes only a simplex or a ball without weights, bounds or a centre")
+    v, taus = solve(*map_operands(Tensor.detach, operands), magnitudes, at_most)
+    return with_derivatives(TORCH, operands, v, taus, magnitudes, at_most)
 
 
 def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Tensor:
@@ -51,25 +93,13 @@ def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Te
     ([0.75, -0.25, 0.0], (tensor(0.5000),))
     """
     description = describe_differentiable(onto)
-    magnitudes = description.magnitudes
-    at_most = description.at_most
+    if tracer := _fx_tracer(d, description.radius, *description.per_entry.values()):
+        return tracer.create_proxy("call_function", project, (d, onto), {"dim": dim})
     x = _in_working_type(d)
     layout = LastAxisLayout(torch, tuple(x.shape), dim)
-
-    is_plain = description.is_plain(description.per_entry["weights"] is not None)
-    if is_plain and isinstance(description.radius, (int, float)) and kernels_can_read(x):
-        v = Project.apply(layout.to_rows(x), float(description.radius), magnitudes, at_most)
-    else:
-
-        def as_tensor(parameter: Any) -> Tensor:
-            return torch.as_tensor(parameter, dtype=x.dtype, device=x.device)
-
-        operands = layout.operands(x, description, as_tensor)
-        constants = map_operands(Tensor.detach, operands)
-        v, taus = solve(*constants, magnitudes, at_most)
-        v = with_derivatives(TORCH, operands, v, taus, magnitudes, at_most)
-
-    v = layout.from_rows(v).contiguous()
+    is_empty = not torch.jit.is_tracing() and layout.length == 0  # a trace would warn of this branch
+    v = x.clone() if is_empty else layout.from_rows(_project_rows(x, description, layout))
+    v = v.contiguous()
     if x is not d and d.is_floating_point():
         return v.to(d.dtype)
     return v
@@ -157,6 +187,9 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
     """
     if reduction not in ("mean", "sum", "none"):
         raise InputError(f"reduction must be 'mean', 'sum' or 'none', not {reduction!r}")
+    if tracer := _fx_tracer(x, target):
+        options = {"reduction": reduction, "ignore_index": ignore_index}
+        return tracer.create_proxy("call_function", sparsemax_loss, (x, target), options)
     scores = _in_working_type(x)
     class_dim = min(x.ndim - 1, 1)
     scores = scores.movedim(class_dim, -1)
@@ -167,20 +200,12 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
             f"target must be integers of shape {tuple(scores.shape[:-1])}, not {target.dtype} {tuple(target.shape)}"
         )
 
-    # An ignored target may be no class at all, and its scores may be NaN. Zeros stand in for both.
     classes = target.long()[..., None]
     is_counted = classes != ignore_index
-    scores = torch.where(is_counted, scores, 0)
-    p = sparsemax(scores)
-    target_score = scores.gather(-1, torch.where(is_counted, classes, 0))
-
-    # The loss is ``sum(p * (scores - p / 2)) + 1/2 - target_score``. As p sums to 1, the scores may be shifted.
-    # Margins are taken from the top score, where they are under 1, so a target far below it costs them no digit.
-    top = scores.detach().amax(-1, keepdim=True)
-    margins = torch.where(p > 0, scores - top, 0)
-    target_gap = torch.where(top.isfinite(), top - target_score, 0)
-    losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5 + target_gap
-    losses = torch.where(is_counted, losses, 0).squeeze(-1)
+    classes = torch.where(is_counted, classes, 0)  # an ignored target may be no class at all
+    is_quick = kernels_can_read(scores) and not has_tangent(scores)
+    losses_of = QuickLosses.apply if is_quick else losses_by_torch
+    losses = losses_of(scores, classes, is_counted, sparsemax).squeeze(-1)
 
     if reduction != "none":
         total = losses.sum()

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from mpiproj.errors import InputError
 from mpiproj.frameworks import newton
-from mpiproj.frameworks.operands import Framework, Operands, map_operands, not_nan
+from mpiproj.frameworks.operands import Framework, Operands, map_operands, unmask_pinned
 from mpiproj.projection import project_rows
 from mpiproj.sets.base import ConvexSet
 from mpiproj.sets.capped import CappedSimplex
@@ -28,7 +29,7 @@ def _while_loop(condition: Callable, body: Callable, state: Any) -> Any:
 
 
 def _no_barrier(tensor: Tensor) -> Tensor:
-    """The array-level solver runs inside `solve`, where no compiler rearranges it."""
+    """The array-level solver runs inside the operator, where no compiler rearranges it."""
     return tensor
 
 
@@ -56,6 +57,20 @@ def kernels_can_read(tensor: Tensor) -> bool:
     )
 
 
+def has_tangent(tensor: Tensor) -> bool:
+    return torch.autograd.forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def is_bare(gradient: Tensor) -> bool:
+    """Whether NumPy may work on a gradient or a tangent. One that is differentiated or batched needs PyTorch."""
+    return (
+        kernels_can_read(gradient)
+        and not torch.is_grad_enabled()
+        and not torch._C._functorch.is_legacy_batchedtensor(gradient)
+        and not has_tangent(gradient)
+    )
+
+
 def make_set(magnitudes: bool, at_most: bool, radius: Any, **per_entry: Any) -> ConvexSet:
     if magnitudes:
         return L1Ball(radius, **per_entry)
@@ -64,28 +79,29 @@ def make_set(magnitudes: bool, at_most: bool, radius: Any, **per_entry: Any) -> 
     return Simplex(radius, at_most=at_most, **per_entry)
 
 
-def project_by_kernels(d: Tensor, onto: ConvexSet) -> tuple[Tensor, Tensor]:
-    """The projection of each row, and its tau in float64, with a last axis of length 1."""
+def project_by_kernels(d: Tensor, onto: ConvexSet, radii: NDArray | None = None) -> tuple[Tensor, Tensor]:
+    """The projection of each row, and its tau in float64, with a last axis of length 1. See `project_rows`."""
     array = d.detach().contiguous().numpy()
     threads = torch.get_num_threads()
     if not array.size:
         return d.new_empty(d.shape), d.new_empty((*d.shape[:-1], 1), dtype=torch.float64)
     try:
-        taus, v = project_rows(array, onto, threads)
+        taus, v = project_rows(array, onto, threads, radii)
     except InputError:
         # As in softmax, an infinite score spoils only its own vector. A NaN in its place does just that.
         bad = array == np.inf if onto._description.takes_minus_infinity else np.isinf(array)
         if not bad.any():
             raise
-        taus, v = project_rows(np.where(bad, np.nan, array), onto, threads)
+        taus, v = project_rows(np.where(bad, np.nan, array), onto, threads, radii)
     return torch.from_numpy(v), torch.from_numpy(taus[..., None])
 
 
-# Any set
+# The operator
+
+_NAME = "mpiproj::project"
 
 
-@torch.library.custom_op("mpiproj::project", mutates_args=())
-def solve(
+def _solve(
     d: Tensor,
     radius: Tensor,
     weights: Tensor | None,
@@ -96,8 +112,8 @@ def solve(
     at_most: bool,
 ) -> tuple[Tensor, Tensor]:
     """The result and tau. The tensors are the fields of `Operands`, as an operator cannot take a named tuple."""
+    operands = Operands(d, radius, weights, lower, upper, center)
     if not on_kernels(d):
-        operands = Operands(d, radius, weights, lower, upper, center)
         operands = map_operands(lambda tensor: tensor.to(d.dtype), operands)
         v, taus = newton.solve(TORCH, operands, magnitudes, at_most)
         return v.contiguous(), taus.contiguous()
@@ -108,11 +124,23 @@ def solve(
             array = tensor.detach().numpy()
             per_entry[name] = array.item() if array.size == 1 else array
     radii = radius.detach().numpy()[..., 0]
-    v, taus = project_by_kernels(d, make_set(magnitudes, at_most, radii, **per_entry))
+    onto = make_set(magnitudes, at_most, radii, **per_entry)
+    v, taus = project_by_kernels(unmask_pinned(torch, operands, magnitudes), onto)
     return v, taus.to(d.dtype)
 
 
-@solve.register_fake
+# The array-level solver waits for its device at each step, which a CUDA graph cannot record. PyTorch has had a tag for
+# that since version 2.8.
+_TAGS = [
+    getattr(torch.Tag, name) for name in ("pt2_compliant_tag", "cudagraph_unsafe") if hasattr(torch.Tag, name)
+]
+
+torch.library.define(_NAME, torch.library.infer_schema(_solve, mutates_args=()), tags=_TAGS)
+torch.library.impl(_NAME, "CompositeExplicitAutograd", _solve)
+solve = torch.ops.mpiproj.project.default
+
+
+@torch.library.register_fake(_NAME)
 def _solve_shapes(d: Tensor, *_: Any) -> tuple[Tensor, Tensor]:
     return d.new_empty(d.shape), d.new_empty((*d.shape[:-1], 1))
 
@@ -126,7 +154,7 @@ def _batch_first(argument: Any, batch_dim: int | None) -> Any:
     return argument.movedim(batch_dim, 0)
 
 
-@solve.register_vmap
+@torch.library.register_vmap(_NAME)
 def _solve_batch(info: Any, batch_dims: tuple, *arguments: Any) -> Any:
     """`vmap`'s dimension is one more that counts the vectors. Both results have it first."""
     d, *others = [_batch_first(argument, dim) for argument, dim in zip(arguments, batch_dims, strict=True)]

@@ -1,3 +1,5 @@
+import functools
+
 import cases
 import differentiable
 import numpy as np
@@ -128,6 +130,36 @@ def test_types_and_dimensions(dim, solver):
     assert ours.sparsemax(torch.tensor([1, 0])).tolist() == [1.0, 0.0]
 
 
+def test_empty_vectors_and_a_number(solver):
+    empty = torch.ones(4, 0, requires_grad=True)
+    assert torch.autograd.grad(ours.sparsemax(empty).sum(), empty)[0].shape == (4, 0)
+    assert ours.sparsemax(empty, dim=0).shape == (4, 0)
+    assert [ours.sparsemax(torch.tensor(3.0), dim).tolist() for dim in (0, -1, None)] == [1, 1, 1]
+    assert ours.sparsemax_loss(torch.ones(0, 3), torch.ones(0, dtype=int), reduction="sum") == 0
+
+
+def test_minus_infinity_where_the_cap_is_0(solver):
+    def values_and_gradient(d, upper):
+        d = torch.tensor(d, requires_grad=True)
+        v = ours.project(d, mpiproj.CappedSimplex(upper=upper), dim=1)
+        return v.detach(), *torch.autograd.grad(v[:, 0].sum(), d)
+
+    differentiable.assert_minus_infinity_is_0_under_a_cap_of_0(values_and_gradient)
+
+
+@pytest.mark.parametrize("length", [5, 40_000])
+@pytest.mark.parametrize("shape", [(), (1,), (3,), (2, 1), (2, 3)])
+def test_a_tensor_radius_broadcasts_and_gathers_its_gradient(shape, length):
+    random = torch.Generator().manual_seed(0)
+    d = torch.randn(2, length, 3, generator=random)
+    radius = (1 + torch.rand(shape, generator=random, dtype=torch.float64)).requires_grad_()
+    v = ours.project(d, Simplex(radius), dim=1)
+    right = mpiproj.project(d, Simplex(radius.detach().expand(2, 3).numpy()), axis=1)
+    np.testing.assert_allclose(v.detach(), right, atol=1e-6)
+    # Each vector sums to its radius.
+    np.testing.assert_allclose(torch.autograd.grad(v.sum(), radius)[0], 6 / radius.numel())
+
+
 def test_another_device_keeps_its_tensors():
     assert ours.project(torch.empty(2, 3, device="meta"), L1Ball(center=0.5), dim=0).device.type == "meta"
 
@@ -141,7 +173,7 @@ def test_threads_change_no_bit(monkeypatch):
 
 
 @pytest.mark.parametrize("reduction", ["mean", "sum", "none"])
-def test_the_loss_is_that_of_entmax(reduction):
+def test_the_loss_is_that_of_entmax(reduction, solver):
     x = torch.randn(4, 7, 3, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     x[0, 5:], target = -torch.inf, torch.arange(12).reshape(4, 3) % 5
     rows, kept = x.requires_grad_().movedim(1, -1).reshape(12, 7), (target != 2).ravel()
@@ -151,7 +183,7 @@ def test_the_loss_is_that_of_entmax(reduction):
     assert_close(*([each, torch.autograd.grad(each.sum(), x)[0]] for each in (loss, right)))
 
 
-def test_the_loss_of_narrow_targets_far_scores_and_bad_rows():
+def test_the_loss_of_narrow_targets_far_scores_and_bad_rows(solver):
     assert ours.sparsemax_loss(torch.zeros(1, 200), torch.tensor([156], dtype=torch.uint8)) == pytest.approx(
         0.4975
     )
@@ -161,7 +193,9 @@ def test_the_loss_of_narrow_targets_far_scores_and_bad_rows():
     np.testing.assert_allclose(
         torch.autograd.grad(losses.sum(), x)[0], [[-1, 0.35, 0.65], [0] * 3, [0] * 3], atol=1e-6
     )
-    assert torch.autograd.gradgradcheck(lambda d: ours.sparsemax_loss(d, torch.arange(3)), tensors()[:1])
+    loss = functools.partial(ours.sparsemax_loss, target=torch.tensor([0, -100, 2]), reduction="none")
+    assert torch.autograd.gradcheck(loss, tensors()[:1], check_forward_ad=True, check_batched_grad=True)
+    assert torch.autograd.gradgradcheck(loss, tensors()[:1], check_fwd_over_rev=True)
     with torch.autocast("cpu"):
         assert (
             ours.sparsemax_loss(torch.ones(2, 2) @ torch.ones(2, 2), torch.arange(2)).dtype == torch.float32
@@ -182,6 +216,8 @@ def test_bad_calls():
         (lambda: mpiproj.project(d), "use mpiproj.torch"),
         (lambda: ours.project(d, mpiproj.ParityPolytope()), "must be a Simplex"),
         (lambda: ours.project(d, Simplex(-1)), "negative"),
+        (lambda: ours.project(d, Simplex(torch.tensor([1.0, -1.0])), dim=1), "negative"),
+        (lambda: ours.project(d, Simplex(torch.ones(3)), dim=1), "radius has shape"),
         (lambda: ours.project(d, Simplex("own")), "radius must be a number or an array"),
         (lambda: ours.project(d, Simplex(weights=torch.ones(2)), dim=1), "weights has shape"),
         (lambda: ours.project(d * 1j), "real"),
