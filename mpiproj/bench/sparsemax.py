@@ -1,7 +1,6 @@
 """Sparsemax, forward and backward, in PyTorch against entmax and in JAX against optax."""
 
 import contextlib
-import functools
 import importlib
 import math
 import os
@@ -15,8 +14,10 @@ from numpy.typing import NDArray
 from mpiproj.bench.measure import Setting, looping, require_right, time_in_turns
 from mpiproj.bench.peers import PeerError, blaming
 from mpiproj.bench.tables import Row, Table
+from mpiproj.sets.simplex import Simplex
 
 _TORCH_TARGETS = {(8, 16): 1.0, (4096, 128): 0.1, (64, 50_257): 0.06}
+_LOSS_SHAPE = (256, 50_257)
 _JAX_TARGETS = {1000: 0.5, 10**6: 0.15}
 _LOOP_STEPS = 200
 
@@ -76,22 +77,45 @@ def _time_torch(largest: int, repeats: int) -> list[Row]:
     torch.set_num_threads(1)
     mpiproj_torch = importlib.import_module("mpiproj.torch")
 
-    def forward_and_backward(sparsemax: Callable, x: Any) -> tuple:
-        v = sparsemax(x, -1)
-        [gradient] = torch.autograd.grad(v, x, x.detach())
-        return v.detach(), gradient
+    def with_gradient(function: Callable) -> _ForwardAndBackward:
+        def forward_and_backward(x: Any) -> tuple:
+            v = function(x)
+            [gradient] = torch.autograd.grad(v, x, v.detach())
+            return v.detach(), gradient
 
-    comparison = _Comparison(
-        ours=functools.partial(forward_and_backward, mpiproj_torch.sparsemax),
-        theirs=functools.partial(forward_and_backward, entmax.sparsemax),
-        peer="entmax",
-        from_numpy=lambda array: torch.from_numpy(array).requires_grad_(),
-    )
+        return forward_and_backward
+
+    def compare(ours: Callable, theirs: Callable, peer: str) -> _Comparison:
+        def from_numpy(array: NDArray) -> Any:
+            return torch.from_numpy(array).requires_grad_()
+
+        return _Comparison(with_gradient(ours), with_gradient(theirs), peer, from_numpy)
+
+    def onto_simplex(radius: Any) -> Callable:
+        return lambda x: mpiproj_torch.project(x, Simplex(radius), dim=-1)
+
+    sparsemax = compare(mpiproj_torch.sparsemax, entmax.sparsemax, "entmax")
     rows = []
-    for (vectors, length), target in _TORCH_TARGETS.items():
-        if vectors * length <= largest:
-            work = f"PyTorch, {vectors:,} x {length:,}"
-            rows.append(comparison.measure(work, (vectors, length), target, repeats))
+    for shape, target in _TORCH_TARGETS.items():
+        if math.prod(shape) <= largest:
+            work = f"PyTorch, {shape[0]:,} x {shape[1]:,}"
+            rows.append(sparsemax.measure(work, shape, target, repeats))
+            radii = torch.ones(shape[0], requires_grad=True)
+            tensor_radius = compare(onto_simplex(radii), onto_simplex(1.0), "a float radius")
+            rows.append(
+                tensor_radius.measure(f"{work}, a tensor of radii", shape, target=1.5, repeats=repeats)
+            )
+
+    shape = _LOSS_SHAPE if math.prod(_LOSS_SHAPE) <= largest else (2, largest // 2)
+    classes = torch.arange(shape[0])
+    loss = compare(
+        lambda x: mpiproj_torch.sparsemax_loss(x, classes),
+        lambda x: entmax.sparsemax_loss(x, classes, k=100).mean(),
+        "entmax with k=100",
+    )
+    rows.append(
+        loss.measure(f"PyTorch, the loss at {shape[0]:,} x {shape[1]:,}", shape, target=0.6, repeats=repeats)
+    )
     return rows
 
 

@@ -12,11 +12,7 @@ from mpiproj import CappedSimplex, InputError, L1Ball, Simplex
 jax, ours = differentiable.need("jax"), differentiable.need("mpiproj.jax")
 jnp = jax.numpy
 
-
-@pytest.fixture(autouse=True)
-def in_float64():
-    with jax.enable_x64(True):
-        yield
+pytestmark = pytest.mark.usefixtures("jax_in_float64")
 
 
 def function_of(name):
@@ -77,7 +73,7 @@ def test_vmap_scan_and_export():
     def one(row, radius):
         return ours.project(row, L1Ball(radius, weights=w))
 
-    exported = jax.export.export(jax.jit(jax.vmap(one)))(d, r)
+    exported = differentiable.need("jax.export").export(jax.jit(jax.vmap(one)))(d, r)
     scanned = jax.lax.scan(lambda _, pair: (None, one(*pair)), None, (d, r))[1]
     assert_close([jax.vmap(one)(d, r), scanned, exported.call(d, r)], [right] * 3, 1e-14)
 
@@ -119,6 +115,37 @@ def test_the_non_negative_orthant():
     assert pull_back(jnp.ones_like(d))[0].tolist() == [[1, 0, 1], [0, 0, 0]]
 
 
+@pytest.mark.parametrize("name", SETS)
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_half_precision_under_strict_promotion(name, dtype):
+    d, *parameters = differentiable.inputs()
+    d = jnp.asarray(d, dtype)
+    right = function_of(name)(d.astype(float), *parameters)
+    with jax.numpy_dtype_promotion("strict"), jax.numpy_rank_promotion("raise"):
+        v, pull_back = jax.vjp(function_of(name), d, *parameters)
+        assert (v.dtype, pull_back(v)[0].dtype) == (dtype, dtype)
+    np.testing.assert_allclose(v.astype(float), right, rtol=0.01, atol=1e-4)
+
+
+def test_a_pytree_of_several_types_under_strict_promotion():
+    with jax.numpy_dtype_promotion("strict"):
+        leaves = ours.project([jnp.array(1.0, jnp.bfloat16), jnp.array(0.5, jnp.float32)])
+    assert [(leaf.dtype, leaf.item()) for leaf in leaves] == [(jnp.bfloat16, 0.75), (jnp.float32, 0.25)]
+
+
+def test_empty_vectors_and_a_number():
+    assert ours.sparsemax(jnp.ones((4, 0))).shape == (4, 0)
+    assert ours.sparsemax(jnp.array(3.0)).tolist() == 1
+
+
+def test_minus_infinity_where_the_cap_is_0():
+    def values_and_gradient(d, upper):
+        v, pull_back = jax.vjp(lambda d: ours.project(d, CappedSimplex(upper=upper), axis=1), d)
+        return v, *pull_back(jnp.zeros_like(d).at[:, 0].set(1))
+
+    differentiable.assert_minus_infinity_is_0_under_a_cap_of_0(values_and_gradient)
+
+
 def test_types_and_bad_calls():
     v = ours.project(jnp.array([[0.5], [1.0]], jnp.bfloat16), axis=(0, 1))
     assert (v.dtype, v.tolist()) == (jnp.bfloat16, [[0.25], [0.75]])
@@ -138,4 +165,10 @@ def test_the_benchmark_runs_and_checks_itself():
     for name in ("torch", "entmax", "optax"):
         differentiable.need(name)
     rows = summary("bench", "frameworks", "-n", 1000, "--repeats", 1)["suites"]["frameworks"]["rows"]
-    assert [row["over"] for row in rows] == ["entmax", "optax", "optax"]
+    assert [row["over"] for row in rows] == [
+        "entmax",
+        "a float radius",
+        "entmax with k=100",
+        "optax",
+        "optax",
+    ]
