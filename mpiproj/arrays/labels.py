@@ -284,22 +284,33 @@ def _order_by_labels(given: Dimension, wanted: Dimension, name: str, rules: Rule
     return None
 
 
-def check_lone_label(given: Dimension, wanted: Dimension, name: str, *, is_projected: bool) -> None:
+def _is_among(lone: Any, labels: Any, rules: Rules) -> bool:
+    """Whether the one label of a list is in another list, of any length. Collective."""
+    if isinstance(labels, Column):
+        pieces = (labels.box(box) for box in own_boxes(labels, rules.team))
+        is_in_own = any(_is_among(lone, piece, rules) for piece in pieces)
+        return rules.team.combine(is_in_own, max)
+    [code], codes = _codes(lone, labels, CURRENT_RULES)
+    return bool(code in codes)
+
+
+def check_lone_label(
+    given: Dimension, wanted: Dimension, name: str, rules: Rules, *, is_projected: bool
+) -> None:
     """Warn if the one label of an axis that broadcasts is just one of those that it is spread over.
 
-    Weights at one time often serve all times, so across the vectors only a name counts.
+    Weights at one time often serve all times, so across the vectors only a name counts. Collective.
     """
     labels = given.labels()
     wanted_labels = None if labels is None else wanted.labels()
-    if wanted_labels is None or isinstance(wanted_labels, Column) or is_count(labels):
+    if wanted_labels is None or is_count(labels):
         return
     [label] = np.asarray(labels)
     if not (is_projected or _is_text(label)):
         return
-    codes, wanted_codes = _codes(labels, wanted_labels, CURRENT_RULES)
-    if codes[0] in wanted_codes:
+    if _is_among(labels, wanted_labels, rules):
         warn(
-            f"{name} has the one label {shown(label)}, and is used for all {len(wanted_labels)} of {wanted.owner}; "
+            f"{name} has the one label {shown(label)}, and is used for all {wanted_labels.size} of {wanted.owner}; "
             "give each a value, or drop the label if that is meant"
         )
 

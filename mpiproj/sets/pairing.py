@@ -140,7 +140,7 @@ def _pair_by_labels(
             is_projected = name != "radius" and (axes is None or axis in axes)
             if is_projected and hasattr(value, "iloc"):
                 _refuse_a_lone_label(dimension.labels(), name, d.shape[axis])
-            check_lone_label(dimension, known.dimensions[axis], name, is_projected=is_projected)
+            check_lone_label(dimension, known.dimensions[axis], name, rules, is_projected=is_projected)
     if pairing.axes == by_position and not pairing.reorders:
         return value, spanned
     return _marked_as_paired(lay_out_like_d(value, name, pairing, d.shape)), spanned

@@ -139,6 +139,21 @@ def test_the_ranks_share_out_the_comparing_of_long_labels(comm, monkeypatch):
         project_file("1.h5", "v.h5", onto, comm=comm)
 
 
+def test_the_ranks_share_out_the_search_for_a_lone_label(comm, monkeypatch, recwarn):
+    monkeypatch.setattr("mpiproj.storage.coordinates.MOST_HELD", 2)
+    monkeypatch.setattr("mpiproj.arrays.comparing._AT_ONCE", 2)
+    monkeypatch.setattr("mpiproj.arrays.columns.SHORTEST_RUN", 1)
+    for label in (9, 10):
+        if comm.rank == 0:
+            with h5py.File(save(f"w{label}.h5", w=[2.0], x=[label]), "a") as file:
+                file["x"].make_scale()
+                file["w"].dims[0].attach_scale(file["x"])
+        save_series(comm, "mm", [5, 6, 7, 8, 10])
+        project_file("2.h5", "v.h5", Simplex(weights=Address(f"w{label}.h5", "w")), comm=comm, axis="x")
+    [message] = [str(caught.message) for caught in recwarn if "the one label" in str(caught.message)]
+    assert "has the one label 10, and is used for all 5" in message
+
+
 def test_a_spread_vector_of_gaps_may_have_a_radius_of_nan(comm):
     d = np.full(comm.rank + 1, np.nan)
     assert np.isnan(project(d, Simplex(np.nan), comm=comm, nan_policy="omit")).all()
