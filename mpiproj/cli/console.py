@@ -104,6 +104,11 @@ class Console(Watch):
             self._last_line_time = now
             self.say(f"{label}: {done / total:.0%} after {now - self._start_time:.0f} s")
 
+    def restart_progress(self) -> None:
+        """Count the time that a job has run from now."""
+        self._start_time = time.monotonic()
+        self._last_line_time = self._start_time
+
     def _draw_bar(self, label: str, done: float, total: float) -> None:
         if self._bar is None or self._bar.desc != label or self._bar.total != total:
             from tqdm import tqdm

@@ -92,6 +92,7 @@ def add_commands(commands: Commands) -> None:
 def _run_doctor(options: argparse.Namespace, team: Team, console: Console) -> int:
     if options.compile:
         team.decide(lambda: precompile(console) if cache_folder() else None)
+        console.restart_progress()
     diagnosis = _Diagnosis()
     _record_versions(diagnosis)
     _check_mpi(diagnosis, team)
