@@ -53,7 +53,8 @@ def regression(width=40):
 
 def scene(height=40, width=48, bands=24):
     """A river between soil and grass, with one roof and one cloud, and with dimensions as netCDF has them."""
-    (y, x), light = np.mgrid[:height, :width], np.linspace(400, 1000, bands)
+    y, x = np.mgrid[:height, :width]
+    light = np.linspace(400, 1000, bands)
     spectra = np.array([30 / light, light / 2500, 0.06 + 0.45 / (1 + np.exp((715 - light) / 20))]).T
     bank = y - 20 - 8 * np.sin(x / 8)
     shares = np.exp([3 - bank**2 / 6, -bank / 7 + np.sin(x / 5), bank / 7 + np.cos(y / 4)])

@@ -13,8 +13,11 @@ import mpiproj
 def read_checks(path):
     """From an alist file: the number of bits, and each check's bits as a row padded with -1."""
     lines = [list(map(int, line.split())) for line in Path(path).read_text().splitlines() if line.strip()]
-    (n, m), longest = lines[0], lines[1][1]
-    return n, np.array([line + [0] * (longest - len(line)) for line in lines[4 + n : 4 + n + m]]) - 1
+    n, m = lines[0]
+    longest = lines[1][1]
+    checks = lines[4 + n : 4 + n + m]
+    padded = np.array([check + [0] * (longest - len(check)) for check in checks])
+    return n, padded - 1  # the file counts bits from 1
 
 
 def decode(costs, checks, mu=3.0, steps=200, tolerance=1e-5):
@@ -25,7 +28,8 @@ def decode(costs, checks, mu=3.0, steps=200, tolerance=1e-5):
         (np.ones(slots.size), (slots, checks[used])), shape=(checks.size, costs.shape[1])
     )
     degrees = to_bits.sum(axis=0)
-    x, frames = np.empty_like(costs), np.arange(len(costs))
+    x = np.empty_like(costs)
+    frames = np.arange(len(costs))  # those that are not yet decoded
     z = np.tile(0.5 * used, (len(costs), 1, 1))
     u = np.zeros_like(z)
     for _ in range(steps):
@@ -33,17 +37,23 @@ def decode(costs, checks, mu=3.0, steps=200, tolerance=1e-5):
         copies = x[frames][:, checks] * used
         # One call projects every check of every frame. -inf pads the short checks.
         new = mpiproj.project(np.where(used, copies + u, -np.inf), mpiproj.ParityPolytope(), axis=2)
-        residual = np.maximum(*(np.sqrt(np.square(each - new).sum(axis=(1, 2))) for each in (copies, z)))
-        going = residual >= tolerance
-        frames, z, u = frames[going], new[going], (u + copies - new)[going]
+        disagreement = np.linalg.norm(copies - new, axis=(1, 2))
+        change = np.linalg.norm(z - new, axis=(1, 2))
+        going = np.maximum(disagreement, change) >= tolerance
+        frames = frames[going]
+        z = new[going]
+        u = (u + copies - new)[going]
         if not frames.size:
             break
     return x
 
 
 def main(path, plot, frames, *decibels):
-    (n, checks), frames, decibels = read_checks(path), int(frames), list(map(float, decibels))
-    decoded, undecoded = [], []
+    n, checks = read_checks(path)
+    frames = int(frames)
+    decibels = [float(level) for level in decibels]
+    decoded = []
+    undecoded = []
     for level in decibels:  # the word of zeros, sent as +1 through Gaussian noise
         sigma = 10 ** (-level / 20)
         costs = 2 * (1 + sigma * np.random.default_rng(0).standard_normal((frames, n))) / sigma**2

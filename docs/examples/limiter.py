@@ -8,7 +8,8 @@ from mpi4py import MPI
 
 import mpiproj
 
-LATITUDES, LONGITUDES = 90, 180
+LATITUDES = 90
+LONGITUDES = 180
 COURANT = 0.5  # cells a step
 STEPS = round(LONGITUDES / COURANT)
 

@@ -8,7 +8,9 @@ from mpi4py import MPI
 
 import mpiproj
 
-ROWS, COLUMNS, STEPS = 200, 1000, 150
+ROWS = 200
+COLUMNS = 1000
+STEPS = 150
 TRUTH = {3: 0.4, 250: 0.3, 600: 0.2, 999: 0.1}
 
 
@@ -20,7 +22,8 @@ def main(plot):
     y = comm.allreduce(A @ truth)
 
     projector = mpiproj.Projector(mpiproj.Simplex(), comm=comm)
-    x, errors = np.full(mine.size, 1 / COLUMNS), []
+    x = np.full(mine.size, 1 / COLUMNS)
+    errors = []
     for _ in range(STEPS):
         residual = comm.allreduce(A @ x) - y
         projector(x - 0.4 * (residual @ A), out=x)

@@ -30,7 +30,8 @@ class Score(NamedTuple):
 
 def classes_of(labels: NDArray) -> NDArray | None:
     """The two values that the labels take, or None."""
-    low, high = labels.min(), labels.max()
+    low = labels.min()
+    high = labels.max()
     classes = np.array([low, high])
     if low < high and np.isin(labels, classes).all():
         return classes

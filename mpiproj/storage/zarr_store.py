@@ -86,7 +86,9 @@ def _is_array(member: Any) -> bool:
 def _axis_names(array: Any) -> tuple[Any, ...]:
     """A name or None for each axis, or none at all. Version 3 has them in its metadata; in 2, xarray adds them."""
     names = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS") or ()
-    return tuple(None if name is None else str(name) for name in names) if len(names) == array.ndim else ()
+    if len(names) != array.ndim:
+        return ()
+    return tuple(None if name is None else str(name) for name in names)
 
 
 def _from_base64(value: Any) -> Any:
