@@ -75,7 +75,7 @@ def _add_lasso(commands: Commands) -> None:
         "--path",
         type=whole_number(1),
         metavar="K",
-        help=f"fit at K radii: evenly spaced up to R, or to choose from (default: {_DEFAULT_RADII})",
+        help=f"fit at K radii: evenly spaced up to R, or to choose from ({_DEFAULT_RADII} for a plot or a choice)",
     )
     add("--plot", metavar="PNG", help=f"plot the path (of {_DEFAULT_RADII} radii, unless --path is given)")
     _add_first_index(parser, default="zero-based if an index 0 occurs")

@@ -223,7 +223,7 @@ def _add_problem(parser: Parser, *, sets: list[str], takes_own_radius: bool) -> 
     add("--radius", metavar="B", help=f"{radii} (default: 1)")
     add("--at-most", action="store_true", help="let the sum be under the radius too")
     add("--weights", metavar="PATH", help="a dataset of weights, in IN or in --weights-file")
-    add("--weights-file", metavar="FILE", help="the HDF5 or .npy file that holds the weights")
+    add("--weights-file", metavar="FILE", help="the file that holds the weights (default: IN)")
     add("--upper", metavar="U", help="for capped-simplex and l1-ball: a number or a dataset of IN")
     add("--lower", metavar="L", help="likewise (default: 0 for capped-simplex, none for l1-ball)")
     add("--center", metavar="C", help="for l1-ball: a number or a dataset of IN (default: 0)")

@@ -61,6 +61,6 @@ def find_at_own_radius(problem: Problem, find: FindThreshold, team: Team) -> tup
     if own.total < problem.radius - bounds_slack(problem.block.dtype.itemsize) * own.size:
         raise EmptySetError(
             f"the set is empty: the vector's own sum is {own.total:.16g}, which is negative; "
-            "a nan_policy makes such a vector NaN, and radii of your own can make it 0"
+            "with nan_policy (--nan-policy) omit it comes out NaN; for zeros, give the radii yourself"
         )
     return problem, threshold

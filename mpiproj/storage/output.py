@@ -209,7 +209,7 @@ class Output:
         if self.force:
             return
         if not self.replaceable(path):
-            raise InputError(f"{self.name} exists, and is not an earlier result; pass --force to replace it")
+            raise InputError(f"{self.name} exists, and may hold work of your own; pass --force to replace it")
         if not os.stat(path).st_mode & _ANY_WRITE_PERMISSION:
             raise InputError(f"{self.name} is write-protected; pass --force to replace it")
 

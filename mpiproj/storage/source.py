@@ -105,7 +105,8 @@ def _open_npy(address: Address, stack: contextlib.ExitStack) -> Stored:
     if address.dataset not in (None, "", "d"):
         raise InputError(
             f"{path} is a .npy file, which holds one array and no dataset {address.dataset}; "
-            "weights in a file of their own go in --weights-file"
+            "other arrays come by --weights-file, --metric-file, --matrix-file or --sample-weight-file, "
+            "and bounds, a centre and the radius must be numbers"
         )
     file = stack.enter_context(open(path, "rb"))  # noqa: SIM115
     try:
