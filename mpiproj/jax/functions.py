@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.flatten_util import ravel_pytree
 
 from mpiproj.errors import InputError
 from mpiproj.frameworks.derivatives import with_derivatives
@@ -86,8 +85,7 @@ def project(d: Any, onto: ConvexSet = UNIT_SIMPLEX, *, axis: Any = None) -> Any:
         onto = description._replace(radius=radius, per_entry=per_entry)
         return _project_tree(d, onto) if _is_tree(d) else _project_array(d, onto, axis)
 
-    arguments = d, _as_floats(description.radius), per_entry
-    return _leaving_sharding_to_jax(project_all, arguments)(*arguments)
+    return _call_leaving_sharding_to_jax(project_all, d, _as_floats(description.radius), per_entry)
 
 
 def _working_type(*arrays: Array) -> Any:
@@ -105,32 +103,48 @@ def _project_array(d: Array, onto: Description, axis: Any) -> Array:
     return layout.from_rows(v).astype(d.dtype)
 
 
+@jax.jit
+def _join(leaves: list[Array]) -> Array:
+    """All entries in one vector. In JAX 0.4, `concatenate` gives wrong values for some sharded arrays."""
+    flat = jnp.zeros(sum(leaf.size for leaf in leaves), _working_type(*leaves))
+    start = 0
+    for leaf in leaves:
+        flat = flat.at[start : start + leaf.size].set(leaf.ravel().astype(flat.dtype))
+        start += leaf.size
+    return flat
+
+
 def _project_tree(tree: Any, onto: Description) -> Any:
-    working_type = _working_type(*jax.tree.leaves(tree))
-    flat, unravel = ravel_pytree(jax.tree.map(lambda leaf: leaf.astype(working_type), tree))
-    projected = unravel(_project_array(flat, onto, axis=None))
-    return jax.tree.map(lambda v, leaf: v.astype(leaf.dtype), projected, tree)
+    leaves, structure = jax.tree.flatten(tree)
+    v = _project_array(_join(leaves), onto, axis=None)
+    projected = []
+    start = 0
+    for leaf in leaves:
+        projected.append(v[start : start + leaf.size].reshape(leaf.shape).astype(leaf.dtype))
+        start += leaf.size
+    return structure.unflatten(projected)
 
 
-def _leaving_sharding_to_jax(function: Callable, arguments: tuple) -> Callable:
+def _call_leaving_sharding_to_jax(function: Callable, *arguments: Any) -> Any:
     """Where shardings are part of the types, axes that are sharded cannot be merged into one vector.
 
     So let the compiler choose the shardings inside the function. Its result is sharded like its first argument.
     """
     if not hasattr(jax.sharding, "auto_axes"):  # a version whose types have no shardings
-        return function
-    shardings = [jax.typeof(array).sharding for array in jax.tree.leaves(arguments)]
-    mesh = next((sharding.mesh for sharding in shardings if any(sharding.spec)), None)
+        return function(*arguments)
+    # Under `vmap` even an array that shows no sharded axis may have one.
+    meshes = [jax.typeof(array).sharding.mesh for array in jax.tree.leaves(arguments)]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
     if mesh is None:
-        return function
+        return function(*arguments)
     like_d = jax.tree.map(
         lambda leaf: jax.sharding.NamedSharding(mesh, jax.typeof(leaf).sharding.spec), arguments[0]
     )
-    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=like_d)
+    return jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=like_d)(*arguments)
 
 
 def _is_tree(value: Any) -> bool:
-    return not jax.tree_util.treedef_is_leaf(jax.tree_util.tree_structure(value))
+    return not jax.tree_util.all_leaves([value])
 
 
 def _is_scalar_or_none(parameter: Any) -> bool:

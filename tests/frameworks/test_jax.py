@@ -135,6 +135,7 @@ def test_a_pytree_of_several_types_under_strict_promotion():
 
 def test_empty_vectors_and_a_number():
     assert ours.sparsemax(jnp.ones((4, 0))).shape == (4, 0)
+    assert ours.project({}) == {}
     assert ours.sparsemax(jnp.array(3.0)).tolist() == 1
 
 

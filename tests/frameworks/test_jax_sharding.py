@@ -83,10 +83,20 @@ def test_an_array_keeps_its_sharding(spec, axis):
 
 
 def test_a_pytree_with_leaves_that_are_sharded_differently():
-    mesh = make_mesh((4,), ("x",))
-    d = np.random.default_rng(0).standard_normal((3, 4, 4))
-    tree = [
-        jax.device_put(leaf, jax.sharding.NamedSharding(mesh, spec))
-        for leaf, spec in zip(d, [Spec(), Spec("x"), Spec(None, "x")], strict=True)
-    ]
-    np.testing.assert_allclose(jax.jit(ours.project)(tree), mpiproj.project(d), atol=1e-14)
+    def values_and_gradient(tree):
+        v, pull_back = jax.vjp(ours.project, tree)
+        return v, *pull_back(v)
+
+    mesh = make_mesh((2, 2), ("x", "y"))
+    d = np.random.default_rng(0).uniform(0, 0.1, (3, 4, 4))
+    for specs in ([Spec(), Spec("x"), Spec(None, "x")], [Spec("x", "y")] * 3, [Spec("x")] * 3):
+        tree = jax.device_put(list(d), [jax.sharding.NamedSharding(mesh, spec) for spec in specs])
+        np.testing.assert_allclose(ours.project(tree), mpiproj.project(d), atol=1e-14)
+        np.testing.assert_allclose(jax.jit(values_and_gradient)(tree), values_and_gradient(d), atol=1e-14)
+
+
+def test_vmap_over_a_sharded_batch():
+    d = np.random.default_rng(0).standard_normal((4, 8))
+    sharded = jax.device_put(d, jax.sharding.NamedSharding(make_mesh((4,), ("x",)), Spec("x")))
+    for function in (jax.vmap(ours.sparsemax), jax.jit(jax.vmap(ours.sparsemax))):
+        np.testing.assert_allclose(function(sharded), mpiproj.project(d, axis=1), atol=1e-14)
