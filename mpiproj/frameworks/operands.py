@@ -118,10 +118,14 @@ class LastAxisLayout:
         for name in ("weights", "lower", "upper", "center"):
             value = onto.per_entry.get(name)
             per_entry[name] = None if value is None else self._per_entry_rows(convert(value), name)
-        radius = radius.reshape((*self.radius_sides(radius), 1))
+        radius = radius.reshape((*self._radius_sides(radius), 1))
         return Operands(d=self.to_rows(d), radius=radius, **per_entry)
 
-    def radius_sides(self, radius: Array) -> tuple[int, ...]:
+    def check_radius(self, radius: Array) -> None:
+        """Refuse one that does not broadcast against the batch."""
+        self._radius_sides(radius)
+
+    def _radius_sides(self, radius: Array) -> tuple[int, ...]:
         """The shape in which the radius broadcasts against the batch's, as in NumPy."""
         batch_ndim = len(self.batch_shape)
         positions = None

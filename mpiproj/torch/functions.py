@@ -29,7 +29,9 @@ def _in_working_type(d: Tensor) -> Tensor:
 
 
 def _as_tensor(parameter: Any, like: Tensor) -> Tensor:
-    if isinstance(parameter, (int, float)):
+    if isinstance(parameter, Tensor):
+        return parameter.to(like)
+    if isinstance(parameter, (int, float, torch.SymInt, torch.SymFloat)):
         # `torch.compile` keeps a number in a product as a variable. Any other use compiles again for each value.
         return like.new_ones(()) * parameter
     return torch.as_tensor(parameter, dtype=like.dtype, device=like.device)
@@ -43,6 +45,11 @@ def _fx_tracer(*arguments: Any) -> Any:
     return None
 
 
+def _is_zero(length: int) -> bool:
+    """A trace would warn of a branch on a length, so it takes none."""
+    return not torch.jit.is_tracing() and length == 0
+
+
 def _project_rows(x: Tensor, onto: Description, layout: LastAxisLayout) -> Tensor:
     """Choose the way. The result has each vector along the last axis."""
     magnitudes = onto.magnitudes
@@ -53,7 +60,7 @@ def _project_rows(x: Tensor, onto: Description, layout: LastAxisLayout) -> Tenso
             return Project.apply(layout.to_rows(x), float(onto.radius), magnitudes, at_most)
         radius = _as_tensor(onto.radius, like=x)
         if kernels_can_read(radius):
-            layout.radius_sides(radius)  # which refuses a shape that does not fit
+            layout.check_radius(radius)
             return Project.apply(layout.to_rows(x), radius, magnitudes, at_most)
 
     operands = layout.operands(x, onto, functools.partial(_as_tensor, like=x))
@@ -97,8 +104,7 @@ def project(d: Tensor, onto: ConvexSet = UNIT_SIMPLEX, *, dim: Any = None) -> Te
         return tracer.create_proxy("call_function", project, (d, onto), {"dim": dim})
     x = _in_working_type(d)
     layout = LastAxisLayout(torch, tuple(x.shape), dim)
-    is_empty = not torch.jit.is_tracing() and layout.length == 0  # a trace would warn of this branch
-    v = x.clone() if is_empty else layout.from_rows(_project_rows(x, description, layout))
+    v = x.clone() if _is_zero(layout.length) else layout.from_rows(_project_rows(x, description, layout))
     v = v.contiguous()
     if x is not d and d.is_floating_point():
         return v.to(d.dtype)
@@ -193,6 +199,8 @@ def sparsemax_loss(x: Tensor, target: Tensor, *, reduction: str = "mean", ignore
     scores = _in_working_type(x)
     class_dim = min(x.ndim - 1, 1)
     scores = scores.movedim(class_dim, -1)
+    if _is_zero(scores.shape[-1]):
+        raise InputError(f"x has no classes: its shape is {tuple(x.shape)}")
     if not isinstance(target, Tensor):
         raise InputError(f"target must be a tensor, not {type(target).__name__}")
     if target.is_floating_point() or target.shape != scores.shape[:-1]:

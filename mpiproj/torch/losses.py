@@ -1,9 +1,11 @@
 """The sparsemax loss of each row, in two ways.
 
 Both take scores with the classes last. `classes` and `is_counted` have a last axis of length 1, as the losses have. A
-row that is not counted has the class 0 and no loss, whatever its scores are.
+row that is not counted has the class 0 and no loss, whatever its scores are. `sparsemax` is an argument, as
+its module imports this one.
 """
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -28,6 +30,8 @@ def losses_by_torch(scores: Tensor, classes: Tensor, is_counted: Tensor, sparsem
     margins = torch.where(p > 0, scores - top, 0)
     target_gap = torch.where(top.isfinite(), top - target_score, 0)
     losses = (p * (margins - p / 2)).sum(-1, keepdim=True) + 0.5 + target_gap
+    # PyTorch has refused a negative class by now, but ONNX counts it from the end.
+    losses = torch.where(classes >= 0, losses, math.nan)
     return torch.where(is_counted, losses, 0)
 
 
@@ -48,19 +52,21 @@ class QuickLosses(torch.autograd.Function):
 
         has_gradient = is_counted & ~top_p.isnan()
         residual.numpy()[~has_gradient.numpy()[..., 0]] = 0
-        ctx.save_for_backward(scores, classes, is_counted, residual)
+        ctx.save_for_backward(scores, classes, is_counted, has_gradient, residual)
         ctx.sparsemax = sparsemax
         return torch.where(is_counted, losses, 0)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple:
-        scores, classes, is_counted, residual = ctx.saved_tensors
+        scores, classes, is_counted, has_gradient, residual = ctx.saved_tensors
+        gradient = torch.where(has_gradient, gradient, 0)  # that of a mean over no rows is infinite
         if torch.is_grad_enabled():  # the gradient is itself to be differentiated
             losses = losses_by_torch(scores, classes, is_counted, ctx.sparsemax)
             [of_scores] = torch.autograd.grad(losses, scores, gradient, create_graph=True)
         elif is_bare(gradient):
             # NumPy asks the system for huge pages, which a large array is several times quicker to fill.
-            of_scores = torch.from_numpy(np.multiply(residual.numpy(), gradient.numpy()))
+            with np.errstate(all="ignore"):
+                of_scores = torch.from_numpy(np.multiply(residual.numpy(), gradient.numpy()))
         else:
             of_scores = residual * gradient
         return of_scores, None, None, None

@@ -44,10 +44,11 @@ def project_by_sorting(d: Tensor, radius: Tensor, magnitudes: bool, at_most: boo
     is_all_masked = _count(entries > -math.inf, like=d) == 0
     if not at_most:
         is_valid = is_valid & ~is_all_masked
-    entries = torch.where(is_valid & ~is_all_masked, entries, 0.0)
-    radius = torch.where(is_valid, radius, 0.0)
+    # In float32 the running sum of 10,000 entries that lie far under the top one would already be wrong.
+    entries = torch.where(is_valid & ~is_all_masked, entries, 0.0).double()
+    radius = torch.where(is_valid, radius, 0.0).double()
 
-    v = _onto_simplex(entries, radius)
+    v = _onto_simplex(entries, radius).to(d.dtype)
     if magnitudes:
         v = v * d.sign()
     if at_most:

@@ -183,6 +183,13 @@ def test_the_loss_is_that_of_entmax(reduction, solver):
     assert_close(*([each, torch.autograd.grad(each.sum(), x)[0]] for each in (loss, right)))
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_batch_of_ignored_targets_has_no_gradient(solver):
+    x = torch.ones(2, 3, requires_grad=True)
+    loss = ours.sparsemax_loss(x, torch.tensor([-100, -100]))
+    assert torch.autograd.grad(loss, x)[0].tolist() == [[0, 0, 0]] * 2
+
+
 def test_the_loss_of_narrow_targets_far_scores_and_bad_rows(solver):
     assert ours.sparsemax_loss(torch.zeros(1, 200), torch.tensor([156], dtype=torch.uint8)) == pytest.approx(
         0.4975
@@ -221,6 +228,7 @@ def test_bad_calls():
         (lambda: ours.project(d, Simplex("own")), "radius must be a number or an array"),
         (lambda: ours.project(d, Simplex(weights=torch.ones(2)), dim=1), "weights has shape"),
         (lambda: ours.project(d * 1j), "real"),
+        (lambda: ours.sparsemax_loss(torch.ones(2, 0), torch.arange(2)), "no classes"),
         (lambda: ours.sparsemax(d, 2), "not an axis"),
         (lambda: ours.sparsemax_loss(d, torch.ones(3, dtype=int)), "target"),
         (lambda: ours.sparsemax_loss(d, [0, 1]), "target must be a tensor"),

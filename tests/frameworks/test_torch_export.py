@@ -83,14 +83,20 @@ def test_the_layer_and_the_loss_in_onnxruntime(dynamo):
     target = random.choice([0, 4, -100], (7, 3))
     run = in_onnxruntime(loss, x[:2], target[:2], dynamo)
     np.testing.assert_allclose(run(x, target), loss(torch.tensor(x), torch.tensor(target)), atol=1e-6)
+    assert np.isnan(run(x, np.full_like(target, -1))).all()
 
 
-def test_a_million_nearly_feasible_entries_in_onnxruntime():
-    d = differentiable.nearly_feasible()[None]
-    radius = np.ones(1, np.float32)
-    run = in_onnxruntime(lambda d, r: ours.project(d, Simplex(r), dim=1), d, radius, dynamo=False)
-    # The runtime's own sum of a million float32 sets the error.
-    assert np.abs(run(d, radius) - mpiproj.project(d.astype(float))).sum() < 1e-5
+def test_a_million_entries_in_onnxruntime():
+    n = 10**6
+    random = np.random.default_rng(0)
+    one_leader = np.zeros(n)
+    one_leader[0] = 0.9
+    rows = [one_leader, one_leader + random.uniform(0, 0.2 / n, n), random.dirichlet(np.full(n, 0.01))]
+    d = np.array([*rows, np.full(n, 1 / n)], np.float32)
+    radii = np.ones(len(d), np.float32)
+    run = in_onnxruntime(lambda d, r: ours.project(d, Simplex(r), dim=1), d, radii, dynamo=False)
+    errors = np.abs(run(d, radii) - mpiproj.project(d.astype(float), axis=1)).sum(axis=1)
+    assert errors.max() < 1e-6
 
 
 @EXPORTERS
@@ -117,6 +123,16 @@ def test_an_exported_plain_set_has_standard_operators_and_the_same_gradients(nam
     exported = torch.export.export(layer, (d, radii)).module()
     assert "ops.mpiproj" not in exported.code
     torch.testing.assert_close(values_and_gradients(exported), values_and_gradients(layer), equal_nan=True)
+
+
+@needs_version("2.7")
+def test_an_exported_radius_may_follow_a_free_length():
+    layer = Layer(lambda d, _: ours.project(d, Simplex(d.shape[-1] / 4), dim=-1))
+    free = ({1: torch.export.Dim("length")}, None)
+    exported = torch.export.export(
+        layer, (torch.ones(2, 8), None), dynamic_shapes=free, strict=False
+    ).module()
+    assert exported(torch.ones(2, 12), None).tolist() == [[0.25] * 12] * 2
 
 
 def test_fx_keeps_each_call_whole():
