@@ -3,6 +3,7 @@
 import h5py
 import numpy as np
 import pytest
+import scipy.sparse
 from peers import netCDF4, pandas, xarray, zarr
 from running import ROOT
 
@@ -141,6 +142,30 @@ def test_labels_that_are_too_many_to_hold_are_still_compared(paired, monkeypatch
             paired(labels, labels[::-1])
     with pytest.warns(UserWarning, match="first at position 2: 7 and 6"):
         assert paired([4, 5, 6], [4, 5, 7]) == pytest.approx(BY_POSITION)
+
+
+@pytest.mark.parametrize("as_matrix", [np.asarray, scipy.sparse.csr_array, lambda A: pandas.DataFrame(A)])
+def test_y_lends_its_labels_to_the_rows_of_a_lasso(as_matrix):
+    A = as_matrix(np.ones((2, 1)))
+    y = pandas.Series({"a": 1.0, "b": 5.0})
+    weights = pandas.Series({"b": 0.0, "a": 1.0})
+    assert lasso.fit(A, y, 9, sample_weight=weights).x == pytest.approx([1])
+    with pytest.warns(UserWarning, match="sample_weight has the index of y in another order"):
+        model = lasso.ConstrainedLasso(9, fit_intercept=False).fit(A, y, sample_weight=weights)
+    assert model.coef_ == pytest.approx([1])
+
+
+def test_y_lends_its_labels_to_the_groups():
+    random = np.random.default_rng(0)
+    A = random.standard_normal((12, 2))
+    y = pandas.Series(A[:, 0] + random.normal(0, 0.5, 12), list("abcdefghijkl"))
+    groups = pandas.Series(np.arange(12) // 4, y.index)
+    right = lasso.ConstrainedLassoCV([0.1, 1, 9], cv=3).fit(A, y, groups=groups)
+    with pytest.warns(UserWarning, match="groups has the index of y in another order"):
+        model = lasso.ConstrainedLassoCV([0.1, 1, 9], cv=3).fit(
+            A, y, groups=groups.iloc[random.permutation(12)]
+        )
+    np.testing.assert_array_equal(model.mse_path_, right.mse_path_)
 
 
 def test_the_radii_follow_the_rule():

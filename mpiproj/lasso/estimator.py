@@ -38,9 +38,9 @@ def _decoded(value: Any, name: str) -> Any:
     return np.asarray(array)
 
 
-def _by_row(value: Any, X: Any, name: str) -> Any:
+def _by_row(value: Any, name: str, X: Any, y: Any = None) -> Any:
     """An argument with an entry for each row of X, in that order."""
-    return _decoded(in_row_order(value, X, name, warns=True), name)
+    return _decoded(in_row_order(value, name, X, y, warns=True), name)
 
 
 class _Regressor(RegressorMixin, BaseEstimator):
@@ -65,12 +65,14 @@ class _Regressor(RegressorMixin, BaseEstimator):
         """Check the training data, and note its features for `predict`. Returns the checked X too."""
         features = feature_labels(X)
         matrix = _decoded(X, "X")
-        labels = _by_row(y, X, "y")
+        labels = _by_row(y, "y", X)
         matrix, labels = validate_data(
             self, matrix, labels, accept_sparse=("csr", "csc"), dtype=np.float64, y_numeric=True
         )
         self._features = features
-        return matrix, check_samples(columns_of(matrix), labels, _by_row(sample_weight, X, "sample_weight"))
+        return matrix, check_samples(
+            columns_of(matrix), labels, _by_row(sample_weight, "sample_weight", X, y)
+        )
 
     def _fit_at(self, radius: float, samples: Samples) -> Self:
         radii = [arguments.number(radius, "radius")]
@@ -91,7 +93,7 @@ class _Regressor(RegressorMixin, BaseEstimator):
 
     def score(self, X: Any, y: ArrayLike, sample_weight: ArrayLike | None = None) -> float:
         """Compute the coefficient of determination."""
-        return super().score(X, _by_row(y, X, "y"), _by_row(sample_weight, X, "sample_weight"))
+        return super().score(X, _by_row(y, "y", X), _by_row(sample_weight, "sample_weight", X, y))
 
 
 class ConstrainedLasso(_Regressor):
@@ -254,9 +256,8 @@ class ConstrainedLassoCV(_Regressor):
         matrix, samples = self._take_samples(X, y, sample_weight)
         settings = self._settings()
         settings.check()
-        splits = self._splits(
-            matrix, samples.y, in_row_order(groups, X, "groups", warns=True, holds_numbers=False), metadata
-        )
+        groups = in_row_order(groups, "groups", X, y, warns=True, holds_numbers=False)
+        splits = self._splits(matrix, samples.y, groups, metadata)
         folds = Folds(samples, splits, settings, Team(), EstimatorConvergenceWarning)
         radii = self._try_radii(samples, folds)
         self.radii_ = np.array(radii)

@@ -284,7 +284,7 @@ def _fit(
     with team_for(comm).together() as team:
         radii = _checked_radii(radii)
         samples = check_samples(
-            columns_of(A), in_row_order(y, A), in_row_order(sample_weight, A, "sample_weight")
+            columns_of(A), in_row_order(y, "y", A), in_row_order(sample_weight, "sample_weight", A, y)
         )
         models = fit_samples(samples, radii, settings, team)
         return [dataclasses.replace(model, _features=feature_labels(A)) for model in models]

@@ -13,6 +13,7 @@ from mpiproj.errors import InputError, warn
 from mpiproj.kernels import sparse
 from mpiproj.lasso.libsvm import LibsvmTable
 from mpiproj.parallel.team import Team
+from mpiproj.sets.pairing import with_lent_labels
 from mpiproj.storage.foreign import as_array, dimensions_of
 
 _BAND = 256
@@ -336,32 +337,42 @@ def _from_scipy(matrix: Any) -> Sparse:
     return Sparse.from_entries(rows, features, as_finite(matrix.data, "A"), height, width)
 
 
-def in_row_order(y: Any, A: Any, name: str = "y", *, warns: bool = False, holds_numbers: bool = True) -> Any:
-    """y in the order of A's rows, if both are indexed by the same labels, as in pandas or xarray.
+def _along_rows(value: Any) -> Dimension | None:
+    """The first axis of a labelled vector, or of a table of one column."""
+    dimensions = dimensions_of(value)
+    is_vector = len(dimensions) in (1, 2) and value.shape[1:] in ((), (1,))
+    return dimensions[0] if is_vector else None
 
-    An estimator `warns` if that moves any row, since the rest of scikit-learn pairs rows by position.
+
+def in_row_order(
+    value: Any, name: str, A: Any, y: Any = None, *, warns: bool = False, holds_numbers: bool = True
+) -> Any:
+    """A value for each row in the order of A's rows, if both have the same labels, as in pandas or xarray.
+
+    If A's rows have none, those of y count. An estimator `warns` if a row is moved, since the rest of scikit-learn
+    pairs rows by position.
     """
+    given = _along_rows(value)
+    if given is None:
+        return value
     dimensions = dimensions_of(A)
-    y_dimensions = dimensions_of(y)
-    if len(dimensions) != 2 or len(y_dimensions) not in (1, 2):
-        return y
-    if y.shape[1:] not in ((), (1,)):
-        return y
-    rows, columns = dimensions
-    y_rows = y_dimensions[0]
-    if y_rows.name is not None and y_rows.name != rows.name and y_rows.name == columns.name:
-        raise InputError(
-            f"{name} lies along {y_rows.name!r}, which is the second dimension of A; transpose A"
-        )
-    order = order_of(y_rows, rows._replace(owner="the rows of the matrix"), name)
+    rows, columns = dimensions if len(dimensions) == 2 else (Dimension(), Dimension())
+    if given.name is not None and given.name != rows.name and given.name == columns.name:
+        raise InputError(f"{name} lies along {given.name!r}, which is the second dimension of A; transpose A")
+    rows = rows._replace(owner="the rows of the matrix")
+    if rows_of_y := _along_rows(y):
+        rows = with_lent_labels(rows, rows_of_y, "y")
+    order = order_of(given, rows, name)
     if order is None:
-        return y
+        return value
     if warns:
+        owner = "y" if rows.owner == "y" else "X"
         warn(
-            f"{name} has the index of X in another order, and its rows are moved to match, which scikit-learn's own "
-            f"tools do not do; pass {name}.to_numpy() to pair them by position, or {name}.loc[X.index] to align them"
+            f"{name} has the index of {owner} in another order, and its rows are moved to match, which "
+            f"scikit-learn's own tools do not do; pass {name}.to_numpy() to pair them by position, or "
+            f"{name}.loc[{owner}.index] to align them"
         )
-    array = as_array(y, name) if holds_numbers else np.asarray(y)
+    array = as_array(value, name) if holds_numbers else np.asarray(value)
     return array.take(order, axis=0)
 
 

@@ -236,6 +236,8 @@ def set_up_problem(
         objective_at_zero = squared_norm(centred_y)
     if not (math.isfinite(objective_at_zero + total_weight) and measured.squares.max(initial=0) < 1e300):
         raise InputError("the squares of the labels or of the entries overflow; rescale the data")
+    if objective_at_zero < 1e-300 and centred_y.any():
+        raise InputError("the squares of the labels underflow; rescale them, or their weights")
 
     return LassoProblem(
         columns=measured.columns,

@@ -95,7 +95,9 @@ class Folds:
         for number, split in enumerate(splits):
             for rows, purpose in zip(split, ("fit", "test on"), strict=True):
                 if not rows.size:
-                    raise InputError(f"fold {number} has no rows with any weight to {purpose}")
+                    raise InputError(
+                        f"fold {number} has no rows with any weight to {purpose}; shuffle the rows, or use fewer folds"
+                    )
         self._samples = samples
         self._splits = splits
         self._settings = settings

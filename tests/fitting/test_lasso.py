@@ -143,6 +143,7 @@ def test_the_papers_solver(form):
         ([[1]], [1], {"radius": -1}, "radius"),
         ([[1]], [1], {"solver": "newton"}, "unknown solver"),
         ([[1e200]], [1], {}, "overflow"),
+        ([[1]], [1e-20], {"sample_weight": [1e-290]}, "underflow"),
         ([[1]], [1], {"sample_weight": [-1]}, "sample_weight is -1"),
         ([[1]], [1], {"sample_weight": [0]}, "zero for all"),
         ([[1]], [1], {"sample_weight": [np.nan]}, "sample_weight has an entry"),
