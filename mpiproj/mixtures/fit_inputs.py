@@ -90,6 +90,20 @@ def _checksum(column: Column) -> int:
     return zlib.crc32(np.ascontiguousarray(column.read(0, column.size)).data)
 
 
+def _open_like_x(source: InputFiles, y: Stored, axis: int, team: Team, stack: contextlib.ExitStack) -> Stored:
+    """Open a parameter of the set that is a dataset of the inputs. `y` is that of the first input. Collective."""
+    if axis == 0:  # the inputs add rows to each fit, and x does not grow
+        return open_same_in_all(source, team, stack)
+    # x has the dimensions of y, but for that of A's columns. Its name is the one that y lacks.
+    names = source._replace(new_axis=None).open(source.paths[0], stack).names
+    new_names = set(names) - set(y.names)
+    dimensions = list(y.dimensions)
+    if dimensions and len(new_names) == 1:
+        dimensions[axis] = Dimension(new_names.pop())
+    x = dataclasses.replace(y, dimensions=tuple(dimensions))
+    return open_like_d(source, x, (axis,), team, stack)
+
+
 def open_fit(
     A: Any,
     terms: GivenTerms,
@@ -102,7 +116,7 @@ def open_fit(
 ) -> FitInputs:
     """Open a problem, and check that the ranks agree on it and on the further `facts`. Collective.
 
-    An address without a file is in the inputs, which must all have the same there.
+    An address without a file is in the inputs, which must all have the same matrix.
     """
     # The set is x's, so y is opened with one that has no parameters and refuses no type.
     bare = Description(onto.name, 1.0, {}, takes_complex=True, nan_policy=onto.nan_policy)
@@ -112,14 +126,16 @@ def open_fit(
     if isinstance(A, Address) and is_table(A.file):
         A = open_table(A, y.dimensions[axis] if y.dimensions else Dimension(), y.shape[axis])
 
-    def open_like_y(each: InputFiles) -> Stored:
+    def open_for_x(each: InputFiles) -> Stored:
+        return _open_like_x(each, source.open(source.paths[0], stack), axis, team, stack)
+
+    def open_for_y(each: InputFiles) -> Stored:
         return open_like_d(each, source.open(source.paths[0], stack), (axis,), team, stack)
 
-    of_x = open_parameters(
-        {"matrix": A, **onto.per_entry}, source, lambda each: open_same_in_all(each, team, stack), stack
-    )
-    of_y = open_parameters({"sample_weight": terms.sample_weight}, source, open_like_y, stack)
-    matrix = of_x.values.pop("matrix")
+    of_fit = open_parameters({"matrix": A}, source, lambda each: open_same_in_all(each, team, stack), stack)
+    of_x = open_parameters(onto.per_entry, source, open_for_x, stack)
+    of_y = open_parameters({"sample_weight": terms.sample_weight}, source, open_for_y, stack)
+    matrix = of_fit.values["matrix"]
     sample_weight = of_y.values["sample_weight"]
     radius = open_radius(onto.radius, source, y, Axes.of((axis,), len(y.shape)), team, stack)
     onto = onto._replace(radius=radius, per_entry=of_x.values)
@@ -137,7 +153,7 @@ def open_fit(
             sample_weight = dataclasses.replace(sample_weight, address=None)
 
     record = record_parameters(recorded, design.parameters, design.shape, design.axes, of_x.in_input, team)
-    _record_matrix(record, design, matrix, of_x.in_input)
+    _record_matrix(record, design, matrix, of_fit.in_input)
     _record_terms(record, design.terms, sample_weight, of_y.in_input)
     # Radii and weights of rows may be as many as the entries of y. If they are in a file, they stay there.
     streamed = {
@@ -155,7 +171,7 @@ def open_fit(
         onto=design.onto,
         axes=design.axes,
         parameters=Parameters(design.parameters.radius, design.parameters.masked_as),
-        files=[*inputs.files, *files_of(radius), *of_x.files, *of_y.files],
+        files=[*inputs.files, *files_of(radius), *of_fit.files, *of_x.files, *of_y.files],
         record=record,
     )
     return FitInputs(inputs, design, matrix)

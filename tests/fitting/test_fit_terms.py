@@ -259,6 +259,34 @@ def test_the_command_on_joined_files(weights, tile, monkeypatch):
     assert result.rmse_.to_numpy().tolist() == [0, 1, 2, 3, 4]
 
 
+@pytest.mark.parametrize("is_stacked", [False, True])
+@pytest.mark.parametrize("name", ["by_time", "turned", "fixed"])
+def test_a_bound_is_joined_as_the_data_is(name, is_stacked):
+    random = np.random.default_rng(0)
+    upper = random.uniform(0.34, 0.6, (3, 3))
+    data = {
+        "y": (("time", "band"), random.random((3, 6))),
+        "A": (("band", "kind"), random.random((6, 3))),
+        "by_time": (("time", "kind"), upper),
+        "turned": (("kind", "time"), upper.T[::-1]),
+        "fixed": ("kind", upper[0]),
+    }
+    series = xarray.Dataset(data, {"time": [10, 20, 30], "kind": ["a", "b", "c"]})
+    parts = [0, 1, 2] if is_stacked else [slice(2), slice(2, 3)]
+    paths = [f"{k}.nc" for k in range(len(parts))]
+    for path, part in zip(paths, parts, strict=True):
+        series.isel(time=part).to_netcdf(path)
+    flags = f"--dataset y --axis band --matrix A --onto capped-simplex --upper {name}".split()
+    if is_stacked:
+        flags += ["--stack", "time"]
+    assert main(["least-squares", *paths, "x.h5", *flags]) == 0
+    assert verify(paths, "x.h5").problem is None
+
+    caps = series[name].broadcast_like(series.by_time).transpose("time", "kind").to_numpy()
+    right = least_squares(series.A.to_numpy(), series.y.to_numpy(), CappedSimplex(upper=caps), axis=1)
+    np.testing.assert_allclose(load_result("x.h5").to_dense(), right, atol=1e-14)
+
+
 def test_a_coordinate_called_intercept_is_not_taken_for_one():
     y = xarray.DataArray(np.eye(2), {"intercept": [5.0, 6.0]}, ("intercept", "band"), name="y")
     y.to_netcdf("y.nc")
