@@ -169,7 +169,7 @@ class Projector:
         return onto, plan_for(d, onto, self._caller.axis) if self._takes_plans else None
 
     def _with_radius(self, radius: Any) -> Any:
-        if not hasattr(self._onto, "radius"):
+        if not (isinstance(self._onto, ConvexSet) and hasattr(self._onto, "radius")):
             with self._caller.team.together():
                 raise InputError(f"{self._onto!r} has no radius to replace")
         last = self._last_radius

@@ -64,6 +64,8 @@ def test_a_radius_counts_for_one_call():
         projector(d, radius=-1.0)
     with pytest.raises(InputError, match="has no radius"):
         Projector(ParityPolytope())(d, radius=1)
+    with pytest.raises(InputError, match="has no radius"):
+        Projector(L1Ball)(d, radius=1)
 
 
 def test_many_vectors_take_an_array_of_radii_that_changes_in_place():

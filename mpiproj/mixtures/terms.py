@@ -89,7 +89,8 @@ def check_terms(
         return terms._replace(own_weights=weights)
     shared = np.broadcast_to(filled(distinct.load(), FLOAT64).ravel(), shape[axis])
     is_of_one_vector = math.prod(shape) == shared.size and np.shape(given.sample_weight) == shape
-    if is_of_one_vector and (np.isnan(shared).any() or not shared.any()):  # the gaps and the policy decide
+    is_unusable = np.isnan(shared).any() or not shared.any()
+    if is_of_one_vector and is_unusable:  # the gaps and the policy decide
         return terms._replace(own_weights=weights)
     refuse_bad_weights(shared)
     return terms._replace(shared_weights=shared)

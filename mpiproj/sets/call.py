@@ -69,23 +69,21 @@ def check_input(d: Any, onto: Description, axis: Any = None, offsets: Any = None
     return Call(array, pair_parameters(onto, dimensions, array.shape, axes), axes, offsets)
 
 
-def block_of(
-    d: NDArray, onto: Description, team: Team, call: str, method: str | None = None
-) -> tuple[Block, float]:
+def block_of(d: NDArray, onto: Description, team: Team, call: str) -> tuple[Block, float]:
     """This rank's block of one vector and the radius, once all ranks are known to have the same problem. Collective."""
     parameters = resolve_parameters(onto, d.shape)
     dtype = working_type(d.dtype)
     if team.size == 1:
         return own_block(d, dtype, parameters), parameters.radius
 
-    facts = _facts_of_one_vector(call, onto, parameters, method)
+    facts = _facts_of_one_vector(call, onto, parameters, method=None)
     try:  # as a rule even empty blocks are alike, and one meeting does
         team.assume(digest_of((*facts.values(), dtype, weighting(parameters))))
         block = own_block(d, dtype, parameters)
         block.locate(team)
         return block, parameters.radius
     except OutOfStepError:
-        return reconciled_block(d, onto, team, call, method)
+        return reconciled_block(d, onto, team, call, method=None)
 
 
 def _facts_of_one_vector(

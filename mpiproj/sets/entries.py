@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiproj.arrays.blocks import Block, Chunk
-from mpiproj.arrays.segments import Batch, Segments
+from mpiproj.arrays.segments import Batch
 from mpiproj.errors import InputError
 from mpiproj.kernels.limits import HEAVIEST, LIGHTEST, TINY
 from mpiproj.parallel.team import Team
@@ -155,17 +155,13 @@ def _is_left_out(present: Any, length: Any, onto: Description) -> Any:
     return (present == 0) | ((present < length) & (onto.nan_policy == "propagate"))
 
 
-def without_nan_radii(batch: Batch, onto: Description, entries: Segments | None = None) -> Batch:
-    """A vector that is left out may have a radius of NaN, as its own sum is. It gets 0 instead, and any other raises.
-
-    The missing entries are the batch's own, unless other `entries` are given for its vectors.
-    """
+def without_nan_radii(batch: Batch, onto: Description) -> Batch:
+    """A vector that is left out may have a radius of NaN, as its own sum is. It gets 0; any other raises."""
     segments = batch.segments
     if onto.nan_policy == "raise" or not np.isnan(segments.radii).any():
         return batch
-    entries = entries or segments
-    present = entries.reduce(np.add, (~np.isnan(entries.entries.d)).astype(np.int64), initial=0)
-    is_needed = np.isnan(segments.radii) & ~_is_left_out(present, np.diff(entries.edges), onto)
+    present = segments.reduce(np.add, (~np.isnan(segments.entries.d)).astype(np.int64), initial=0)
+    is_needed = np.isnan(segments.radii) & ~_is_left_out(present, np.diff(segments.edges), onto)
     if is_needed.any():
         raise nan_radius(batch.name(int(is_needed.argmax())))
     return batch._replace(segments=segments._replace(radii=np.nan_to_num(segments.radii)))

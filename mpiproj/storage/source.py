@@ -68,7 +68,7 @@ def open_array(address: Address, stack: contextlib.ExitStack) -> Stored:
     raise InputError(f"{path} is {_describe_other_format(start)}")
 
 
-def first_bytes(path: str, count: int = 512) -> bytes:
+def first_bytes(path: str) -> bytes:
     """The start of a file. Raises unless it is an ordinary file that is not empty."""
     require_posix()
     try:
@@ -79,7 +79,7 @@ def first_bytes(path: str, count: int = 512) -> bytes:
             raise unreadable(path, "it is a pipe or device, not a file")
         # A buffer would read ahead on every rank: 128 KiB since Python 3.14, or a parallel file system's whole block.
         with open(path, "rb", buffering=0) as file:
-            start = file.read(count)
+            start = file.read(512)
     except OSError as error:
         raise unreadable(path, error) from error
     if not start:
