@@ -18,12 +18,12 @@ from mpiproj.bench.tables import Plot, Row, Table
 from mpiproj.files.generate import draw
 from mpiproj.kernels import classic as classic_kernels
 from mpiproj.kernels import sorting as sorting_kernels
-from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.libsvm import read_table
 from mpiproj.lasso.matrix import Sparse, spread
 from mpiproj.lasso.minibatch import minibatch
 from mpiproj.lasso.objective import set_up_problem
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings
 from mpiproj.parallel.team import Team
 from mpiproj.projection import project, project_sparse, threshold
 from mpiproj.sets.base import ConvexSet

@@ -12,8 +12,8 @@ from mpiproj.cli.console import Console
 from mpiproj.cli.options import Commands, Parser, add_command, add_force, whole_number
 from mpiproj.cli.report import counted, report, warn_of_binding
 from mpiproj.errors import InputError
-from mpiproj.lasso.functions import SOLVERS, Settings
 from mpiproj.lasso.model_files import Choice, fit_file, predict_file
+from mpiproj.lasso.solving import SOLVERS, Settings
 from mpiproj.lasso.validation import classes_of, score
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary

@@ -3,8 +3,10 @@
 import importlib as _importlib
 import typing as _typing
 
-from mpiproj.lasso.functions import ConvergenceWarning, LassoResult, fit, fit_path, read_libsvm
+from mpiproj.lasso.functions import fit, fit_path, read_libsvm
+from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.plot import plot_path
+from mpiproj.lasso.solving import ConvergenceWarning
 
 # ConstrainedLasso and ConstrainedLassoCV are public too. They need scikit-learn, so they are loaded on first use.
 __all__ = ["ConvergenceWarning", "LassoResult", "fit", "fit_path", "plot_path", "read_libsvm"]

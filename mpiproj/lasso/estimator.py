@@ -15,10 +15,10 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from mpiproj import arguments
 from mpiproj.arrays.columns import is_masked
 from mpiproj.errors import InputError
-from mpiproj.lasso.functions import ConvergenceWarning, Settings, fit_samples
 from mpiproj.lasso.matrix import columns_of, feature_labels, in_column_order, in_row_order
 from mpiproj.lasso.radius import choose_radius, find_radii
 from mpiproj.lasso.samples import Samples, check_samples
+from mpiproj.lasso.solving import ConvergenceWarning, Settings, fit_samples
 from mpiproj.lasso.validation import Folds, Split
 from mpiproj.parallel.team import Team
 from mpiproj.storage.foreign import as_array, is_plain

@@ -13,13 +13,14 @@ from numpy.typing import NDArray
 from mpiproj import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
-from mpiproj.lasso.functions import LassoResult, Settings, fit_samples
 from mpiproj.lasso.libsvm import LibsvmTable, read_table
 from mpiproj.lasso.matrix import spread
+from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.paths import PathFit
 from mpiproj.lasso.plot import plot_path
 from mpiproj.lasso.radius import choose_radius, find_radii
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings, fit_samples
 from mpiproj.lasso.validation import Folds, Score, classes_of, deal_folds, mean_score, score
 from mpiproj.parallel.team import Team
 from mpiproj.result import Summary

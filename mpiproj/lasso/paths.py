@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mpiproj.lasso.functions import Settings, solve
 from mpiproj.lasso.matrix import Dense
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings, solve
 from mpiproj.lasso.subproblem import LARGEST_GRAM, set_up_subproblem
 from mpiproj.parallel.team import Team
 

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mpiproj.errors import InputError, warn
-from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.objective import Evaluation, LassoProblem
 from mpiproj.lasso.paths import PathFit, WarmPath
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings
 from mpiproj.parallel.team import Team
 
 _FALL = 0.75

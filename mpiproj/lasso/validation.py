@@ -7,11 +7,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, warn
-from mpiproj.lasso.functions import Settings, predict_rows, warn_of_stopping_short
 from mpiproj.lasso.matrix import Columns
+from mpiproj.lasso.model import predict_rows
 from mpiproj.lasso.objective import Point
 from mpiproj.lasso.paths import WarmPath
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings, warn_of_stopping_short
 from mpiproj.parallel.team import Team
 
 _MOST_KEPT = 1 << 23

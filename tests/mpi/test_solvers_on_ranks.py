@@ -18,11 +18,11 @@ from mpiproj.bench.fit_suites import generate_text
 from mpiproj.files import tiles
 from mpiproj.interop import project_distributed, pylops_mpi_operator
 from mpiproj.lasso import pieces
-from mpiproj.lasso.functions import Settings
 from mpiproj.lasso.matrix import columns_of
 from mpiproj.lasso.model_files import Choice, fit_file
 from mpiproj.lasso.objective import set_up_problem
 from mpiproj.lasso.samples import Samples
+from mpiproj.lasso.solving import Settings
 from mpiproj.lasso.subproblem import set_up_subproblem
 from mpiproj.parallel.ranks import Ranks, team_for
 from mpiproj.parallel.team import Team
