@@ -9,86 +9,32 @@ from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from mpiproj.arguments import axes_of, file_name
 from mpiproj.arrays.blocks import Extent, split_among_ranks
-from mpiproj.arrays.boxes import Axes, Shape
+from mpiproj.arrays.boxes import Axes
 from mpiproj.arrays.columns import (
-    FLOAT64,
     Column,
-    Converted,
     as_column,
-    column_without_repeats,
-    working_column,
     working_type,
 )
 from mpiproj.arrays.labels import Rules
-from mpiproj.arrays.parameters import PER_ENTRY, Parameters
+from mpiproj.arrays.parameters import Parameters
 from mpiproj.errors import InputError
-from mpiproj.files.radii import check_radii, describe_radius, open_radius
+from mpiproj.files.missing import Counted, MissingCount
+from mpiproj.files.radii import describe_radius, open_radius
+from mpiproj.files.record import Record, record_inputs, record_parameters
 from mpiproj.parallel.agreement import agree
 from mpiproj.parallel.team import Team
 from mpiproj.sets.call import check_type
 from mpiproj.sets.checks import resolve_parameters
-from mpiproj.sets.description import OWN, Description
+from mpiproj.sets.description import Description
 from mpiproj.sets.pairing import pair_parameters, positions_of
 from mpiproj.storage.foreign import files_behind, open_lazily
 from mpiproj.storage.input_files import InputFiles, as_older_releases_saw, with_new_axis
 from mpiproj.storage.joining import check_same_in_all, first_other_copy, join_files
 from mpiproj.storage.reorder import in_c_order
-from mpiproj.storage.results import CURRENT_RULES_NUMBER, RULES, VERSION
 from mpiproj.storage.stored import Address, Stored
-
-
-class MissingCount:
-    """The entries of d that are masked, or NaN where that is allowed, among those that have been read."""
-
-    def __init__(self, counts_nan: bool) -> None:
-        self._counts_nan = counts_nan
-        self._ranges: dict[int, tuple[int, int]] = {}
-        """By the start of a range: its stop, and its count."""
-
-    def note(self, start: int, piece: NDArray) -> None:
-        """Count a piece that fills a range."""
-        if not piece.size or start in self._ranges:
-            return
-        is_missing = False if type(piece) is np.ndarray else np.ma.getmask(piece)
-        if self._counts_nan:
-            is_missing = is_missing | np.isnan(np.asarray(piece))
-        self._ranges[start] = start + piece.size, int(np.count_nonzero(is_missing))
-
-    @property
-    def total(self) -> int:
-        total = 0
-        counted_up_to = 0
-        for start, (stop, count) in sorted(self._ranges.items()):
-            if start >= counted_up_to:  # a later pass may have cut the same entries otherwise
-                total += count
-                counted_up_to = stop
-        return total
-
-
-class Counted(Converted):
-    """A column that counts its missing entries as they are read."""
-
-    def __init__(self, source: Column, count: MissingCount) -> None:
-        super().__init__(source, lambda piece: piece, source.dtype)
-        self.count = count
-
-    def read(self, start: int, stop: int) -> NDArray:
-        piece = self.source.read(start, stop)
-        self.count.note(start, piece)
-        return piece
-
-
-class Record(NamedTuple):
-    """What a result file has to say of its problem, so that `verify` can open it again."""
-
-    attributes: dict[str, Any]
-    """The switches, and the parameters that are numbers or that can be found again in a file."""
-    copies: dict[str, Column]
-    """The parameters that have to be stored with the result."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -236,66 +182,6 @@ def open_parameters(
         opened.values[name] = given if stored is None else stored
         opened.files.extend(files_of(opened.values[name]))
     return opened
-
-
-def address_attributes(name: str, address: Address, in_input: set[str]) -> dict[str, Any]:
-    """How a result records where a parameter is."""
-    path = "" if name in in_input else os.path.abspath(address.file)
-    return {f"{name}_file": path, f"{name}_dataset": address.dataset or ""}
-
-
-def _copy_of(value: NDArray | Column, shape: Shape) -> Column:
-    """A parameter as a result of this shape stores it: with length 1 where it repeats."""
-    column = as_column(value)
-    return working_column(column_without_repeats(column) if column.shape == shape else column, FLOAT64)
-
-
-def record_parameters(
-    onto: Description, parameters: Parameters, shape: Shape, axes: Axes | None, in_input: set[str], team: Team
-) -> Record:
-    """How a result of this shape records a set, whose opened parameters have been resolved to these. Collective."""
-    record = Record(dict(onto.switches), {})
-    has_nan_radius = check_radii(parameters.radius, onto, team)
-    if has_nan_radius or not onto.has_given_radius:
-        record.attributes[VERSION] = 3
-    if onto.own_radius:
-        record.attributes["radius"] = OWN
-    elif not isinstance(parameters.radius, float):
-        record.copies["radius"] = _copy_of(parameters.radius, parameters.radius.shape)
-    elif onto.has_sum:
-        record.attributes["radius"] = parameters.radius
-
-    for name in PER_ENTRY:
-        if onto.per_entry.get(name) is None or (name == "weights" and not onto.has_sum):
-            continue
-        value = getattr(parameters, name)
-        if isinstance(value, float):
-            record.attributes[name] = value
-        elif isinstance(value, np.ndarray) or onto.per_entry[name].address is None:
-            record.copies[name] = _copy_of(value, shape)
-            if axes is None and record.copies[name].size < value.size:
-                record.attributes[VERSION] = 3
-        else:
-            stored = onto.per_entry[name]
-            record.attributes.update(address_attributes(name, stored.address, in_input))
-            if stored.paired:
-                record.attributes["paired"] = True
-    return record
-
-
-def record_inputs(
-    record: Record, source: InputFiles, d: Stored, arrays: Iterable[Any], *, is_paired: bool
-) -> None:
-    """Add how the inputs were joined, and paired with those of these `arrays` that `verify` will open again."""
-    in_files = [array for array in arrays if isinstance(array, Stored) and array.address]
-    if len(source.paths) > 1:
-        record.attributes["inputs"] = len(source.paths)
-    if source.new_axis is not None:
-        record.attributes["stack"] = source.new_axis
-    if in_files or source.are_joined:
-        record.attributes[RULES] = CURRENT_RULES_NUMBER
-    if is_paired and any(array.older_dimensions is not None for array in (d, *in_files)):
-        record.attributes[VERSION] = 3
 
 
 def _agree_on_names(source: InputFiles, facts: dict[str, Any], team: Team) -> None:

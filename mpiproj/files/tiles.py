@@ -30,7 +30,8 @@ from mpiproj.arrays.boxes import (
 )
 from mpiproj.arrays.columns import Aligned, Column, Window, as_column
 from mpiproj.arrays.segments import Namer, row_namer
-from mpiproj.files.inputs import Counted, Inputs, MissingCount
+from mpiproj.files.inputs import Inputs
+from mpiproj.files.missing import Counted, MissingCount
 from mpiproj.parallel.team import Team
 from mpiproj.storage.reorder import in_c_order
 

@@ -20,18 +20,15 @@ from mpiproj.arrays.labels import Dimension
 from mpiproj.arrays.parameters import Parameters
 from mpiproj.files.inputs import (
     Inputs,
-    Record,
-    address_attributes,
     files_of,
     open_inputs,
     open_like_d,
     open_parameters,
     open_same_in_all,
-    record_inputs,
-    record_parameters,
     rules_for,
 )
 from mpiproj.files.radii import open_radius
+from mpiproj.files.record import Record, address_attributes, record_inputs, record_parameters
 from mpiproj.files.tiles import Tiles, open_tiles
 from mpiproj.mixtures.design import MOST_FREE, Design, check_axis, check_design
 from mpiproj.mixtures.terms import GivenTerms, Terms
