@@ -3,8 +3,8 @@
 import importlib as _importlib
 import typing as _typing
 
+from mpiproj.lasso.fitted import LassoResult
 from mpiproj.lasso.functions import fit, fit_path, read_libsvm
-from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.plot import plot_path
 from mpiproj.lasso.solving import ConvergenceWarning
 

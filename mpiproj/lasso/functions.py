@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike, NDArray
 from mpiproj import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.kernels.libsvm import LARGEST_INDEX
+from mpiproj.lasso.fitted import LassoResult
 from mpiproj.lasso.libsvm import LibsvmTable, read_table
 from mpiproj.lasso.matrix import (
     columns_of,
@@ -17,7 +18,6 @@ from mpiproj.lasso.matrix import (
     in_row_order,
     spread,
 )
-from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.samples import check_samples
 from mpiproj.lasso.solving import Settings, fit_samples
 from mpiproj.parallel.ranks import team_for

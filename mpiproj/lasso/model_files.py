@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 from mpiproj import arguments
 from mpiproj.errors import InputError, require
 from mpiproj.files.writing import sparse_datasets
+from mpiproj.lasso.fitted import LassoResult
 from mpiproj.lasso.libsvm import LibsvmTable, read_table
 from mpiproj.lasso.matrix import spread
-from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.paths import PathFit
 from mpiproj.lasso.plot import plot_path
 from mpiproj.lasso.radius import choose_radius, find_radii

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpiproj.errors import InputError, require
-from mpiproj.lasso.model import LassoResult
+from mpiproj.lasso.fitted import LassoResult
 from mpiproj.parallel.ranks import team_for
 from mpiproj.parallel.team import Team
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from mpiproj import arguments
 from mpiproj.errors import InputError, warn
+from mpiproj.lasso.fitted import LassoResult
 from mpiproj.lasso.minibatch import minibatch
-from mpiproj.lasso.model import LassoResult
 from mpiproj.lasso.objective import ZERO, Evaluation, LassoProblem, Point, set_up_problem
 from mpiproj.lasso.samples import Samples
 from mpiproj.lasso.spg import spg, spg_of_least_norm

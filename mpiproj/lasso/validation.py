@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mpiproj.errors import InputError, warn
+from mpiproj.lasso.fitted import predict_rows
 from mpiproj.lasso.matrix import Columns
-from mpiproj.lasso.model import predict_rows
 from mpiproj.lasso.objective import Point
 from mpiproj.lasso.paths import WarmPath
 from mpiproj.lasso.samples import Samples
