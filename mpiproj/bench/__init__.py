@@ -51,7 +51,7 @@ SUITES: dict[str, Callable[[Setting], Table]] = {
 """A suite's docstring is its line in ``mpiproj bench --help``."""
 
 QUICK = ("speed", "inputs", "small", "ranks", "parallel", "command")
-"""What runs if no suite is named: about a minute's worth."""
+"""What runs if no suite is named: a minute or two's worth."""
 
 QUICK_SIZE = 2 * 10**7
 """The vectors' length in such a run, which no cache holds."""

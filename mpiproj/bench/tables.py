@@ -126,7 +126,7 @@ def _draw_lines(subfigure: Any, axes: Any, plot: Plot, rows: list[Row]) -> None:
     for number, (label, line) in enumerate(lines.items()):
         x = [row[plot.x] for row in line]
         y = [row[plot.y] for row in line]
-        style = _line_style(line[0][plot.line], number)
+        style = _line_style(line[0][plot.line], number, plot.line)
         if len(line) > _MOST_MARKED_POINTS:
             style["marker"] = ""
         if f"{plot.y}, least" in line[0]:
@@ -150,11 +150,13 @@ def _distinct_lines(plot: Plot, rows: list[Row]) -> dict[str, list[Row]]:
     return {",\n".join(names): lines[names[0]] for names in names_by_points.values()}
 
 
-def _line_style(name: str, number: int) -> dict[str, Any]:
+def _line_style(name: str, number: int, column: str | None) -> dict[str, Any]:
     """A method has the same look in every plot. A formula is a black dashed line."""
     is_formula = "(" in name or "^" in name
     if is_formula:
         return {"color": "black", "linestyle": "--", "linewidth": 1, "zorder": 3}
     if name in METHODS:
         number = METHODS.index(name)
+    elif column == "method":  # beside the methods, so it must not look like one
+        number += len(METHODS)
     return {"color": f"C{number}", "marker": _MARKERS[number % len(_MARKERS)], "markersize": 4}
