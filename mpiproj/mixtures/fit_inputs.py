@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import zlib
 from typing import Any, NamedTuple
 
@@ -89,7 +90,7 @@ def _checksum(column: Column) -> int:
 
 def _open_like_x(source: InputFiles, y: Stored, axis: int, team: Team, stack: contextlib.ExitStack) -> Stored:
     """Open a parameter of the set that is a dataset of the inputs. `y` is that of the first input. Collective."""
-    if axis == 0:  # the inputs add rows to each fit, and x does not grow
+    if axis == 0 or not source.are_joined:  # inputs that are joined along the rows of A do not make x grow
         return open_same_in_all(source, team, stack)
     # x has the dimensions of y, but for that of A's columns. Its name is the one that y lacks.
     names = source._replace(new_axis=None).open(source.paths[0], stack).names
@@ -123,11 +124,15 @@ def open_fit(
     if isinstance(A, Address) and is_table(A.file):
         A = open_table(A, y.dimensions[axis] if y.dimensions else Dimension(), y.shape[axis])
 
+    @functools.cache
+    def first_y() -> Stored:
+        return source.open(source.paths[0], stack)
+
     def open_for_x(each: InputFiles) -> Stored:
-        return _open_like_x(each, source.open(source.paths[0], stack), axis, team, stack)
+        return _open_like_x(each, first_y(), axis, team, stack)
 
     def open_for_y(each: InputFiles) -> Stored:
-        return open_like_d(each, source.open(source.paths[0], stack), (axis,), team, stack)
+        return open_like_d(each, first_y(), (axis,), team, stack)
 
     of_fit = open_parameters({"matrix": A}, source, lambda each: open_same_in_all(each, team, stack), stack)
     of_x = open_parameters(onto.per_entry, source, open_for_x, stack)
